@@ -1,0 +1,1 @@
+"""What all three problems share: losses, objectives, limits, and the solve loop."""

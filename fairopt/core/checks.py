@@ -1,0 +1,40 @@
+"""Checks of scalar arguments."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from fairopt.errors import InputError
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = True
+) -> float:
+    """A finite float between `low` and `high`; the ends are allowed if `closed`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if real and math.isfinite(value) and (low <= value <= high if closed else low < value < high):
+        return float(value)
+    wanted = f" {'of at least' if closed else 'above'} {low:g}" if low > -math.inf else ""
+    if high < math.inf:
+        wanted += f" and {'at most' if closed else 'below'} {high:g}"
+    raise InputError(f"{name} must be a finite number{wanted}; got {value!r}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely has a truth value."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise InputError(f"{name} must be True or False; got {value!r}.")
+
+
+def integer(name: str, value: Any, low: int = 1, high: float = math.inf, why: str = "") -> int:
+    """A whole number from `low` to `high`; `why` says where the upper end comes from."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if whole and low <= value <= high:
+        return int(value)
+    wanted = f"from {low} to {high}{why}" if high < math.inf else f"of at least {low}"
+    raise InputError(f"{name} must be a whole number {wanted}; got {value!r}.")

@@ -1,0 +1,64 @@
+"""Objectives: how a group's raw loss becomes the number that is compared."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairopt.data.types import Array, Label
+from fairopt.errors import InputError, listing, unknown
+
+OBJECTIVES = ("mean", "total", "regret", "ratio", "relative")
+
+
+@dataclass(frozen=True, eq=False)
+class GroupLoss:
+    """Group i's loss is `scale[i] * raw - offset[i]`.
+
+    `noise[i]` is the rounding error of that loss, and no model's worst loss is below `floor`.
+    """
+
+    scale: Array
+    offset: Array
+    noise: Array
+    floor: float = 0.0
+
+    def __call__(self, raw: Array) -> Array:
+        losses = self.scale * raw - self.offset
+        return np.where(np.abs(losses) <= self.noise, 0.0, losses)
+
+
+def group_loss(
+    objective: str,
+    labels: Sequence[Label],
+    per_row: Array,
+    raw_noise: Array,
+    own_best: Callable[[], Array],
+    empty: Callable[[], Array],
+    accuracy: float = 1e-12,
+) -> GroupLoss:
+    """Build an objective from the groups' raw reference losses, computing only those it needs.
+
+    `per_row` divides a raw loss into a mean; `accuracy` is the relative accuracy of `own_best`.
+    """
+    if objective not in OBJECTIVES:
+        raise unknown("objective", objective, OBJECTIVES)
+    zero = np.zeros(len(labels))
+    if objective == "total":
+        return GroupLoss(zero + 1, zero, raw_noise)
+    if objective == "mean":
+        return GroupLoss(1 / per_row, zero, raw_noise / per_row)
+    if objective == "regret":
+        best = own_best()
+        return GroupLoss(1 / per_row, best / per_row, (raw_noise + accuracy * best) / per_row)
+    reference = own_best() if objective == "ratio" else empty()
+    vanishing = [label for label, flat in zip(labels, reference <= raw_noise, strict=True) if flat]
+    if vanishing:
+        what = "own best loss" if objective == "ratio" else "loss under the empty model"
+        raise InputError(
+            f"The objective {objective!r} divides by each group's {what}, which is 0 for group "
+            f"{listing(vanishing)}. Use the objective 'regret', which subtracts instead."
+        )
+    return GroupLoss(1 / reference, zero, raw_noise / reference, float(objective == "ratio"))

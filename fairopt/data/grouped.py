@@ -1,0 +1,146 @@
+"""GroupedData: rows, their groups, and each group's statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from fairopt.data.block import Block, as_numbers, column_names
+from fairopt.data.labels import form_groups, warn_if_continuous
+from fairopt.data.moments import Moments
+from fairopt.data.partitions import InMemory, Partitions
+from fairopt.data.summary import Summary, merge_summaries, summarise
+from fairopt.data.types import Array, Label
+from fairopt.errors import InputError, listing, warn
+
+
+class GroupedData:
+    """Rows with a group label each.
+
+    The constructor makes one pass over the rows. It keeps references to the arrays and does not
+    copy them, so leave them unchanged while the object is in use.
+
+    Parameters
+    ----------
+    X : array or data frame, (rows, features)
+    y : (rows,) or (rows, targets), optional
+    groups : one label a row, or several label columns (a data frame, a dict, a 2-D array or a
+        list of columns). The combinations of the columns' values are the groups.
+    sample_weight : (rows,), optional. Weight 2 acts as a repeated row, weight 0 as an absent one.
+    overlapping : if true, each value of each label column is a group, labelled (column, value).
+    feature_names : optional; a data frame's column names by default.
+
+    Examples
+    --------
+    >>> data = GroupedData([[1.0], [2.0], [3.0]], [1.0, 2.0, 2.5], groups=["a", "b", "b"])
+    >>> data.sizes
+    {'a': 1.0, 'b': 2.0}
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
+        overlapping: bool = False,
+        feature_names: Sequence[str] | None = None,
+    ) -> None:
+        rows = InMemory([Block.of(X, y, groups, sample_weight)])
+        self._load(rows, rows.fold(summarise, merge_summaries), overlapping, feature_names)
+        if groups is None:
+            warn("No group labels were given, so all rows form one group: the ordinary fit.")
+        warn_if_continuous(self.schema.label_names, self.moments.keys, self.n_rows)
+
+    @classmethod
+    def from_blocks(cls, blocks: Sequence[Any], targets: Sequence[Any] | None = None) -> Self:
+        """The paper's form: one matrix (and one target) for each group, labelled 0, 1, ..."""
+        matrices = [as_numbers(block, f"block {i}") for i, block in enumerate(blocks)]
+        if not matrices:
+            raise InputError("There are no blocks.")
+        for i, matrix in enumerate(matrices):
+            if matrix.ndim != 2 or not matrix.shape[0] or matrix.shape[1] != matrices[0].shape[-1]:
+                raise InputError(
+                    f"Block {i} has shape {matrix.shape}. Each block needs at least one row, "
+                    "and all need the same columns."
+                )
+        heights = [matrix.shape[0] for matrix in matrices]
+        y = None
+        if targets is not None:
+            parts = [np.atleast_1d(as_numbers(b, f"target {i}")) for i, b in enumerate(targets)]
+            if [len(part) for part in parts] != heights or len({p.shape[1:] for p in parts}) > 1:
+                raise InputError(
+                    f"The targets' shapes ({listing(part.shape for part in parts)}) do not match "
+                    f"the blocks' rows ({listing(heights)})."
+                )
+            y = np.concatenate(parts)
+        labels = np.repeat(np.arange(len(heights)), heights)
+        stack = sparse.vstack if any(map(sparse.issparse, matrices)) else np.vstack
+        rows = InMemory([Block.of(stack(matrices), y, labels, None)])
+        return cls.assemble(rows, feature_names=column_names(blocks[0]))
+
+    @classmethod
+    def assemble(
+        cls,
+        rows: Partitions[Block],
+        summary: Summary | None = None,
+        overlapping: bool = False,
+        feature_names: Sequence[str] | None = None,
+    ) -> Self:
+        """Internal: data from blocks that are already checked."""
+        data = cls.__new__(cls)
+        summary = summary or rows.fold(summarise, merge_summaries)
+        data._load(rows, summary, overlapping, feature_names)
+        return data
+
+    def _load(
+        self,
+        rows: Partitions[Block],
+        summary: Summary,
+        overlapping: bool,
+        feature_names: Sequence[str] | None,
+    ) -> None:
+        if not summary.cells:
+            weightless = ": every sample weight is zero" if summary.weightless else ""
+            raise InputError(f"The data have no rows{weightless}.")
+        self.rows = rows
+        self.schema = summary.schema
+        self.moments = Moments.of(summary.cells)
+        self.overlapping = bool(overlapping)
+        self.labels, self.membership = form_groups(
+            self.schema.label_names, self.moments.keys, overlapping
+        )
+        self.n_rows = int(self.moments.counts.sum())
+        self.n_features = self.schema.n_features
+        names = self.schema.feature_names if feature_names is None else feature_names
+        self.feature_names = None if names is None else tuple(map(str, names))
+        if names is not None and len(names) != self.n_features:
+            raise InputError(f"There are {len(names)} feature names for {self.n_features} columns.")
+        if summary.weightless:
+            absent = sorted(str(key if len(key) > 1 else key[0]) for key in summary.weightless)
+            warn(f"Left out, because all their rows have weight zero: {listing(absent)}.")
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.labels)
+
+    @property
+    def sizes(self) -> dict[Label, float]:
+        """Each group's number of rows, or its total weight."""
+        return self.by_label(self.membership @ self.moments.weights)
+
+    def by_label(self, values: Array) -> dict[Label, float]:
+        """Internal: pair one number a group with the labels."""
+        return dict(zip(self.labels, values.tolist(), strict=True))
+
+    def cells_of(self, group: int) -> Array:
+        """Internal: the cells that make up a group."""
+        ends = self.membership.indptr
+        return np.asarray(self.membership.indices[ends[group] : ends[group + 1]])
+
+    def __repr__(self) -> str:
+        return f"GroupedData({self.n_rows} rows, {self.n_features} features, {self.n_groups} groups)"

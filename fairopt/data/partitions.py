@@ -1,0 +1,49 @@
+"""The row-source seam: solvers reach the rows through `map`, `fold` and `local` alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+from fairopt.data.threads import spread
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Partitions(ABC, Generic[T]):
+    """A collection of parts, wherever they are kept."""
+
+    #: Why the parts cannot be brought together, or None if they are in this process.
+    elsewhere: str | None = None
+
+    @abstractmethod
+    def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
+        """Turn each part into any number of new ones, kept where the old ones are."""
+
+    @abstractmethod
+    def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
+        """One pass: apply `function` to each part, and `merge` the results in any grouping."""
+
+    def local(self) -> Sequence[T]:
+        """All parts. Only for partitions whose `elsewhere` is None."""
+        raise NotImplementedError(self.elsewhere)
+
+
+class InMemory(Partitions[T]):
+    """Parts held in this process."""
+
+    def __init__(self, parts: Sequence[T]) -> None:
+        self._parts = parts
+
+    def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
+        return InMemory([new for part in self._parts for new in function(part)])
+
+    def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
+        if len(self._parts) < 8:  # too little work to pay for starting threads
+            return merge([function(part) for part in self._parts])
+        return merge(spread(function, self._parts))
+
+    def local(self) -> Sequence[T]:
+        return self._parts

@@ -1,0 +1,58 @@
+"""The errors and warnings that fairopt raises."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A fault in the data, the problem or the options. The message names the cause."""
+
+
+class InfeasibleCapError(InputError):
+    """No model keeps every group under the cap; `smallest_cap` is the least that one can meet."""
+
+    def __init__(self, message: str, smallest_cap: float = float("nan")) -> None:
+        super().__init__(message)
+        self.smallest_cap = smallest_cap
+
+
+class SolverError(RuntimeError):
+    """A solver or its backend failed on valid input."""
+
+
+class FairoptWarning(UserWarning):
+    """The answer stands, but something about the input deserves a look."""
+
+
+class LimitWarning(FairoptWarning):
+    """Time or iterations ran out before the gap closed."""
+
+
+def warn(message: str, category: type[Warning] = FairoptWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items for a message, with a count of the rest."""
+    shown = [repr(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    by_fold = {choice.casefold(): choice for choice in known}
+    near = difflib.get_close_matches(str(name).casefold(), by_fold, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_fold[near[0]]!r}?" if near else ""
+    choices = listing(by_fold.values(), 15) or "none"
+    return InputError(f"Unknown {what} {name!r}.{hint} Choices: {choices}.")

@@ -1,0 +1,1 @@
+"""Fair regression: the problem, its conditioning, and one file for each solver."""

@@ -1,0 +1,277 @@
+"""FairRegression: the linear model whose worst group does best."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fairopt.core.checks import flag, number
+from fairopt.core.losses import Loss, Norm, Squared, parse_loss
+from fairopt.core.objectives import group_loss
+from fairopt.core.problem import Outcome, Problem, Solver
+from fairopt.core.search import Search
+from fairopt.data.block import as_numbers
+from fairopt.data.grouped import GroupedData
+from fairopt.data.threads import blas_for
+from fairopt.data.types import Array, Label
+from fairopt.errors import InfeasibleCapError, InputError, unknown
+from fairopt.regression.atoms import Quadratics
+from fairopt.regression.forms import FORMS, build
+from fairopt.regression.frame import Frame, Scatter
+from fairopt.regression.native import solve_natively
+from fairopt.regression.program import Program
+from fairopt.regression.raw import OWN_BEST_TOL, RawLosses
+from fairopt.regression.restrictions import Restrictions
+from fairopt.regression.solution import RegressionSolution
+from fairopt.regression.solvers import SOLVERS, choose, form_obstacle
+from fairopt.regression.terms import Terms
+from fairopt.regression.ties import break_ties, free_directions
+
+
+class FairRegression(Problem[RegressionSolution]):
+    """Minimise the largest group loss of a linear model.
+
+    Parameters
+    ----------
+    data : GroupedData with a target. Several target columns need the squared loss.
+    loss : "squared", "absolute", "max", or an Lp, Huber, Quantile or Norm.
+    objective : "mean", "total", "regret", "ratio" or "relative".
+    intercept : whether to fit one. It is never penalised or bounded.
+    ridge, lasso : add `ridge * sum(coef**2)` and `lasso * sum(|coef|)` to the objective.
+    bounds : (low, high), each None, a number or a number a feature; or b, for (-b, b).
+    constraints : a function from the cvxpy coefficient variable to a list of constraints.
+    cap : minimise the overall loss instead, with no group's loss above this.
+
+    Examples
+    --------
+    >>> data = GroupedData([[0.0]] * 4, [0.0, 0.0, 0.0, 4.0], groups=["a", "a", "a", "b"])
+    >>> solution = FairRegression(data).solve()
+    >>> round(solution.intercept, 6), round(solution.value, 6), str(solution.status)
+    (2.0, 4.0, 'optimal')
+    """
+
+    kind = "regression"
+    registry = SOLVERS
+    solution_type = RegressionSolution
+
+    def __init__(
+        self,
+        data: GroupedData,
+        loss: str | Loss | Norm = "squared",
+        objective: str = "mean",
+        intercept: bool = True,
+        *,
+        ridge: float = 0.0,
+        lasso: float = 0.0,
+        bounds: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
+        cap: float | None = None,
+    ) -> None:
+        super().__init__(data, objective)
+        self.loss, self.intercept = parse_loss(loss), flag("intercept", intercept)
+        self.cap = None if cap is None else number("cap", cap, -np.inf)
+        targets = data.schema.target_shape
+        if targets is None:
+            raise InputError("Regression needs a target: pass y to GroupedData.")
+        if targets not in ((), (1,)) and not isinstance(self.loss, Squared):
+            raise InputError(f"y has {targets[0]} columns, which only the squared loss allows.")
+        self._shape = (data.n_features, *targets)
+        self._restrictions = {
+            "ridge": ridge,
+            "lasso": lasso,
+            "bounds": bounds,
+            "constraints": constraints,
+        }
+        self.rules = Restrictions.parse(self._shape, **self._restrictions)
+        self._raw = RawLosses(data, self.loss)
+        with blas_for(data.n_features):
+            self._condition()
+        self._warn_about_small_groups()
+
+    def _condition(self) -> None:
+        raw, degree = self._raw, self.loss.degree
+        self.frame = Frame.of(Scatter.of(self.data.moments, self.data.n_features, self.intercept))
+        self.group_loss = group_loss(
+            self.objective,
+            self.data.labels,
+            raw.per_row[:-1],
+            raw.per_row[:-1] * self.frame.scatter.rounding(self.frame.coef) ** degree,
+            lambda: self._own_best,
+            lambda: raw.own_best(self.intercept, features=False),
+            1e-13 if isinstance(self.loss, Squared) else 10 * OWN_BEST_TOL,
+        )
+        self._overall_scale = 1.0 if self.objective == "total" else 1 / raw.per_row[-1]
+        self._placed = None
+        if self.rules is not None:
+            self.frame, self._placed = self.rules.place(self.frame, self._gain(self.cap), degree)
+        self.size = int(np.prod(self.frame.shape))
+
+    @cached_property
+    def _own_best(self) -> Array:
+        return self._raw.own_best(self.intercept)
+
+    def _gain(self, cap: float | None) -> float:
+        """The objective's size when the residuals have size one."""
+        if cap is None:
+            return float((self.group_loss.scale * self._raw.per_row[:-1]).max())
+        return float(self._overall_scale * self._raw.per_row[-1])
+
+    def _unit(self, cap: float | None) -> float:
+        return self._gain(cap) * self.frame.sigma**self.loss.degree
+
+    def _terms(self, gain: float, unit: float) -> Terms:
+        matrix = sparse.diags_array(self.group_loss.scale / gain) @ self._raw.members[:-1]
+        return Terms.worst_of(matrix, self.group_loss.offset / unit)
+
+    def _overall_term(self, gain: float) -> Terms:
+        return Terms.worst_of(self._raw.members[[-1]] * (self._overall_scale / gain))
+
+    @cached_property
+    def _minimax(self) -> Program:
+        return Program(
+            self._raw.atoms(self.frame),
+            self.loss.rescaled(self.frame.sigma),
+            self._terms(self._gain(None), self._unit(None)),
+            self.size,
+            self._placed,
+            self.frame.loose * self.frame.shape[1],
+            floor=self.group_loss.floor / self._unit(None),
+        )
+
+    @cached_property
+    def _fairest(self) -> Search:
+        """The least worst-group loss with no penalty, which decides whether a cap can be met."""
+        program, placed = self._minimax, self._placed
+        if placed is not None and placed.rules.penalised:
+            free = FairRegression(
+                self.data,
+                self.loss,
+                self.objective,
+                self.intercept,
+                bounds=self._restrictions["bounds"],
+                constraints=self._restrictions["constraints"],
+            )
+            search = copy.copy(free._fairest)
+            search.candidate = self.frame.point(*free.frame.model(search.candidate))
+            return search
+        search = Search(1e-9)
+        search.unit = self._unit(None)
+        search.noise = float(self.group_loss.noise.max()) / search.unit
+        return solve_natively(program, search)
+
+    def _program(self) -> Program:
+        if self.cap is None:
+            return self._minimax
+        least = self._fairest.unit * self._fairest.value
+        if self.cap < least - 1e-8 * abs(least) - self.group_loss.noise.max():
+            raise InfeasibleCapError(
+                f"No model keeps every group's loss at or under the cap {self.cap:.9g}. "
+                f"The smallest cap that can be met is {least:.9g}.",
+                least,
+            )
+        level = max(self.cap, least) / self._unit(None)
+        terms = self._overall_term(self._gain(self.cap)).capping(self._minimax.terms, level)
+        return replace(self._minimax, terms=terms, anchor=self._fairest.candidate, floor=0.0)
+
+    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        return choose(self), options
+
+    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
+        program = self._program()
+        search.unit = self._unit(self.cap)
+        search.noise = float(self.group_loss.noise.max()) / self._unit(None)
+        program.begin(search)
+        pins = solver.run(program, search, **options) if self.size else None
+        if self.rules is not None and self.rules.lasso.any():
+            self._zero_small(program, search)
+        penalised = self.rules is not None and self.rules.penalised
+        if name != "pooled" and self.cap is None and not penalised and search.closed:
+            self._break_ties(program, search, pins if self.loss.has_faces else None)
+
+    def _break_ties(self, program: Program, search: Search, pins: Array | None) -> None:
+        if search.weights is None or self.data.n_groups == 1:
+            return
+        atoms = program.atoms
+        factors = atoms if isinstance(atoms, Quadratics) else Quadratics.of(self.frame, Squared())
+        cells = search.weights @ self.data.membership
+        directions = free_directions(factors, cells, pins, self.frame.shape[1])
+        if directions.shape[1] > program.loose:
+            break_ties(program, self._overall_term(self._gain(0.0)), directions, search)
+
+    def _zero_small(self, program: Program, search: Search) -> None:
+        """Make the lasso's zeros exact, as far as the tolerance has room."""
+        assert program.placed is not None
+        x, fair = program.placed.at(search.candidate), search.value
+        for small in (1e-4, 1e-6, 1e-8):
+            trial = search.candidate - program.placed.inverse @ (x * (np.abs(x) < small))
+            _, point, value = program.ask(trial)
+            if value <= fair + 0.05 * search.tol * abs(fair):
+                search.candidate, search.value = point, value
+                return
+
+    def _measure(self, candidate: Array) -> Outcome:
+        coef, level = self.frame.model(candidate)
+        if self.rules is not None and self._placed is not None:
+            if self.rules.lasso.any():
+                coef[np.abs(self._placed.at(candidate)).reshape(coef.shape) < 1e-11] = 0.0
+            coef = np.clip(coef.ravel(), self.rules.low, self.rules.high).reshape(coef.shape)
+        origin, d = self.frame.scatter.origin.astype(np.longdouble), len(coef)
+        intercept = (level + origin[d:] - origin[:d] @ coef).astype(float)
+        model = {
+            "loss": self.loss.name,
+            "coef": coef.reshape(self._shape),
+            "intercept": intercept if len(self._shape) > 1 else float(intercept[0]),
+        }
+        raw = self._raw.of(coef, intercept)
+        losses, overall = self.group_loss(raw[:-1]), float(self._overall_scale * raw[-1])
+        penalty = 0.0 if self.rules is None else self.rules.penalty(coef.ravel())
+        value = (losses.max() if self.cap is None else overall) + penalty
+        return Outcome(model, losses, overall, float(value))
+
+    def evaluate(self, coef: Any, intercept: Any = 0.0) -> dict[Label, float]:
+        """The group losses of any model: a solution, or coefficients and an intercept."""
+        if isinstance(coef, RegressionSolution):
+            coef, intercept = coef.coef, coef.intercept
+        coef = np.asarray(as_numbers(coef, "coef"), float)
+        intercept, (d, m) = np.ravel(as_numbers(intercept, "intercept")), self.frame.coef.shape
+        if coef.shape != self._shape or len(intercept) not in (1, m):
+            raise InputError(
+                f"coef must have shape {self._shape}, with one intercept for each target; "
+                f"got {coef.shape} and {len(intercept)}."
+            )
+        if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+            raise InputError("The model has NaN or infinity among its coefficients.")
+        raw = self._raw.of(coef.reshape(d, m), intercept + np.zeros(m))
+        return self.data.by_label(self.group_loss(raw[:-1]))
+
+    def to_cvxpy(self, form: str = "conic") -> Any:
+        """The problem in cvxpy, in the data's own units, with variables "coef" and "intercept".
+
+        `form` is "lp", "socp", "qcqp", "sdp" or "conic". Nothing is conditioned or checked, so
+        on badly scaled data a backend can be wrong: measure its answer with `evaluate`.
+        """
+        import cvxpy as cp
+
+        if form not in FORMS:
+            raise unknown("form", form, FORMS)
+        if obstacle := form_obstacle(form, self):
+            raise InputError(f"The form {form!r} does not apply: {obstacle}.")
+        assert not isinstance(self.loss, Norm)
+        frame = Frame.identity(self.frame.scatter)
+        coef, (d, m) = cp.Variable(self._shape, name="coef"), frame.coef.shape
+        point = cp.reshape(coef, (d, m), order="C")
+        if self.intercept:
+            intercept = cp.Variable(self._shape[1:], name="intercept")
+            point = cp.vstack([cp.reshape(intercept, (1, m), order="C"), point])
+        terms = self._terms(1.0, 1.0)
+        if self.cap is not None:
+            terms = self._overall_term(1.0).capping(terms, self.cap)
+        rows, flat = self._raw.atoms(frame).rows(), cp.vec(coef, order="C")
+        model = build(form, self.loss, rows, terms, point, self.rules, flat, linked=False)
+        return cp.Problem(cp.Minimize(model.objective), model.constraints)

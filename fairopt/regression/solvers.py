@@ -1,0 +1,83 @@
+"""The regression solvers by name, and when each applies."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from fairopt.core.losses import Squared
+from fairopt.core.problem import Solver
+from fairopt.regression.bisection import bisection, feasibility_form
+from fairopt.regression.convex import backends_of, solve_form
+from fairopt.regression.cutting_plane import cutting_plane
+from fairopt.regression.forms import FORMS
+from fairopt.regression.newton import MAX_UNKNOWNS, newton
+from fairopt.regression.pooled import pooled
+
+if TYPE_CHECKING:
+    from fairopt.regression.problem import FairRegression
+
+MAX_SDP = 120  # the side of the lifted matrix; an interior-point step costs its sixth power
+MAX_DENSE = 50_000_000  # numbers in the whitened design that a solver holds in one piece
+
+
+def _newton_obstacle(problem: FairRegression) -> str | None:
+    if not isinstance(problem.loss, Squared):
+        return "it takes the squared loss alone"
+    if problem.rules is not None and problem.rules.constraints is not None:
+        return "it takes bounds, but not constraints"
+    if problem.size > MAX_UNKNOWNS:
+        return f"it takes {MAX_UNKNOWNS:,} coefficients at most"
+    return None
+
+
+def rows_obstacle(problem: FairRegression) -> str | None:
+    data = problem.data
+    if isinstance(problem.loss, Squared):
+        return None
+    if data.rows.elsewhere:
+        return f"it needs all rows in one place, but {data.rows.elsewhere}"
+    if data.n_rows * problem.size > MAX_DENSE:
+        return f"it holds the rows as a dense matrix, of {MAX_DENSE:,} numbers at most"
+    return None
+
+
+def form_obstacle(form: str, problem: FairRegression) -> str | None:
+    if not FORMS[form].takes(problem.loss):
+        return f"it takes the {FORMS[form].losses} losses alone"
+    if form == "lp" and problem.rules is not None and problem.rules.ridge.any():
+        return "a ridge penalty is not linear"
+    side = sum(problem.frame.shape)
+    if form == "sdp" and (side > MAX_SDP or side**2 * len(problem.data.moments.keys) > MAX_DENSE):
+        return f"the SDP is too large, with a matrix of side {side} (the limit is {MAX_SDP})"
+    return rows_obstacle(problem)
+
+
+def _bisection_obstacle(problem: FairRegression) -> str | None:
+    if not any(FORMS[form].takes(problem.loss) for form in ("lp", "qcqp")):
+        return "it takes the squared, absolute, quantile and max losses alone"
+    return form_obstacle(feasibility_form(problem.loss), problem)
+
+
+def _form_solver(form: str) -> Solver:
+    return Solver(partial(solve_form, form), partial(form_obstacle, form), lambda _: backends_of(form))
+
+
+SOLVERS = {
+    "pooled": Solver(pooled, lambda p: None if p.cap is None else "it cannot hold a cap"),
+    "newton": Solver(newton, _newton_obstacle),
+    "cutting-plane": Solver(cutting_plane),
+    **{form: _form_solver(form) for form in FORMS},
+    "bisection": Solver(
+        bisection, _bisection_obstacle, lambda p: backends_of(feasibility_form(p.loss))
+    ),
+}
+
+
+def choose(problem: FairRegression) -> str:
+    """The fastest solver that gives a tight answer."""
+    if not isinstance(problem.loss, Squared):
+        return "cutting-plane"
+    if problem.size > MAX_UNKNOWNS:
+        return "cutting-plane"
+    return "socp" if _newton_obstacle(problem) else "newton"

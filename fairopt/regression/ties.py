@@ -1,0 +1,48 @@
+"""Among equally fair models, the one with the lowest overall loss."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fairopt.core.search import Search
+from fairopt.data.types import Array
+from fairopt.regression.atoms import Quadratics
+from fairopt.regression.native import solve_natively
+from fairopt.regression.program import Program
+from fairopt.regression.terms import Terms
+
+ACTIVE = 1e-5  # a group with less dual weight than this, relative to the most, sets nothing
+
+
+def free_directions(
+    factors: Quadratics, cell_weights: Array, pins: Array | None, targets: int
+) -> Array:
+    """Orthonormal directions that may leave the worst groups' losses unchanged.
+
+    These change no prediction in a cell of positive weight. For a loss with flat faces, `pins`
+    from the solver's proof rule out fewer directions, and take the cells' place.
+    """
+    if pins is None:
+        active = cell_weights > ACTIVE * cell_weights.max()
+        gram, flat = factors.hessian(active / factors.frame.scatter.moments.weights), 1e-12
+    else:
+        gram, flat = pins.T @ pins, 1e-13
+    try:
+        np.linalg.cholesky(gram - flat * max(np.trace(gram), 1e-3) * np.eye(len(gram)))
+        return np.zeros((len(gram) * targets, 0))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(gram)
+        return np.kron(vectors[:, values <= flat * max(np.trace(gram), 1e-3)], np.eye(targets))
+
+
+def break_ties(program: Program, overall: Terms, directions: Array, search: Search) -> None:
+    """Minimise the overall loss along the directions, with no group above the value reached."""
+    # Rounding needs some room; it is taken from what the tolerance has to spare.
+    cap = search.value + max(min(0.02 * search.tol, 1e-9) * abs(search.value), 1e-14)
+    second = replace(program, terms=overall.capping(program.terms, cap), floor=0.0)
+    inner = solve_natively(second.within(search.candidate, directions), search.child(1e-9, 500))
+    _, point, value = program.ask(search.candidate + directions @ inner.candidate)
+    if value <= 2 * cap - search.value:
+        search.candidate, search.value = point, value
