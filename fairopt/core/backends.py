@@ -56,6 +56,4 @@ def run_backend(problem: Any, backend: str, search: Search, **settings: Any) -> 
     except (cp.SolverError, ValueError) as error:  # cvxpy raises ValueError on some HiGHS exits
         if search.in_time():
             raise SolverError(f"The backend {backend!r} failed: {error}") from error
-    if problem.status == cp.USER_LIMIT:
-        search.limited = True
     search.in_time()

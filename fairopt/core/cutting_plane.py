@@ -103,7 +103,8 @@ def minimise(
     capacity = 6 * len(start) + 60
     ages = np.zeros(len(cuts.tags))
     best: Proof | None = None
-    depth, length = 0.1 * (search.value - search.bound), 0.1
+    width, stalled = search.value - search.bound, 0
+    depth, length = 0.1 * width, 0.1
 
     while search.running(MAX_ITER):
         centre, region = search.candidate, ball(search.value)
@@ -123,13 +124,15 @@ def minimise(
                 if depth <= least:
                     return best
                 depth /= 2
-        if search.closed or step is None or not step.any():
+        stalled = stalled + 1 if search.value - search.bound >= width else 0
+        width = search.value - search.bound
+        if search.closed or step is None or stalled > capacity:
             break
 
         before = search.value
         fresh, point, value = oracle(centre + step)
         search.offer(point, value)
-        length = float(np.linalg.norm(step))
+        length = float(np.linalg.norm(step)) or length
         reached = (fresh.intercepts + fresh.slopes @ (centre + step))[fresh.objective]
         gain = (before - reached.max(initial=level)) / depth
         depth *= GROW if gain > GOOD else SHRINK if gain < BAD else 1.0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from fairopt.core.backends import check_backend, run_backend
 from fairopt.core.checks import number
 from fairopt.core.losses import Loss, Norm, Squared
@@ -10,6 +12,9 @@ from fairopt.errors import SolverError
 from fairopt.regression.convex import Posed, backends_of
 from fairopt.regression.pooled import pooled
 from fairopt.regression.program import Program
+
+# Near the optimum a backend cannot make a ray exact. A rough one will do, since it is repaired.
+ROUGH_RAYS = {"clarabel": {"tol_infeas_rel": 1e-3, "tol_infeas_abs": 1e-12}}
 
 
 def feasibility_form(loss: Loss | Norm) -> str:
@@ -27,6 +32,7 @@ def bisection(
 
     form = feasibility_form(program.loss)
     backend = check_backend(backend, backends_of(form))
+    search.info["backend"] = backend
     factor = 1.0 if eps is None else 1 + number("eps", eps, closed=False)
     if not program.terms.capped.any():
         pooled(program, search)
@@ -34,19 +40,20 @@ def bisection(
     if search.closed or not search.in_time():
         return
     posed, level = Posed(form, program), cp.Parameter()
-    constraints = [*posed.model.constraints, posed.model.objective <= level]
-    problem = cp.Problem(cp.Minimize(0), constraints)
-    # A level very near the optimum is hard to decide, so after a failure try beside it.
-    shares = [0.5, 0.2, 0.8]
-    while shares and search.value > factor * search.bound and search.running(200):
+    objective, constraints = posed.model.objective, posed.model.constraints
+    feasibility = cp.Problem(cp.Minimize(0), [*constraints, objective <= level])
+    # A level very near the optimum can be too close to call. Its phase-one form always has an
+    # answer: the least violation, which is zero exactly if the level is feasible.
+    phase_one = cp.Problem(cp.Minimize(cp.pos(objective - level)), constraints)
+    while search.value > factor * search.bound and search.running(200):
         width = search.value - search.bound
-        level.value = search.bound + shares.pop(0) * width
-        try:
-            run_backend(problem, backend, search)
-        except SolverError:
-            if not shares and search.iterations <= 3:
-                raise
-            continue
-        posed.harvest(search)
-        if search.value - search.bound < 0.95 * width:
-            shares = [0.5, 0.2, 0.8]
+        level.value = search.bound + width / 2
+        with suppress(SolverError):
+            run_backend(feasibility, backend, search, **ROUGH_RAYS.get(backend, {}))
+            posed.harvest(search)
+        if search.value - search.bound > 0.9 * width and search.in_time():
+            search.info["phase_one"] = search.info.get("phase_one", 0) + 1
+            run_backend(phase_one, backend, search)
+            posed.harvest(search)
+            if search.value - search.bound > 0.9 * width:
+                return

@@ -16,6 +16,8 @@ from fairopt.regression.forms import build
 from fairopt.regression.newton import prove_weighted
 from fairopt.regression.program import Program
 
+FAR = 1e4
+
 
 def backends_of(form: str) -> tuple[str, ...]:
     return ("clarabel", "scs", "highs") if form == "lp" else ("clarabel", "scs")
@@ -60,10 +62,11 @@ class Posed:
         multipliers = np.maximum(_dual(self.model.levels), 0.0)
         wall = None
         if placed is not None and placed.region is not None:
-            # The cut through the projection of a step along the dual has that dual as its slope.
+            # The cut that separates a far point along the dual has that dual as its slope.
             normal = duals["wall"] @ placed.matrix
             if (length := float(np.linalg.norm(normal))) > 0:
-                _, slope, intercept = placed.region.project(search.candidate + normal / length)
+                far = search.candidate + FAR * normal / length
+                _, slope, intercept, _ = placed.region.project(far, FAR)
                 wall = length * slope, length * intercept
         if isinstance(program.loss, Squared):
             prove_weighted(program, search, multipliers, search.candidate, duals.get("price"), wall)

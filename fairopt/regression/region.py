@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,15 @@ def constraints_on(function: Callable[[Any], Any], coef: Any) -> list[Any]:
         if not constraint.is_dcp() or cp.Problem(cp.Minimize(0), [constraint]).is_mixed_integer():
             raise InputError(f"This constraint is not convex by cvxpy's rules: {constraint}.")
     return made
+
+
+class Projection(NamedTuple):
+    """A feasible point, and a cut `slope @ x + intercept <= 0` whose slope is the step back."""
+
+    point: Array
+    slope: Array
+    intercept: float
+    violation: float
 
 
 class Region:
@@ -59,31 +68,48 @@ class Region:
         self.b = np.concatenate([data["b"] - A[:, ours] @ centre, -box[1]])
         self.cones = [*dims_to_solver_cones(data["dims"]), clarabel.NonnegativeConeT(len(box[1]))]
 
-    def project(self, point: Array, sharpness: float = 1.0) -> tuple[Array, Array, float]:
-        """The nearest feasible point, and a cut `slope @ x + intercept <= 0` that all satisfy.
+    def nearest(self, point: Array) -> Projection:
+        """The projection.
 
-        The slope is `sharpness` times the step back. A high one resolves short steps.
+        An interior-point method overshoots a short step, so that is taken again from further out.
         """
+        found = self.project(point, max(1.0, float(np.linalg.norm(point)) / 10))
+        if found.violation > 1e-9:  # a long step is inexact, so take the rest from where it ended
+            found = self.project(found.point)
+        if found.violation > 1e-7:
+            raise SolverError("Clarabel found no point that meets the constraints. Rescale them.")
+        distance, length = np.linalg.norm(found.point - point), np.linalg.norm(found.slope)
+        if not 1e-9 < length < 1e-2:
+            return found
+        pushed = self.project(point + 0.05 * found.slope / length)
+        if pushed.violation <= 1e-8 and np.linalg.norm(pushed.point - point) <= distance + 3e-5:
+            return pushed
+        return found
+
+    def project(self, point: Array, unit: float = 1.0) -> Projection:
+        """Project, measuring the step in `unit`. The cut holds however inexact the solve is."""
         import clarabel
 
         n, size = len(point), self.A.shape[1]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-        room = self.b - self.A[:, :n] @ point
-        for weight in (sharpness, 1.0):
-            square = sparse.csc_matrix(sparse.diags_array(weight * (np.arange(size) < n)))
+        room = (self.b - self.A[:, :n] @ point) / unit
+        square = sparse.csc_matrix(sparse.diags_array(1.0 * (np.arange(size) < n)))
+        tries = []
+        for tol in (1e-11, 1e-9, 1e-8):  # Clarabel can lose feasibility chasing the last digits
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
             result = clarabel.DefaultSolver(
                 square, np.zeros(size), sparse.csc_matrix(self.A), room, self.cones, settings
             ).solve()
-            if "Solved" in str(result.status) and result.r_prim < 1e-9:
-                break
-        else:
-            if "PrimalInfeasible" in str(result.status):
+            if not point.any() and "PrimalInfeasible" in str(result.status):
                 raise InputError("No coefficients satisfy the constraints and bounds together.")
-            raise SolverError(f"Projecting on the constraints failed: {result.status}.")
-        # An interior-point method keeps z in the dual cone, so z @ (b - A @ x) >= 0 is valid.
-        x, z = np.array(result.x), np.array(result.z)
-        pull = self.A.T @ z
-        leak = 10 * np.abs(pull[n:]) @ np.abs(x[n:])  # the helpers cancel up to rounding
-        return point + x[:n], pull[:n], float(-z @ self.b - leak)
+            # An interior-point method keeps z in the dual cone, so z @ (b - A @ x) >= 0 is valid.
+            x, z, slack = unit * np.array(result.x), np.array(result.z), np.array(result.s)
+            pull = self.A.T @ z
+            leak = 10 * np.abs(pull[n:]) @ np.abs(x[n:])  # the helpers cancel up to rounding
+            miss = np.abs(self.A @ x + unit * (slack - room)) / (1 + np.abs(self.b))
+            violation = float(np.nan_to_num(miss.max(initial=0.0), nan=np.inf))
+            tries.append(Projection(point + x[:n], pull[:n], float(-z @ self.b - leak), violation))
+            if violation <= 1e-9 * unit:
+                break
+        return min(tries, key=lambda found: found.violation)

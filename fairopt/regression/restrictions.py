@@ -158,8 +158,8 @@ class Placed:
         broken = slopes @ point + intercepts > 0
         slopes, intercepts = slopes[broken], intercepts[broken]
         if self.region is not None:
-            point, slope, intercept = self.region.project(point, sharpness=1e6)
-            if (length := np.linalg.norm(slope)) > 1e-3:
+            point, slope, intercept, _ = self.region.nearest(point)
+            if (length := np.linalg.norm(slope)) > 1e-7:
                 slopes = np.vstack([slopes, slope / length])
                 intercepts = np.append(intercepts, intercept / length)
         x = self.at(point)

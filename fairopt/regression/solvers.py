@@ -80,4 +80,7 @@ def choose(problem: FairRegression) -> str:
         return "cutting-plane"
     if problem.size > MAX_UNKNOWNS:
         return "cutting-plane"
-    return "socp" if _newton_obstacle(problem) else "newton"
+    if not _newton_obstacle(problem):
+        return "newton"
+    # Along directions that the data leave free, only the cuts' slopes cancel well enough to prove.
+    return "cutting-plane" if problem.frame.loose else "socp"

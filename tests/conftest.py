@@ -1,0 +1,38 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import fairopt as fo
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def credit_path():
+    if not (SHARED / "credit.csv").exists():
+        pytest.skip("the credit data are not beside the project")
+    return SHARED / "credit.csv"
+
+
+@pytest.fixture(scope="session")
+def credit(credit_path):
+    return pd.read_csv(credit_path)
+
+
+@pytest.fixture(scope="session")
+def optima(credit_path):
+    return json.loads((SHARED / "credit-optima.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def credit_parts(credit):
+    """The features, target and labels of the reference regression."""
+    features = credit.drop(columns=["ID", "SEX", "EDUCATION", "LIMIT_BAL"])
+    return features, credit.LIMIT_BAL, [credit.SEX, credit.EDUCATION.clip(1, 3)]
+
+
+@pytest.fixture(scope="session")
+def credit_data(credit_parts):
+    return fo.GroupedData(*credit_parts)

@@ -1,0 +1,113 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import fairopt as fo
+from tests.reference import assert_brackets, assert_certified, masks_of, regression_optimum, sample
+
+CASES = {
+    "ridge": {"ridge": 0.3},
+    "lasso": {"lasso": 0.4},
+    "box": {"bounds": (-0.2, 0.3)},
+    "positive": {"bounds": (0, None)},
+    "linear": {"constraints": lambda c: [cp.sum(c) == 1, c[0] >= c[1]]},
+    "ball": {"constraints": lambda c: [cp.norm(c) <= 0.5, cp.norm1(c) <= 0.7]},
+    "all": {"ridge": 0.1, "lasso": 0.1, "bounds": (-0.3, 2), "constraints": lambda c: [c[2] <= 0]},
+}
+SOME_LOSSES = ["squared", "absolute", "max", fo.Lp(3), fo.Huber(1)]
+
+
+def check_all_solvers(problem, optimum):
+    for solver in problem.solvers:
+        solution = problem.solve(solver, tol=5e-6)
+        if solver in ("pooled", "bisection"):
+            assert_brackets(solution, optimum)
+        else:
+            assert_certified(solution, optimum, rel=1e-5)
+        assert_brackets(problem.solve(solver, max_iter=2), optimum)
+        if problem.cap is not None:
+            assert solution.worst <= problem.cap * (1 + 1e-12)
+    assert_certified(problem.solve(), optimum)
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("loss", SOME_LOSSES, ids=str)
+def test_restrictions_match_plain_cvxpy(loss, case):
+    X, y, labels = sample(1, n=60, d=4)
+    optimum = regression_optimum(X, y, masks_of(labels), loss, **CASES[case])
+    check_all_solvers(fo.FairRegression(fo.GroupedData(X, y, labels), loss, **CASES[case]), optimum)
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_restrictions_see_repeated_and_constant_columns(loss, case):
+    X, y, labels = sample(2, n=60)
+    X = np.column_stack([X, -2 * X[:, 0], np.ones(60)])
+    optimum = regression_optimum(X, y, masks_of(labels), loss, **CASES[case])
+    problem = fo.FairRegression(fo.GroupedData(X, y, labels), loss, **CASES[case])
+    assert_certified(problem.solve(), optimum)
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 0.05}, {"bounds": (-1, 1)}], ids=str)
+@pytest.mark.parametrize("objective", ["mean", "regret"])
+@pytest.mark.parametrize("loss", ["squared", "absolute", fo.Lp(3)], ids=str)
+def test_cap_matches_plain_cvxpy(loss, objective, options):
+    X, y, labels = sample(3, n=60)
+    data = fo.GroupedData(X, y, labels)
+    free = fo.FairRegression(data, loss, objective, **options)
+    cap = (free.solve().worst + free.solve("pooled", weighted=False).worst) / 2
+    optimum = regression_optimum(X, y, masks_of(labels), loss, objective, cap=cap, **options)
+    check_all_solvers(fo.FairRegression(data, loss, objective, cap=cap, **options), optimum)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_an_impossible_cap_gives_the_smallest_one(loss):
+    X, y, labels = sample(4)
+    data, least = fo.GroupedData(X, y, labels), regression_optimum(X, y, masks_of(labels), loss)
+    with pytest.raises(fo.InfeasibleCapError, match="smallest cap that can be met") as caught:
+        fo.FairRegression(data, loss, cap=0.99 * least, ridge=1.0).solve()
+    assert caught.value.smallest_cap == pytest.approx(least, rel=1e-7)
+    solution = fo.FairRegression(data, loss, cap=caught.value.smallest_cap).solve()
+    assert solution.worst == pytest.approx(least, rel=1e-7)
+
+
+@pytest.mark.parametrize("loss", SOME_LOSSES, ids=str)
+def test_overlapping_groups_match_plain_cvxpy(loss):
+    X, y, labels = sample(5)
+    side = X[:, 0] > 0
+    data = fo.GroupedData(X, y, {"kind": labels, "side": side}, overlapping=True)
+    assert data.labels[-2:] == (("side", False), ("side", True))
+    optimum = regression_optimum(X, y, masks_of(labels) + masks_of(side), loss)
+    check_all_solvers(fo.FairRegression(data, loss), optimum)
+
+
+@pytest.mark.parametrize("case", ["ridge", "lasso"])
+def test_penalties_with_more_columns_than_rows(case):
+    rng = np.random.default_rng(0)
+    X, y, labels = rng.normal(size=(20, 40)), rng.normal(size=20), np.arange(20) % 2
+    optimum = regression_optimum(X, y, masks_of(labels), **CASES[case])
+    assert_certified(fo.FairRegression(fo.GroupedData(X, y, labels), **CASES[case]).solve(), optimum)
+
+
+def test_lasso_zeros_and_bounds_are_exact():
+    X, y, labels = sample(6, d=6)
+    data = fo.GroupedData(X, y, labels)
+    assert 0 < np.count_nonzero(fo.FairRegression(data, lasso=4.0).solve().coef) < 6
+    coef = fo.FairRegression(data, bounds=([0, 0, None, 0, 0.5, 0], 0.5)).solve().coef
+    assert (np.delete(coef, 2) >= 0).all() and (coef <= 0.5).all() and coef[4] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ridge": -1}, "ridge must be"),
+        ({"bounds": (1, 0)}, "no room"),
+        ({"bounds": ([0, 0], 1)}, "3 features"),
+        ({"constraints": []}, "must be a function"),
+        ({"constraints": lambda c: [c[0] >= 1, c[0] <= 0]}, "No coefficients satisfy"),
+        ({"constraints": lambda c: [cp.norm(c) >= 1]}, "not convex"),
+    ],
+)
+def test_bad_restrictions_are_named(options, message):
+    with pytest.raises(fo.InputError, match=message):
+        fo.FairRegression(fo.GroupedData(*sample()), **options).solve()
