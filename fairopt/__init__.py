@@ -14,6 +14,8 @@ _HOMES = {
     "core.losses": "Huber Lp Norm Quantile",
     "core.solution": "Interrupted Solution Status",
     "regression.problem": "FairRegression",
+    "lowrank.problem": "FairLowRank",
+    "columns.problem": "FairColumnSelection",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)

@@ -1,5 +1,8 @@
+import contextlib
 import json
+import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -36,3 +39,18 @@ def credit_parts(credit):
 @pytest.fixture(scope="session")
 def credit_data(credit_parts):
     return fo.GroupedData(*credit_parts)
+
+
+@pytest.fixture
+def peak_memory():
+    @contextlib.contextmanager
+    def watch():
+        peak = SimpleNamespace(bytes=0)
+        tracemalloc.start()
+        try:
+            yield peak
+        finally:
+            peak.bytes = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+
+    return watch

@@ -32,6 +32,8 @@ class Solver:
     obstacle: Callable[[Any], str | None] = lambda problem: None
     #: Given the problem: the cvxpy backends that can take it, the default first.
     backends: Callable[[Any], tuple[str, ...]] = lambda problem: ()
+    #: Options that may lift the obstacle. Given one, the solver judges for itself.
+    waived_by: tuple[str, ...] = ()
 
     @property
     def options(self) -> list[str]:
@@ -112,7 +114,7 @@ class Problem(ABC, Generic[S]):
         if name not in self.registry:
             raise unknown("solver", name, ["auto", *self.solvers])
         entry = self.registry[name]
-        if obstacle := entry.obstacle(self):
+        if not options.keys() & entry.waived_by and (obstacle := entry.obstacle(self)):
             raise InputError(
                 f"The solver {name!r} does not apply: {obstacle}. "
                 f"Use one of {listing(self.solvers, 10)}."
@@ -125,7 +127,7 @@ class Problem(ABC, Generic[S]):
     def conclude(self, solver: str, search: Search) -> S:
         """Internal: measure the best candidate, and derive gap and status from that alone."""
         search.record()
-        outcome = self._measure(search.candidate)
+        outcome = self._measure(search)
         value, noise = outcome.value, search.unit * search.noise
         bound = search.unit * search.bound
         if bound > value + 1e-4 * abs(value) + 100 * noise:
@@ -173,5 +175,5 @@ class Problem(ABC, Generic[S]):
         """Give the search a first candidate and bound, then run the solver."""
 
     @abstractmethod
-    def _measure(self, candidate: Any) -> Outcome:
-        """Map a solver's candidate to the user's coordinates, and compute its losses there."""
+    def _measure(self, search: Search) -> Outcome:
+        """Map the search's candidate to the user's coordinates, and compute its losses there."""

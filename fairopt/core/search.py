@@ -76,11 +76,15 @@ class Search:
         self.candidate, self.value = candidate, float(value)
         return True
 
-    def adopt(self, inner: Search, candidate: Any, value: float) -> None:
-        """Answer with a subproblem's candidate, better or not, and take over its counts."""
+    def insist(self, candidate: Any, value: float) -> None:
+        """Answer with this candidate, better or not."""
         self.candidate, self.value = candidate, float(value)
-        self.iterations += inner.iterations
-        self.limited |= inner.limited
+
+    def restart(self) -> None:
+        """Forget the candidate and the bound, to answer a problem of another size."""
+        self.candidate, self.value, self.weights = None, math.inf, None
+        self.bound = self._weights_bound = -math.inf
+        self.history.clear()
 
     def prove(self, bound: float, weights: Array | None = None) -> None:
         """Record a proven lower bound, and the group weights that prove it."""

@@ -35,6 +35,7 @@ def pooled(program: Program, search: Search, *, weighted: bool = True) -> None:
     inner = search.child(0.1 * search.tol, search.max_iter)
     inner.noise = search.noise
     solve_natively(stacked, inner)
-    search.adopt(inner, *program.ask(inner.candidate)[1:])
+    search.insist(*program.ask(inner.candidate)[1:])
+    search.iterations, search.limited = inner.iterations, inner.limited
     if bounds_worst:
         search.prove(inner.bound - mean.offsets[0], weights)

@@ -212,10 +212,11 @@ class FairRegression(Problem[RegressionSolution]):
             trial = search.candidate - program.placed.inverse @ (x * (np.abs(x) < small))
             _, point, value = program.ask(trial)
             if value <= fair + 0.05 * search.tol * abs(fair):
-                search.candidate, search.value = point, value
+                search.insist(point, value)
                 return
 
-    def _measure(self, candidate: Array) -> Outcome:
+    def _measure(self, search: Search) -> Outcome:
+        candidate = search.candidate
         coef, level = self.frame.model(candidate)
         if self.rules is not None and self._placed is not None:
             if self.rules.lasso.any():

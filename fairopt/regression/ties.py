@@ -45,4 +45,4 @@ def break_ties(program: Program, overall: Terms, directions: Array, search: Sear
     inner = solve_natively(second.within(search.candidate, directions), search.child(1e-9, 500))
     _, point, value = program.ask(search.candidate + directions @ inner.candidate)
     if value <= 2 * cap - search.value:
-        search.candidate, search.value = point, value
+        search.insist(point, value)

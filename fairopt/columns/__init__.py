@@ -1,0 +1,1 @@
+"""Fair column subset selection: the problem, and one file for each solver."""

@@ -1,0 +1,1 @@
+"""Fair low-rank approximation: the problem, its conditioning, and one file for each solver."""

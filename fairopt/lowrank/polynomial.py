@@ -1,0 +1,109 @@
+"""Algorithm 2: lower the level by (1 + eps) until the polynomial system is infeasible."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from fairopt.core.checks import integer, number
+from fairopt.core.losses import Squared
+from fairopt.core.search import Search
+from fairopt.data.grouped import GroupedData
+from fairopt.data.types import Array
+from fairopt.errors import InputError
+from fairopt.lowrank.polynomial_system import decide
+from fairopt.lowrank.refine import refine
+from fairopt.lowrank.space import Space, complete, orthonormal
+from fairopt.lowrank.spectral import offer, spectral
+from fairopt.regression.atoms import Quadratics
+from fairopt.regression.frame import Frame, Scatter
+from fairopt.regression.native import solve_natively
+from fairopt.regression.program import Program
+from fairopt.regression.terms import Terms
+from fairopt.sketch.embeddings import gaussian_embedding
+
+MAX_WIDTH, MAX_UNKNOWNS = 30, 150
+QUICK, DEFAULT_SECONDS = 8, 60.0  # with more unknowns than QUICK, there is a time limit by default
+
+
+def too_large(width: int, k: int) -> str | None:
+    if k < width and (width > MAX_WIDTH or width * min(k, width - k) > MAX_UNKNOWNS):
+        return (
+            f"the polynomial system is too large, with rank {k} in {width} dimensions (the limits "
+            f"are {MAX_WIDTH} dimensions and {MAX_UNKNOWNS} unknowns; sketch= narrows it)"
+        )
+    return None
+
+
+def polynomial(
+    space: Space, k: int, search: Search, *, eps: float = 0.01, sketch: int | None = None
+) -> None:
+    """End with `value <= (1 + eps)**2 * bound`. With a sketch, that holds in the sketch alone."""
+    eps = number("eps", eps, 0, 1, closed=False)
+    if sketch is None:
+        width = max(k + 1, math.ceil(k**2 * math.log(len(space.starts) + 1) / eps**2))
+    else:
+        width = integer("sketch", sketch, k + 1)
+    width = min(width, space.width)
+    if obstacle := too_large(width, k):
+        raise InputError(f"The solver 'polynomial' does not apply: {obstacle}. Use 'spectral'.")
+    if math.isinf(search.deadline) and width * min(k, width - k) > QUICK:
+        search.deadline = time.perf_counter() + DEFAULT_SECONDS
+    search.info |= {"width": width, "systems": 0}
+    spectral(space, k, search)
+    if width == space.width:
+        _shrink(space, k, eps, search, search, lambda basis: _lift(space, space.rows @ basis, search))
+        return
+
+    rows = space.rows @ gaussian_embedding(width, space.width, search.rng()).T
+    small, inner, lifted = Space(rows, space.starts, space.offsets, space.shares), search.child(), []
+
+    def lift(basis: Array) -> None:
+        lifted.append(_lift(space, rows @ basis, search))
+
+    spectral(small, k, inner)
+    lift(inner.candidate)
+    _shrink(small, k, eps, inner, search, lift)
+    search.limited |= inner.limited
+    search.info |= {"lifted_value": search.unit * min(lifted), "sketch_bound": search.unit * inner.bound}
+
+
+def _shrink(
+    space: Space, k: int, eps: float, search: Search, outer: Search, lift: Callable[[Array], object]
+) -> None:
+    factor = (1 + eps) ** 2 * (1 - 1e-4 * eps)  # a hair inside, for the final recomputation
+    while search.value / factor > search.bound and search.running():
+        quadrics, level = space.restricted(), search.value / factor
+        outer.info["systems"] += 1
+        basis, bound = decide(quadrics, k, search.bound, level, search.seconds_left)
+        search.prove(bound)
+        if basis is None:
+            outer.limited |= bound < level
+            return
+        lift(basis)
+        before, even = search.value, np.full(len(space.starts), 1 / len(space.starts))
+        offer(space, search, refine(quadrics, basis, even, 30, search).basis)
+        if search.value > (before + level) / 2:  # eps is finer than SCIP's own tolerance
+            return
+
+
+def _lift(space: Space, scores: Array, search: Search) -> float:
+    """Fix the left factors, and find the best right factor by fair regression. Returns its value."""
+    k = scores.shape[1]
+    data = GroupedData.from_blocks(np.split(scores, space.starts[1:]), space.blocks)
+    frame = Frame.of(Scatter.of(data.moments, k, intercept=False))
+    count = len(space.starts)
+    gain = len(scores) / count
+    terms = Terms.worst_of(sparse.eye_array(count) / gain, space.offsets / gain / frame.sigma**2)
+    program = Program(
+        Quadratics.of(frame, Squared()), Squared(), terms, math.prod(frame.shape),
+        floor=-float(terms.offsets.min()),
+    )  # fmt: skip
+    right = frame.model(solve_natively(program, search.child(max_iter=100)).candidate)[0]
+    basis = complete(orthonormal(right.T), k)
+    offer(space, search, basis)
+    return float(space.losses(basis).max())

@@ -1,0 +1,1 @@
+"""Random embeddings and importance sampling: the paper's tools for reducing dimension."""
