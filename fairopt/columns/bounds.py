@@ -10,7 +10,7 @@ import numpy as np
 
 from fairopt.columns.table import Table, span, squares
 from fairopt.data.types import Array
-from fairopt.lowrank.reconstruction import rank_error
+from fairopt.lowrank.reconstruction import rank_errors
 
 THOROUGH = 1e9  # the most work to spend on the sharper bound before any branching
 
@@ -40,5 +40,5 @@ def root_bound(table: Table, k: int) -> float:
     elif table.work <= THOROUGH:
         errors = least_errors(residual, table.sizes, table.free, more)
     else:
-        errors = np.array([rank_error(block, more) for block in residual])
+        errors = rank_errors(list(residual), more)
     return float((errors - table.offsets).max())

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,16 @@ class Search:
         search = Search(self.tol if tol is None else tol, max_iter=max_iter, seed=self.seed)
         search.deadline = self.deadline
         return search
+
+    @contextmanager
+    def polishing(self, tol: float = 1e-10) -> Iterator[None]:
+        """Aim well past the default tolerance, which settles the model as well as its value."""
+        asked = self.tol
+        self.tol = min(asked, tol) if asked <= 1e-6 else asked
+        try:
+            yield
+        finally:
+            self.tol = asked
 
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -28,6 +29,12 @@ def factor_gram(gram: Array, squares: Array, products: Products) -> Array:
         return np.zeros((0, len(gram)))
     norms = np.sqrt(squares[live])
     unit = (gram if live.size == len(gram) else gram[np.ix_(live, live)]) / norms / norms[:, None]
+    if live.size == len(gram):
+        with suppress(np.linalg.LinAlgError):  # well-conditioned columns need no pivoting
+            lower = np.linalg.cholesky(unit)
+            if np.diag(lower).min() > 0.05:
+                lower *= norms[:, None]
+                return lower.T
     upper, pivots, rank, _ = lapack.dpstrf(unit, tol=WEAK_PIVOT)
     pivots = pivots - 1
     order = live[pivots]

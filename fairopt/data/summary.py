@@ -60,7 +60,8 @@ def summarise(block: Block) -> Summary:
             return task[0], _summarise_cell(block, task[1])
 
     with blas_for(width):
-        threaded = width < WIDE and block.X.shape[0] * width > max(TASK // 4, len(tasks) * 2**14)
+        large = block.X.shape[0] * width > max(TASK // 4, len(tasks) * 2**14)
+        threaded = large and (width < WIDE or len(tasks) >= 4)
         cells = _merge_parts(spread(run, tasks) if threaded else [run(task) for task in tasks])
     return Summary(block.schema, cells, frozenset(block.cells.keys() - cells.keys()))
 

@@ -62,8 +62,7 @@ def _at(quadrics: Quadrics, k: int, weights: Array, mu: float) -> _Point:
 def _newton_step(quadrics: Quadrics, point: _Point, mu: float, stale_mu: float) -> tuple[Array, float]:
     """The step in the weights, and the rise that its slope promises.
 
-    The Hessian is that at `stale_mu`. Just after the barrier is lowered, that makes the step the
-    tangent of the central path.
+    The point was evaluated at `stale_mu`. For a lower `mu` the step follows the central path.
     """
     weights, vectors, shares = point.relaxed[:3]
     holes, count = _shares(-point.gaps), len(weights)
@@ -74,7 +73,8 @@ def _newton_step(quadrics: Quadrics, point: _Point, mu: float, stale_mu: float) 
     diagonal -= (diagonal @ own / own.sum())[:, None]  # the threshold moves to keep the trace
     a, b = np.triu_indices(len(shares))
     root = turned[:, a, b] * np.sqrt(rates[a, b] * np.where(a == b, 1, 2)) * weights[:, None]
-    slope = weights * (point.losses - weights @ point.losses) + mu * (1 - count * weights)
+    losses = point.losses - (stale_mu - mu) * diagonal @ (own * point.gaps)
+    slope = weights * (losses - weights @ losses) + mu * (1 - count * weights)
     right = np.column_stack([slope, weights])
     if count <= len(a):
         solved = solver_for(root @ root.T + stale_mu * np.eye(count))(right)
@@ -102,29 +102,34 @@ def relax(
         return Relaxed(worst, np.eye(quadrics.width), np.ones(quadrics.width), top, top)
     barriers = count + quadrics.width
     floor = 1e-15 * float(np.abs(quadrics.constants).max()) + 1e-300
-    mu = max(gap / barriers, accuracy / barriers, floor)
+    final = max(0.3 * accuracy / barriers, floor)
+    mu, stalls = max(gap / barriers, final), 0
     weights = weights + min(1e-2, mu)
     point = _at(quadrics, k, weights / weights.sum(), mu)
+
+    def moved(step: Array) -> _Point:
+        weights = point.relaxed.weights
+        weights = weights + min(1.0, 0.95 * longest_step(weights, step)) * step
+        return _at(quadrics, k, weights / weights.sum(), mu)
+
     for _ in range(300):
-        if point.relaxed.upper - point.relaxed.lower <= accuracy or not going():
+        if point.relaxed.upper - point.relaxed.lower <= accuracy or stalls > 4 or not going():
             break
         step, rise = _newton_step(quadrics, point, mu, mu)
-        if rise <= 0.5 * mu:  # near the central path: lower the barrier
-            if mu <= max(1e-3 * accuracy / barriers, floor):
-                break
-            stale, mu = mu, mu / 10
-            lowered = _at(quadrics, k, point.relaxed.weights, mu)
-            # The losses move in proportion to the barrier only while the threshold's gaps do.
-            step, rise = _newton_step(quadrics, point._replace(losses=lowered.losses), mu, stale)
-            point = lowered
-        length = min(1.0, 0.95 * longest_step(point.relaxed.weights, step))
+        if rise <= 0.5 * mu and mu > final:  # near the central path: lower the barrier
+            stale, mu = mu, max(mu / 10, final)
+            step, _ = _newton_step(quadrics, point, mu, stale)
+            point = max(moved(step), moved(0 * step), key=lambda each: each.smooth)
+            continue
+        if rise <= 1e-12 * mu:
+            break
         for _ in range(25):
-            weights = point.relaxed.weights + length * step
-            trial = _at(quadrics, k, weights / weights.sum(), mu)
-            if trial.smooth >= point.smooth + 0.05 * length * rise - 10 * floor:
+            trial = moved(step)
+            if trial.smooth >= point.smooth - 10 * floor:
                 break
-            length /= 2
+            step = (trial.relaxed.weights - point.relaxed.weights) / 2
         else:
             break
+        stalls += trial.smooth <= point.smooth + floor
         point = trial
     return point.relaxed

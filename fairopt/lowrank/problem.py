@@ -18,7 +18,7 @@ from fairopt.lowrank.pooled import pooled
 from fairopt.lowrank.reconstruction import Reconstruction
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.lowrank.space import Quadrics, complete, fix_signs
-from fairopt.lowrank.spectral import break_ties, spectral, try_weights
+from fairopt.lowrank.spectral import spectral, try_weights
 
 SOLVERS = {
     "pooled": Solver(pooled),
@@ -75,9 +75,6 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         if name == "sdp":  # the others begin with this themselves
             try_weights(space, self.k, search, np.full(count, 1 / count))
         solver.run(space, self.k, search, **options)
-        exact = name not in ("pooled", "bicriteria")
-        if exact and search.closed and search.candidate.shape[1] == self.k:
-            break_ties(space, self.k, search)
 
     def _measure(self, search: Search) -> Outcome:
         # The data may span fewer dimensions than were asked for.
@@ -110,4 +107,4 @@ class FairLowRank(Reconstruction[LowRankSolution]):
             raise InputError(f"The form 'sdp' does not apply: {obstacle}. Solve with 'spectral'.")
         loss = self.group_loss
         grams = np.array([factor.T @ factor for factor in self.factors]) * loss.scale[:, None, None]
-        return sdp.fantope(Quadrics(grams, np.einsum("ijj->i", grams) - loss.offset), self.k)
+        return sdp.plain_fantope(Quadrics(grams, np.einsum("ijj->i", grams) - loss.offset), self.k)

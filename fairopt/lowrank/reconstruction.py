@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from fairopt.core.objectives import group_loss
 from fairopt.core.problem import Outcome, Problem, S
 from fairopt.data.factor import compress
 from fairopt.data.grouped import GroupedData
-from fairopt.data.threads import blas_for
+from fairopt.data.threads import blas_for, spread
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.lowrank.space import Space
@@ -21,8 +22,13 @@ from fairopt.lowrank.space import Space
 EPS = float(np.finfo(float).eps)
 
 
-def rank_error(factor: Array, rank: int) -> float:
-    """The least squared error of any approximation of this rank."""
+def rank_errors(factors: Sequence[Array], rank: int) -> Array:
+    """For each factor, the least squared error of any approximation of this rank."""
+    each = partial(_rank_error, rank)
+    return np.array(spread(each, factors) if len(factors[0]) > 100 else [*map(each, factors)])
+
+
+def _rank_error(rank: int, factor: Array) -> float:
     if rank >= min(factor.shape):
         return 0.0
     gram = factor @ factor.T if len(factor) < factor.shape[1] else factor.T @ factor
@@ -73,7 +79,7 @@ class Reconstruction(Problem[S]):
 
     @cached_property
     def _own_best(self) -> Array:
-        return np.array([rank_error(factor, self.k) for factor in self.factors])
+        return rank_errors(self.factors, self.k)
 
     @cached_property
     def space(self) -> Space:

@@ -27,19 +27,35 @@ def too_large(width: int, groups: int, backend: str = "scs") -> str | None:
     return None
 
 
-def fantope(quadrics: Quadrics, k: int) -> Any:
-    """Minimise the worst loss over `0 <= P <= I` with trace k. The first constraint is the groups'."""
+def fantope(quadrics: Quadrics, k: int, projector: Any, limits: list[Any]) -> Any:
+    """Minimise the worst loss over projectors of trace k. The first constraint is the groups'."""
     import cvxpy as cp
 
-    width, count = quadrics.width, len(quadrics.constants)
-    projector, level = cp.Variable((width, width), PSD=True, name="projector"), cp.Variable(name="level")
-    kept = quadrics.covariances.reshape(count, -1) @ cp.vec(projector, order="C")
-    constraints = [
-        quadrics.constants - kept <= level,
-        projector << np.eye(width),
-        cp.trace(projector) == k,
-    ]
-    return cp.Problem(cp.Minimize(level), constraints)
+    level, flat = cp.Variable(name="level"), quadrics.covariances.reshape(-1, projector.size)
+    losses = quadrics.constants - flat @ cp.vec(projector, order="C")
+    return cp.Problem(cp.Minimize(level), [losses <= level, cp.trace(projector) == k, *limits])
+
+
+def plain_fantope(quadrics: Quadrics, k: int) -> Any:
+    import cvxpy as cp
+
+    projector = cp.Variable((quadrics.width, quadrics.width), PSD=True, name="projector")
+    return fantope(quadrics, k, projector, [projector << np.eye(quadrics.width)])
+
+
+def _conditioned_fantope(quadrics: Quadrics, k: int) -> tuple[Any, Any]:
+    """The same, in terms of I - P, scaled up along axes so strong that little of them is lost.
+
+    The space is on its principal axes whenever some are that strong.
+    """
+    import cvxpy as cp
+
+    width = quadrics.width
+    variances = np.einsum("ijj->j", quadrics.covariances) / len(quadrics.constants)
+    shrink = 1 / np.sqrt(np.maximum(variances, 1.0))
+    lost = cp.multiply(np.outer(shrink, shrink), cp.Variable((width, width), PSD=True))
+    projector = np.eye(width) - lost
+    return fantope(quadrics, k, projector, [projector >> 0]), projector
 
 
 def sdp(space: Space, k: int, search: Search, *, backend: str = "scs") -> None:
@@ -50,9 +66,9 @@ def sdp(space: Space, k: int, search: Search, *, backend: str = "scs") -> None:
     if not search.running():
         return
     quadrics = space.restricted()
-    problem = fantope(quadrics, k)
+    problem, relaxed_projector = _conditioned_fantope(quadrics, k)
     run_backend(problem, backend, search)
-    projector, weights = problem.var_dict["projector"].value, problem.constraints[0].dual_value
+    projector, weights = relaxed_projector.value, problem.constraints[0].dual_value
     if projector is None or weights is None or not np.isfinite(projector).all():
         if search.limited:
             return

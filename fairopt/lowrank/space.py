@@ -86,7 +86,7 @@ class Space:
         values = np.zeros(1)
         if len(rows) > rows.shape[1]:
             values = np.linalg.eigvalsh(rows.T @ rows)[::-1]
-        if min(values[k:].sum() * STIFF**2, values[-1] * 1e13) <= values[0]:
+        if min(values[k:].sum() * 100, values[-1] * 1e13) <= values[0]:
             # Wide, rank-deficient or stiff: turn to the principal axes, and keep those in use.
             _, sizes, axes = np.linalg.svd(compress(rows), full_matrices=False)
             noise = max(float(loss.noise.min()) / 100, (EPS * sizes[0]) ** 2 / 100)

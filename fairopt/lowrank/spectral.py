@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fairopt.core.checks import integer
 from fairopt.core.search import Search
+from fairopt.data.threads import blas_for
 from fairopt.data.types import Array
 from fairopt.lowrank.dual import Relaxed, relax
-from fairopt.lowrank.rounding import round_and_refine
+from fairopt.lowrank.rounding import reduce_rank, round_and_refine
 from fairopt.lowrank.space import Quadrics, Space, orthonormal
 
 MAX_ITER = 300
@@ -27,6 +29,9 @@ class Dual(NamedTuple):
 
     def widen(self, vectors: Array) -> Array:
         return vectors if self.basis is None else self.basis @ vectors
+
+    def offer(self, search: Search, vectors: Array) -> None:
+        search.offer(self.widen(vectors), self.quadrics.losses(vectors).max())
 
 
 def offer(space: Space, search: Search, basis: Array) -> None:
@@ -54,31 +59,32 @@ def solve_dual(space: Space, k: int, search: Search) -> Dual | None:
         wanted = max(0.05 * search.tol * max(abs(search.bound), 1e-3 * abs(search.value)), 1e-14)
         accuracy = 0.01 * wanted if basis is None else max(0.1 * wanted, 0.01 * gap)
         quadrics = space.restricted(basis)
-        relaxed = relax(quadrics, k, weights, gap, accuracy, search.in_time)
+        with blas_for(quadrics.width):
+            relaxed = relax(quadrics, k, weights, gap, accuracy, search.in_time)
         dual, weights = Dual(quadrics, relaxed, basis), relaxed.weights
-        vectors = try_weights(space, k, search, weights, extra)
-        offer(space, search, dual.widen(relaxed.vectors[:, :k]))
+        bound, _, vectors = space.bound(weights, k, extra)
+        search.prove(bound, weights)
+        dual.offer(search, relaxed.vectors[:, :k])
         gap = relaxed.upper - search.bound
-        if basis is None or gap <= wanted:
+        at_rounding = relaxed.upper - relaxed.lower > max(accuracy, 0.5 * gap)
+        if basis is None or gap <= wanted or at_rounding:
             break
         # Only eigenvectors that the subspace lacks add anything.
         fresh, sizes, _ = np.linalg.svd(vectors - basis @ (basis.T @ vectors), full_matrices=False)
         if sizes[0] < 1e-7 and accuracy <= 0.1 * wanted:
             break
-        basis = orthonormal(np.hstack([basis, fresh[:, sizes > 1e-7]]))
+        fresh = fresh[:, sizes > 1e-7]
+        basis = np.hstack([basis, orthonormal(fresh - basis @ (basis.T @ fresh))])
     return dual
 
 
 def round_dual(space: Space, dual: Dual, k: int, search: Search, starts: int = STARTS) -> Array:
     """Offer roundings of the relaxation. Returns its eigenvectors, the most used first."""
-    extreme = round_and_refine(
-        dual.quadrics,
-        dual.relaxed,
-        k,
-        starts,
-        search,
-        lambda vectors: offer(space, search, dual.widen(vectors)),
-    )
+    with blas_for(dual.quadrics.width):
+        take = partial(dual.offer, search)
+        extreme = round_and_refine(dual.quadrics, dual.relaxed, k, starts, search, take)
+        if search.closed and not space.blend:
+            _break_ties(space, dual, k, search)
     return dual.widen(extreme.vectors)
 
 
@@ -101,18 +107,18 @@ def spectral(space: Space, k: int, search: Search, *, extra_rank: int = 0, start
         spectral(space, rank, search, starts=starts)
 
 
-def break_ties(space: Space, k: int, search: Search) -> None:
-    """If eigenvalues tie at the optimum, a little of the overall error picks among the ties."""
-    if search.weights is None or k >= space.width or len(space.starts) == 1:
+def _break_ties(space: Space, dual: Dual, k: int, search: Search) -> None:
+    """Where the relaxation is fractional, a little of the overall error picks among the ties."""
+    quadrics, relaxed = dual.quadrics, dual.relaxed
+    if k >= quadrics.width or relaxed.shares[k] < 1e-3 or search.value <= search.noise:
         return
-    values = space.bound(search.weights, k, 1)[1]
-    if values[k - 1] - values[k] > 10 * search.tol * abs(search.value) or search.value <= search.noise:
-        return
-    overall = space.shares.dot
-    blend = 1e-4 * search.value / max(overall(space.errors(search.candidate)), search.value)
-    inner = search.child(1e-9, MAX_ITER)
-    spectral(space.blended(blend), k, inner, starts=1)
-    value = space.losses(inner.candidate).max()
-    gain = overall(space.errors(search.candidate) - space.errors(inner.candidate))
-    if value <= max(search.value, search.bound * (1 + 0.5 * search.tol)) and gain > 1e-3 * value:
-        search.insist(inner.candidate, value)
+    overall = space.shares @ space.errors(search.candidate)
+    share = 1e-4 * search.value / max(overall, search.value)
+    nudged = Quadrics(quadrics.covariances + share * quadrics.mixed(space.shares), quadrics.constants)
+    size = abs(search.value)
+    again = relax(nudged, k, relaxed.weights, 1e-3 * size, 1e-10 * size, search.in_time)
+    vectors = reduce_rank(nudged, again, search).vectors[:, :k]
+    basis, value = dual.widen(vectors), float(quadrics.losses(vectors).max())
+    fair = value <= max(search.value, search.bound * (1 + 0.5 * search.tol))
+    if fair and space.shares @ space.errors(basis) < (1 - 1e-4) * overall:
+        search.insist(basis, value)

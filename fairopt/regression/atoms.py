@@ -29,6 +29,11 @@ class Rows(NamedTuple):
 class Atoms(ABC):
     """Convex functions of a flat point, out of which terms are made."""
 
+    @property
+    @abstractmethod
+    def numbers(self) -> int:
+        """About how many numbers a pass reads."""
+
     @abstractmethod
     def measure(self, point: Array) -> Measured:
         """One pass: each atom's loss and a subgradient."""
@@ -87,6 +92,10 @@ class Quadratics(Atoms):
     @classmethod
     def of(cls, frame: Frame, loss: Loss) -> Quadratics:
         return cls(frame, loss, *frame.factor_rows())
+
+    @property
+    def numbers(self) -> int:
+        return self.Z.size
 
     def measure(self, point: Array) -> Measured:
         r = self.e - self.Z @ point.reshape(-1, self.e.shape[1])

@@ -6,15 +6,24 @@ from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.regression.atoms import Quadratics
 from fairopt.regression.cutting_plane import cutting_plane
+from fairopt.regression.interior_point import beats_cutting_planes, interior_point
 from fairopt.regression.newton import MAX_UNKNOWNS, newton
+from fairopt.regression.passes import Passes
 from fairopt.regression.program import Program
 
 
 def solve_natively(program: Program, search: Search, start: Array | None = None) -> Search:
     program.begin(search, start)
-    constrained = program.placed is not None and program.placed.region is not None
-    if isinstance(program.atoms, Quadratics) and not constrained and program.size <= MAX_UNKNOWNS:
+    atoms, placed, size = program.atoms, program.placed, program.size
+    if not size:
+        return search
+    if isinstance(atoms, Quadratics) and not (placed and placed.region) and size <= MAX_UNKNOWNS:
         newton(program, search)
-    else:
+        return search
+    if isinstance(atoms, Passes) and placed is None and not atoms.pieces.elsewhere:
+        rows = int(atoms.frame.scatter.moments.counts.sum())
+        if beats_cutting_planes(program.loss, rows, size, len(program.terms.offsets)):
+            interior_point(program, search)
+    if not search.closed:
         cutting_plane(program, search)
     return search

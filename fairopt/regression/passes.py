@@ -91,6 +91,10 @@ class Passes(Atoms):
         pieces = rows.map(partial(make_pieces, recipe))
         return cls(frame, loss, pieces, transform, np.zeros(len(transform)))
 
+    @property
+    def numbers(self) -> int:
+        return int(self.frame.scatter.moments.counts.sum()) * len(self.transform)
+
     def measure(self, point: Array) -> Measured:
         model = self.shift + self.transform @ point
         _, (values, pulls) = self.pieces.fold(

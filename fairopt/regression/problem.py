@@ -192,7 +192,9 @@ class FairRegression(Problem[RegressionSolution]):
             self._zero_small(program, search)
         penalised = self.rules is not None and self.rules.penalised
         if name != "pooled" and self.cap is None and not penalised and search.closed:
-            self._break_ties(program, search, pins if self.loss.has_faces else None)
+            # A curved constraint touches its cuts at one point, so they say nothing of ties.
+            flat = self.loss.has_faces and not (program.placed and program.placed.region)
+            self._break_ties(program, search, pins if flat else None)
 
     def _break_ties(self, program: Program, search: Search, pins: Array | None) -> None:
         if search.weights is None or self.data.n_groups == 1:

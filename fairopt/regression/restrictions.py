@@ -165,6 +165,10 @@ class Placed:
         x = self.at(point)
         if (move := np.clip(x, self.rules.low, self.rules.high) - x).any():
             point = point + self.inverse @ move
+            # In a subspace that move may not exist. The origin is in the box, so retreat to it.
+            excess = self.box[0] @ point + self.box[1]
+            if (out := excess > 1e-9).any():
+                point = point * (self.box[1][out] / (self.box[1] - excess)[out]).min()
         count = len(intercepts)
         return point, Cuts(slopes, intercepts, np.zeros(count, bool), np.full(count, -1))
 

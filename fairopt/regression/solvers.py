@@ -5,12 +5,13 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from fairopt.core.losses import Squared
+from fairopt.core.losses import Kinked, Squared
 from fairopt.core.problem import Solver
 from fairopt.regression.bisection import bisection, feasibility_form
 from fairopt.regression.convex import backends_of, solve_form
 from fairopt.regression.cutting_plane import cutting_plane
 from fairopt.regression.forms import FORMS
+from fairopt.regression.interior_point import MAX_TERMS, beats_cutting_planes, interior_point
 from fairopt.regression.newton import MAX_UNKNOWNS, newton
 from fairopt.regression.pooled import pooled
 
@@ -42,6 +43,16 @@ def rows_obstacle(problem: FairRegression) -> str | None:
     return None
 
 
+def _interior_obstacle(problem: FairRegression) -> str | None:
+    if not isinstance(problem.loss, Kinked):
+        return "it takes the absolute and quantile losses alone"
+    if problem.rules is not None:
+        return "it takes no penalties, bounds or constraints"
+    if problem.data.n_groups > MAX_TERMS:
+        return f"it takes {MAX_TERMS:,} groups at most"
+    return rows_obstacle(problem)
+
+
 def form_obstacle(form: str, problem: FairRegression) -> str | None:
     if not FORMS[form].takes(problem.loss):
         return f"it takes the {FORMS[form].losses} losses alone"
@@ -67,6 +78,7 @@ SOLVERS = {
     "pooled": Solver(pooled, lambda p: None if p.cap is None else "it cannot hold a cap"),
     "newton": Solver(newton, _newton_obstacle),
     "cutting-plane": Solver(cutting_plane),
+    "interior-point": Solver(interior_point, _interior_obstacle),
     **{form: _form_solver(form) for form in FORMS},
     "bisection": Solver(
         bisection, _bisection_obstacle, lambda p: backends_of(feasibility_form(p.loss))
@@ -76,9 +88,11 @@ SOLVERS = {
 
 def choose(problem: FairRegression) -> str:
     """The fastest solver that gives a tight answer."""
-    if not isinstance(problem.loss, Squared):
-        return "cutting-plane"
-    if problem.size > MAX_UNKNOWNS:
+    data = problem.data
+    few_rows = beats_cutting_planes(problem.loss, data.n_rows, problem.size, data.n_groups)
+    if few_rows and not data.schema.sparse and not _interior_obstacle(problem):
+        return "interior-point"
+    if not isinstance(problem.loss, Squared) or problem.size > MAX_UNKNOWNS:
         return "cutting-plane"
     if not _newton_obstacle(problem):
         return "newton"

@@ -52,6 +52,10 @@ class Norms(Atoms):
         gram = Z.T @ Z / frame.scatter.moments.weights.sum()
         return cls(norm, [X for X, _ in parts], targets, np.vstack([frame.basis, frame.lift]), gram)
 
+    @property
+    def numbers(self) -> int:
+        return sum(design.size for design in self.designs)
+
     def _measure(self, point: Array, which: Sequence[int], with_targets: bool = True) -> Measured:
         model = self.transform @ point
         values, pulls = np.zeros(len(which)), np.zeros((len(which), len(model)))
