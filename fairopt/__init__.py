@@ -16,6 +16,15 @@ _HOMES = {
     "regression.problem": "FairRegression",
     "lowrank.problem": "FairLowRank",
     "columns.problem": "FairColumnSelection",
+    "analysis.compare": "compare",
+    "analysis.frontier": "frontier",
+    "files.models": "load save",
+    "files.problems": "bench load_problem",
+    "report.plots": "plot_convergence plot_frontier plot_groups plot_profile",
+    "report.html": "write_report",
+    "estimators.regressor": "FairRegressor",
+    "estimators.transformers": "FairFeatureSelector FairPCA",
+    "estimators.scoring": "worst_group_scorer",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)

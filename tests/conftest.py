@@ -6,10 +6,19 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import fairopt as fo
+from fairopt.cli.main import run
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Parallel tests share the cores, and BLAS threads that wait for one another crawl."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +48,23 @@ def credit_parts(credit):
 @pytest.fixture(scope="session")
 def credit_data(credit_parts):
     return fo.GroupedData(*credit_parts)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command line in this process, expecting an exit code."""
+
+    def strict(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    def call(*arguments, code=0):
+        status = run([*map(str, arguments)])
+        out, err = capsys.readouterr()
+        assert status == code, err
+        parsed = json.loads(out, parse_constant=strict) if "--json" in arguments and out else None
+        return SimpleNamespace(out=out, err=err, json=parsed)
+
+    return call
 
 
 @pytest.fixture

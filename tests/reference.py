@@ -8,7 +8,16 @@ import numpy as np
 
 import fairopt as fo
 
-LOSSES = ["squared", "absolute", "max", fo.Lp(1.5), fo.Lp(2), fo.Lp(3), fo.Huber(1), fo.Quantile(0.8)]
+LOSSES = [
+    "squared",
+    "absolute",
+    "max",
+    fo.Lp(1.5),
+    fo.Lp(2),
+    fo.Lp(3),
+    fo.Huber(1),
+    fo.Quantile(0.8),
+]
 OBJECTIVES = ["mean", "total", "regret", "ratio", "relative"]
 
 
@@ -94,7 +103,10 @@ def on_scale(raw, block, k, objective):
     best = (np.linalg.svd(block, compute_uv=False)[k:] ** 2).sum()
     if objective == "regret":
         return (raw - best) / len(block)
-    return raw / {"mean": len(block), "total": 1, "ratio": best, "relative": (block**2).sum()}[objective]
+    return (
+        raw
+        / {"mean": len(block), "total": 1, "ratio": best, "relative": (block**2).sum()}[objective]
+    )
 
 
 def subspace_losses(blocks, components, k, objective="mean"):

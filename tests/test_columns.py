@@ -37,7 +37,11 @@ def test_exact_proves_every_k_on_credit(standardised):
 @pytest.mark.parametrize("seed", range(60))
 def test_exact_matches_enumeration(seed):
     rng = np.random.default_rng(seed)
-    d, k, center = int(rng.integers(5, 9)), int(rng.integers(1, 5)), ("pooled", "group", False)[seed % 3]
+    d, k, center = (
+        int(rng.integers(5, 9)),
+        int(rng.integers(1, 5)),
+        ("pooled", "group", False)[seed % 3],
+    )
     X, _, labels = sample(seed, n=50, d=d)
     objective = OBJECTIVES[seed % 5]
     if seed % 2:
@@ -50,7 +54,9 @@ def test_exact_matches_enumeration(seed):
     forced = {"include": [3], "exclude": [0]} if seed % 6 == 0 else {}
     blocks = centred_blocks(X, masks_of(labels), center)
     optimum = column_optimum(blocks, k, objective, **forced)
-    problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), k, objective, center, **forced)
+    problem = fo.FairColumnSelection(
+        fo.GroupedData(X, groups=labels), k, objective, center, **forced
+    )
     assert_certified(problem.solve("exact"), optimum)
     for options in (
         {"solver": "pooled"},
@@ -107,7 +113,9 @@ def test_greedy_beats_refitting_and_no_swap_helps(n, d):
 def test_coefficients_rebuild_each_group():
     X, _, labels = sample(2, d=5)
     frame = pd.DataFrame(X, columns=list("abcde"))
-    problem = fo.FairColumnSelection(fo.GroupedData(frame, groups=labels), 2, include="e", exclude=["a"])
+    problem = fo.FairColumnSelection(
+        fo.GroupedData(frame, groups=labels), 2, include="e", exclude=["a"]
+    )
     solution = problem.solve()
     assert solution.column_names[-1] == "e"
     assert (solution.transform(frame[list("edcba")]) == X[:, solution.columns]).all()

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from threadpoolctl import threadpool_limits
 
 import fairopt as fo
 from tests.reference import sample
@@ -81,7 +82,7 @@ def test_mistakes_are_named(options, message):
 def test_the_squared_loss_copies_no_rows(peak_memory):
     rows, y, labels = sample(n=300_000, d=2)
     rows = np.tile(rows, 25) + np.random.default_rng(0).normal(size=(300_000, 50))
-    with peak_memory() as peak:
+    with threadpool_limits(2), peak_memory() as peak:
         fo.FairRegression(fo.GroupedData(rows, y, labels)).solve()
     assert peak.bytes < rows.nbytes / 4
 

@@ -39,7 +39,9 @@ def assert_same(found, expected, factor=1.0, model=True):
         assert solution.status == "optimal", solution.solver
         assert solution.value == pytest.approx(factor * expected.value, rel=3e-6), solution.solver
         if model:
-            assert model_of(solution) == pytest.approx(model_of(expected), abs=5e-3), solution.solver
+            assert model_of(solution) == pytest.approx(model_of(expected), abs=5e-3), (
+                solution.solver
+            )
 
 
 @pytest.fixture
@@ -52,7 +54,9 @@ def base():
 def test_all_data_rescaled(kind, scale, base):
     X, y, labels = base
     degree = 1 if kind in REGRESSIONS[1:] else 2
-    assert_same(solutions(kind, X * scale, y * scale, labels), solutions(kind, *base)[0], scale**degree)
+    assert_same(
+        solutions(kind, X * scale, y * scale, labels), solutions(kind, *base)[0], scale**degree
+    )
 
 
 @every_regression
@@ -153,7 +157,8 @@ def test_ratio_with_an_own_best_of_zero(kind, base):
 def test_row_order_and_repetition(kind, base):
     order = np.random.default_rng(0).permutation(120)
     problem, shuffled = (
-        PROBLEMS[kind](fo.GroupedData(*(part[rows] for part in base))) for rows in (slice(None), order)
+        PROBLEMS[kind](fo.GroupedData(*(part[rows] for part in base)))
+        for rows in (slice(None), order)
     )
     for solver in problem.solvers:
         first = problem.solve(solver)
@@ -183,7 +188,9 @@ def test_non_finite_values_are_located(bad, word, base):
 def test_two_thousand_groups(kind):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(10_000, 3)) * [3, 2, 0.5]
-    problem = PROBLEMS[kind](fo.GroupedData(X, X[:, 0] + rng.normal(size=10_000), np.arange(10_000) // 5))
+    problem = PROBLEMS[kind](
+        fo.GroupedData(X, X[:, 0] + rng.normal(size=10_000), np.arange(10_000) // 5)
+    )
     solution = problem.solve()
     assert solution.gap < 1e-2
     if kind != "columns":
@@ -193,7 +200,9 @@ def test_two_thousand_groups(kind):
             assert problem.solve(form).value == pytest.approx(solution.value, rel=1e-4)
 
 
-@pytest.mark.parametrize("loss", [*LOSSES, fo.Norm(lambda r: np.abs(r).sum(), np.sign)], ids=lambda _: "")
+@pytest.mark.parametrize(
+    "loss", [*LOSSES, fo.Norm(lambda r: np.abs(r).sum(), np.sign)], ids=lambda _: ""
+)
 def test_tall_data_take_linear_memory(loss, peak_memory):
     X, y, labels = sample(0, n=200_000, d=10)
     with peak_memory() as peak:

@@ -43,7 +43,7 @@ def loose_case(d, k):
 def sphere_search(blocks):
     """The least worst loss over a million directions in three dimensions."""
     height, turn = np.linspace(0, 1, 1_000_000), np.arange(1_000_000) * np.pi * (3 - 5**0.5)
-    points = np.stack([np.cos(turn), np.sin(turn), height]) 
+    points = np.stack([np.cos(turn), np.sin(turn), height])
     points[:2] *= np.sqrt(1 - height**2)
     return 1 - ((np.vstack(blocks) @ points) ** 2).min(axis=0).max()
 
@@ -103,8 +103,10 @@ def test_bound_is_the_plain_relaxation_and_losses_are_true(objective, center):
         solution = problem.solve(**options)
         V = solution.components
         assert solution.lower_bound == pytest.approx(bound, rel=2e-6)
-        assert V @ V.T == pytest.approx(np.eye(2), abs=1e-12)
-        assert [*solution.group_losses.values()] == pytest.approx(subspace_losses(blocks, V, 2, objective))
+        assert pytest.approx(np.eye(2), abs=1e-12) == V @ V.T
+        assert [*solution.group_losses.values()] == pytest.approx(
+            subspace_losses(blocks, V, 2, objective)
+        )
         assert np.all(np.diff(((np.vstack(blocks) @ V.T) ** 2).sum(axis=0)) <= 0)
         assert problem.evaluate([[1, 2], [0, 3]] @ V) == pytest.approx(solution.group_losses)
     for solver in ("pooled", "spectral", "sdp"):
@@ -140,7 +142,9 @@ def test_one_group_and_the_unweighted_pooled_fit_are_pca():
 
 def test_ties_go_to_the_lowest_overall_loss():
     """The round group loses the same on every line, so the other one should get its own."""
-    solution = from_blocks([5 * np.eye(3), np.array([[1.0, 2, 2]]), np.eye(3)[:1] / 9], 1).solve("sdp")
+    solution = from_blocks([5 * np.eye(3), np.array([[1.0, 2, 2]]), np.eye(3)[:1] / 9], 1).solve(
+        "sdp"
+    )
     assert solution.status == "optimal"
     assert solution.group_losses[1] == pytest.approx(0, abs=1e-3)
 
@@ -189,7 +193,9 @@ def test_polynomial_lifts_from_a_real_sketch(monkeypatch):
 
     def watched(space, scores, search):
         masks = masks_of(np.searchsorted(space.starts, np.arange(len(scores)), "right"))
-        fits.append(space.unit * regression_optimum(scores, space.rows, masks, "squared", "total", False))
+        fits.append(
+            space.unit * regression_optimum(scores, space.rows, masks, "squared", "total", False)
+        )
         return lift(space, scores, search)
 
     monkeypatch.setattr(polynomial, "_lift", watched)
@@ -213,7 +219,9 @@ def test_polynomial_has_a_time_limit_by_default(monkeypatch):
     assert solution.lower_bound <= problem.solve().value
 
 
-@pytest.mark.parametrize("options", [{}, {"simplified": True}, {"p": 5}, {"c": 2, "rank": 3}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"simplified": True}, {"p": 5}, {"c": 2, "rank": 3}], ids=str
+)
 def test_bicriteria_is_bounded_at_the_rank_it_returns(options):
     X, _, labels = sample(5, n=200, d=8)
     data, blocks = fo.GroupedData(X, groups=labels), centred_blocks(X, masks_of(labels))

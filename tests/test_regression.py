@@ -169,7 +169,9 @@ def test_ties_go_to_the_lowest_overall_loss(loss):
 def test_ties_along_a_flat_face(solver):
     """Any constant from -10 to 10 is a median of the worst group; the others want 7."""
     y, labels = np.array([-10.0, 10, 7, 7, 7, 7, 3]), [0, 0, 1, 1, 1, 1, 1]
-    solution = fo.FairRegression(fo.GroupedData(np.zeros((7, 1)), y, labels), "absolute").solve(solver)
+    solution = fo.FairRegression(fo.GroupedData(np.zeros((7, 1)), y, labels), "absolute").solve(
+        solver
+    )
     assert (solution.value, solution.intercept) == pytest.approx((10, 7))
 
 

@@ -86,7 +86,9 @@ def test_penalties_with_more_columns_than_rows(case):
     rng = np.random.default_rng(0)
     X, y, labels = rng.normal(size=(20, 40)), rng.normal(size=20), np.arange(20) % 2
     optimum = regression_optimum(X, y, masks_of(labels), **CASES[case])
-    assert_certified(fo.FairRegression(fo.GroupedData(X, y, labels), **CASES[case]).solve(), optimum)
+    assert_certified(
+        fo.FairRegression(fo.GroupedData(X, y, labels), **CASES[case]).solve(), optimum
+    )
 
 
 def test_lasso_zeros_and_bounds_are_exact():

@@ -76,7 +76,10 @@ def test_ridge_leverage_sampling_keeps_projection_costs(rng):
     scores = ridge_leverage_scores(A, 3)
     assert scores.sum() <= 6
     sampled = sample_rows(scores, 500, rng)(A)
-    for V in [np.linalg.svd(A, full_matrices=False)[2][:3].T, *np.linalg.qr(rng.normal(size=(20, 30, 3))).Q]:
+    for V in [
+        np.linalg.svd(A, full_matrices=False)[2][:3].T,
+        *np.linalg.qr(rng.normal(size=(20, 30, 3))).Q,
+    ]:
         costs = [((M - M @ V @ V.T) ** 2).sum() for M in (A, sampled)]
         assert costs[1] == pytest.approx(costs[0], rel=0.1)
 
@@ -84,9 +87,16 @@ def test_ridge_leverage_sampling_keeps_projection_costs(rng):
 @pytest.mark.parametrize("p", [1, 2, 3, 4, 10])
 def test_lewis_weights_are_a_fixed_point_and_embed_in_lp(p, spiky, rng):
     weights = lewis_weights(spiky, p)
-    assert leverage_scores(spiky * weights[:, None] ** (0.5 - 1 / p)) == pytest.approx(weights, rel=1e-6)
-    sampled, x = sample_rows(weights, 600, rng, p)(spiky), np.c_[np.eye(4), rng.normal(size=(4, 100))]
-    assert np.linalg.norm(sampled @ x, p, 0) == pytest.approx(np.linalg.norm(spiky @ x, p, 0), rel=0.1)
+    assert leverage_scores(spiky * weights[:, None] ** (0.5 - 1 / p)) == pytest.approx(
+        weights, rel=1e-6
+    )
+    sampled, x = (
+        sample_rows(weights, 600, rng, p)(spiky),
+        np.c_[np.eye(4), rng.normal(size=(4, 100))],
+    )
+    assert np.linalg.norm(sampled @ x, p, 0) == pytest.approx(
+        np.linalg.norm(spiky @ x, p, 0), rel=0.1
+    )
 
 
 def test_the_plain_lewis_iteration_fails_above_four(spiky):
@@ -108,5 +118,7 @@ def test_lp_column_selection(p, rng):
     costs = lp_costs(design, A + noise, p)
     assert np.linalg.norm(costs, p) <= 2 * np.linalg.norm(noise.ravel(), p)
     other = min(set(range(40)) - set(columns))
-    best = cp.Problem(cp.Minimize(cp.pnorm(design @ x - (A + noise)[:, other], p))).solve(cp.CLARABEL)
+    best = cp.Problem(cp.Minimize(cp.pnorm(design @ x - (A + noise)[:, other], p))).solve(
+        cp.CLARABEL
+    )
     assert costs[other] == pytest.approx(best, rel=0.03)

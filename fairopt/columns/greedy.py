@@ -119,7 +119,9 @@ def first_least(merits: Array) -> int:
 
 def greedy(table: Table, k: int, search: Search, *, restarts: int | None = None) -> None:
     """Greedy on the worst loss, then swaps. A restart is greedy on a random mean of the losses."""
-    restarts = int(min(6, CHEAP // table.work)) if restarts is None else integer("restarts", restarts, 0)
+    restarts = (
+        int(min(6, CHEAP // table.work)) if restarts is None else integer("restarts", restarts, 0)
+    )
     rng, merit = search.rng(), table.merit
     seen: set[frozenset[int]] = set()
     for _ in range(restarts + 1):

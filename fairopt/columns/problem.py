@@ -66,6 +66,7 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
     ) -> None:
         super().__init__(data, k, objective, center)
         self.include, self.exclude = self._indices(include), self._indices(exclude)
+        self._arguments |= {"include": self.include, "exclude": self.exclude}
         if both := sorted(set(self.include) & set(self.exclude)):
             names = data.feature_names or range(data.n_features)
             raise InputError(f"Both included and excluded: {listing(names[j] for j in both)}.")
@@ -107,7 +108,11 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
         )
         return table, unit
 
-    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    @property
+    def guarantee(self) -> None:
+        return None  # the pooled choice is greedy, so it promises nothing
+
+    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         budget = auto_budget(self._scaled[0])
         if budget < 100 or "restarts" in options:
             return "greedy", options
@@ -124,14 +129,17 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
         basis, _, inverse = table.span(candidate)
         fits = inverse.mT @ (basis.mT @ table.blocks)
         fits[:, :, candidate] = np.eye(len(candidate))
-        model = {"columns": candidate, "coefficients": dict(zip(self.data.labels, fits, strict=True))}
-        return self._outcome(model, self.errors(np.array(candidate)))
+        model = {
+            "columns": candidate,
+            "coefficients": dict(zip(self.data.labels, fits, strict=True)),
+        }
+        return self._outcome(model, self._errors(candidate))
 
-    def errors(self, candidate: Array) -> Array:
+    def _errors(self, columns: list[int]) -> Array:
         table, unit = self._scaled
-        return table.errors(candidate.tolist()) * unit / self.group_loss.scale
+        return table.errors(columns) * unit / self.group_loss.scale
 
     def evaluate(self, columns: Any) -> dict[Label, float]:
         """The group losses of a solution, or of any columns, by index or name."""
         chosen = self._indices(columns.columns if isinstance(columns, ColumnSolution) else columns)
-        return self.data.by_label(self.group_loss(self.errors(np.array(chosen, int))))
+        return self.data.by_label(self.group_loss(self._errors(chosen)))

@@ -23,6 +23,7 @@ class GroupLoss:
     scale: Array
     offset: Array
     noise: Array
+    per_row: Array  # what divides a raw loss into a mean
     floor: float = 0.0
 
     def __call__(self, raw: Array) -> Array:
@@ -47,12 +48,13 @@ def group_loss(
         raise unknown("objective", objective, OBJECTIVES)
     zero = np.zeros(len(labels))
     if objective == "total":
-        return GroupLoss(zero + 1, zero, raw_noise)
+        return GroupLoss(zero + 1, zero, raw_noise, per_row)
     if objective == "mean":
-        return GroupLoss(1 / per_row, zero, raw_noise / per_row)
+        return GroupLoss(1 / per_row, zero, raw_noise / per_row, per_row)
     if objective == "regret":
         best = own_best()
-        return GroupLoss(1 / per_row, best / per_row, (raw_noise + accuracy * best) / per_row)
+        noise = (raw_noise + accuracy * best) / per_row
+        return GroupLoss(1 / per_row, best / per_row, noise, per_row)
     reference = own_best() if objective == "ratio" else empty()
     vanishing = [label for label, flat in zip(labels, reference <= raw_noise, strict=True) if flat]
     if vanishing:
@@ -61,4 +63,6 @@ def group_loss(
             f"The objective {objective!r} divides by each group's {what}, which is 0 for group "
             f"{listing(vanishing)}. Use the objective 'regret', which subtracts instead."
         )
-    return GroupLoss(1 / reference, zero, raw_noise / reference, float(objective == "ratio"))
+    return GroupLoss(
+        1 / reference, zero, raw_noise / reference, per_row, float(objective == "ratio")
+    )

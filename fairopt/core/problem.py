@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from fairopt.core.checks import integer, number
+from fairopt.core.losses import Loss, Norm, Squared
 from fairopt.core.objectives import GroupLoss
 from fairopt.core.search import Search, Step, relative_gap
-from fairopt.core.solution import Interrupted, Solution, Status
+from fairopt.core.solution import Encoder, Interrupted, Solution, Status
+from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
-from fairopt.data.types import Array
+from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, LimitWarning, SolverError, listing, unknown, warn
 
 S = TypeVar("S", bound=Solution)
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,23 @@ class Outcome(NamedTuple):
     value: float
 
 
+def _with_settings(solve: F) -> F:
+    """Take what a call leaves out from the problem's settings. Options go with their solver."""
+    signature = inspect.signature(solve)
+
+    @functools.wraps(solve)
+    def call(self: Problem[Any], /, *positional: Any, **named: Any) -> Any:
+        given = signature.bind(self, *positional, **named).arguments
+        given.pop("self")
+        given |= given.pop("options", {})
+        stated = self.settings.get("solver", "auto")
+        same = given.get("solver", stated) == stated
+        defaults = {k: v for k, v in self.settings.items() if same or k in signature.parameters}
+        return solve(self, **defaults | given)
+
+    return cast(F, call)
+
+
 class Problem(ABC, Generic[S]):
     """Minimise the largest group loss. Solvers propose; only the problem measures."""
 
@@ -57,18 +78,26 @@ class Problem(ABC, Generic[S]):
     registry: ClassVar[Mapping[str, Solver]]
     solution_type: type[S]
     group_loss: GroupLoss
+    #: What is measured of a vector of residuals.
+    loss: Loss | Norm = Squared()
+    #: From a problem file: the defaults for `solve`, the known optimum and the table's encoding.
+    settings: Mapping[str, Any] = {}
+    optimum: float | None = None
+    encoding: Encoder | None = None
 
-    def __init__(self, data: GroupedData, objective: str) -> None:
+    def __init__(self, data: GroupedData, objective: str, **arguments: Any) -> None:
         if not isinstance(data, GroupedData):
             raise InputError(f"data must be a GroupedData, not {type(data).__name__}.")
         self.data = data
         self.objective = objective
+        self._arguments = {"objective": objective, **arguments}
 
     @property
     def solvers(self) -> tuple[str, ...]:
         """The names of the solvers that apply to this problem."""
         return tuple(name for name, entry in self.registry.items() if not entry.obstacle(self))
 
+    @_with_settings
     def solve(
         self,
         solver: str = "auto",
@@ -91,7 +120,7 @@ class Problem(ABC, Generic[S]):
             None if seed is None else integer("seed", seed, 0),
             progress,
         )
-        name, options = self._choose(options) if solver == "auto" else (solver, options)
+        name, options = self.choose(options) if solver == "auto" else (solver, options)
         entry = self._entry(name, options)
         with blas_for(self.data.n_features):
             try:
@@ -153,6 +182,7 @@ class Problem(ABC, Generic[S]):
             seconds=time.perf_counter() - search.started,
             history=tuple(search.history),
             info=search.info,
+            encoding=self.encoding,
             **outcome.model,
         )
 
@@ -166,9 +196,39 @@ class Problem(ABC, Generic[S]):
                 "new data."
             )
 
+    def on(self, data: GroupedData) -> Self:
+        """Internal: the same problem on other data."""
+        return type(self)(data, **self._arguments)
+
+    def pooled_fit(self, weighted: bool) -> S:
+        """Internal: the ℓ-approximation, or without `weighted` the ordinary fit."""
+        return self.solve("pooled", 1e-6, None, max_iter=None, weighted=weighted)
+
+    @property
+    def guarantee(self) -> float | None:
+        """Internal: the most times the optimum that the ℓ-approximation's value can be."""
+        return float(self.data.n_groups)
+
+    def trade_off(self, points: int, tol: float) -> list[S]:
+        """Internal: models from the ordinary fit to the fair one."""
+        raise InputError("A frontier needs a regression or low-rank problem.")
+
+    @property
     @abstractmethod
-    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        """The solver and options that "auto" stands for."""
+    def own_best(self) -> Array:
+        """Internal: the least raw loss that each group could reach alone."""
+
+    @abstractmethod
+    def residuals(self, solution: S, block: Block, rows: Array, label: Label) -> Array:
+        """Internal: one number for each of some rows of a group, which `loss` measures."""
+
+    @abstractmethod
+    def evaluate(self, candidate: Any, /) -> dict[Label, float]:
+        """The group losses of anyone's candidate."""
+
+    @abstractmethod
+    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        """Internal: the solver and options that "auto" stands for."""
 
     @abstractmethod
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, Protocol
 
 from fairopt.core.search import Step
 from fairopt.data.block import as_numbers, column_names, find_non_finite
-from fairopt.data.types import Label, Matrix
+from fairopt.data.types import Array, Label, Matrix
 from fairopt.errors import InputError, listing
 
 
@@ -18,6 +18,12 @@ class Status(StrEnum):
     OPTIMAL = "optimal"  # the gap is proven to be at most the tolerance
     APPROXIMATE = "approximate"  # the method finished with a larger gap
     LIMIT = "limit"  # time or iterations ran out
+
+
+class Encoder(Protocol):
+    """How a table's columns become features."""
+
+    def from_frame(self, frame: Any, /) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +47,7 @@ class Solution:
     seconds: float = field(repr=False)
     history: tuple[Step, ...] = field(repr=False)
     info: dict[str, Any] = field(repr=False)
+    encoding: Encoder | None = field(repr=False, default=None)
 
     @property
     def worst(self) -> float:
@@ -50,7 +57,9 @@ class Solution:
     def _matrix(self, X: Any, n_features: int) -> Matrix:
         """New rows as finite numbers, with the columns in the order of the training data."""
         names, wanted = column_names(X), self.feature_names
-        if names is not None and wanted is not None and names != wanted:
+        if names is not None and self.encoding is not None:
+            X = self.encoding.from_frame(X)
+        elif names is not None and wanted is not None and names != wanted:
             if absent := [name for name in wanted if name not in names]:
                 raise InputError(f"X lacks the columns {listing(absent)}.")
             X = X[[X.columns[names.index(name)] for name in wanted]]

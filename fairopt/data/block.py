@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,11 @@ class Block:
     def row_size(self) -> int:
         """The numbers stored for a typical row."""
         return int(self.X.size // max(1, self.X.shape[0]) + self.Y.shape[1] + 1)
+
+    def only(self, keep: Array) -> Block:
+        """The same arrays, with the rows outside a mask in no cell."""
+        cells = {key: rows[keep[rows]] for key, rows in self.cells.items()}
+        return replace(self, cells={key: rows for key, rows in cells.items() if len(rows)})
 
     def weights_of(self, rows: Array) -> Array:
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]

@@ -9,9 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.block import Block, as_numbers, column_names
+from fairopt.data.distributed import dask_blocks, is_dask
 from fairopt.data.labels import form_groups, warn_if_continuous
 from fairopt.data.moments import Moments
 from fairopt.data.partitions import InMemory, Partitions
+from fairopt.data.streaming import Batches, Streamed
 from fairopt.data.summary import Summary, merge_summaries, summarise
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, listing, warn
@@ -25,7 +27,7 @@ class GroupedData:
 
     Parameters
     ----------
-    X : array or data frame, (rows, features)
+    X : (rows, features): an array, a data frame, a scipy.sparse matrix or a Dask collection
     y : (rows,) or (rows, targets), optional
     groups : one label a row, or several label columns (a data frame, a dict, a 2-D array or a
         list of columns). The combinations of the columns' values are the groups.
@@ -50,11 +52,29 @@ class GroupedData:
         overlapping: bool = False,
         feature_names: Sequence[str] | None = None,
     ) -> None:
-        rows = InMemory([Block.of(X, y, groups, sample_weight)])
+        rows: Partitions[Block]
+        if is_dask(X):
+            rows = dask_blocks(X, y, groups, sample_weight)
+        else:
+            rows = InMemory([Block.of(X, y, groups, sample_weight)])
         self._load(rows, rows.fold(summarise, merge_summaries), overlapping, feature_names)
         if groups is None:
             warn("No group labels were given, so all rows form one group: the ordinary fit.")
-        warn_if_continuous(self.schema.label_names, self.moments.keys, self.n_rows)
+        self.check_labels()
+
+    @classmethod
+    def from_batches(
+        cls, batches: Any, *, overlapping: bool = False, feature_names: Sequence[str] | None = None
+    ) -> Self:
+        """Data too large for memory, one batch at a time. Groups may first appear in any batch.
+
+        A batch is (X, groups), (X, y, groups), (X, y, groups, sample_weight) or a dict with those
+        keys. Losses other than the squared one read the rows again, so for them `batches` must be
+        a list or the like, or a function that returns the batches afresh.
+        """
+        data = cls.assemble(Streamed(Batches(batches)), None, overlapping, feature_names)
+        data.check_labels()
+        return data
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[Any], targets: Sequence[Any] | None = None) -> Self:
@@ -124,6 +144,22 @@ class GroupedData:
             absent = sorted(str(key if len(key) > 1 else key[0]) for key in summary.weightless)
             warn(f"Left out, because all their rows have weight zero: {listing(absent)}.")
 
+    def check_labels(self) -> None:
+        """Internal: warn about label columns that look like measurements."""
+        warn_if_continuous(self.schema.label_names, self.moments.keys, self.n_rows)
+
+    def block(self, purpose: str) -> Block:
+        """Internal: all rows, for a purpose that needs them in this process."""
+        if self.rows.elsewhere:
+            raise InputError(f"{purpose} needs all rows in one place, but {self.rows.elsewhere}.")
+        (block,) = self.rows.local()
+        return block
+
+    def rows_of(self, block: Block, group: int) -> Array:
+        """Internal: a group's rows, in their original order."""
+        keys = self.moments.keys
+        return np.sort(np.concatenate([block.cells[keys[cell]] for cell in self.cells_of(group)]))
+
     @property
     def n_groups(self) -> int:
         return len(self.labels)
@@ -143,4 +179,6 @@ class GroupedData:
         return np.asarray(self.membership.indices[ends[group] : ends[group + 1]])
 
     def __repr__(self) -> str:
-        return f"GroupedData({self.n_rows} rows, {self.n_features} features, {self.n_groups} groups)"
+        return (
+            f"GroupedData({self.n_rows} rows, {self.n_features} features, {self.n_groups} groups)"
+        )

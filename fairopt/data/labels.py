@@ -30,7 +30,7 @@ def label_columns(groups: Any, n_rows: int) -> dict[Hashable, Any]:
     elif isinstance(groups, list | tuple) and groups and all(map(_is_sequence, groups)):
         columns = _nested_columns(groups, n_rows)
     else:
-        columns = {_name(groups, 0): groups}
+        columns = {column_name(groups, 0): groups}
     if not columns:
         raise InputError("The group labels have no columns.")
     for column in columns.values():
@@ -43,7 +43,7 @@ def _is_sequence(item: Any) -> bool:
     return hasattr(item, "__len__") and not isinstance(item, str | bytes)
 
 
-def _name(column: Any, position: int) -> Hashable:
+def column_name(column: Any, position: int) -> Hashable:
     name = getattr(column, "name", None)
     return name if isinstance(name, str) and name else position
 
@@ -56,7 +56,7 @@ def _nested_columns(items: Sequence[Any], n_rows: int) -> dict[Hashable, Any]:
             raise InputError(f"The group labels differ in length: {sorted(lengths)[:5]}.")
         if len(items) == n_rows or isinstance(items[0], tuple):
             return dict(enumerate(zip(*items, strict=True)))
-    named = {_name(column, position): column for position, column in enumerate(items)}
+    named = {column_name(column, position): column for position, column in enumerate(items)}
     return named if len(named) == len(items) else dict(enumerate(items))
 
 

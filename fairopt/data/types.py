@@ -1,9 +1,11 @@
-"""Type aliases used across the package."""
+"""Type aliases used across the package, and the rounding unit of float64."""
 
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
+
+EPS = 2.0**-52
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a NumPy array or a scipy.sparse array

@@ -59,7 +59,9 @@ def _at(quadrics: Quadrics, k: int, weights: Array, mu: float) -> _Point:
     return _Point(Relaxed(weights, vectors, shares, lower, losses.max()), smooth, losses, gaps)
 
 
-def _newton_step(quadrics: Quadrics, point: _Point, mu: float, stale_mu: float) -> tuple[Array, float]:
+def _newton_step(
+    quadrics: Quadrics, point: _Point, mu: float, stale_mu: float
+) -> tuple[Array, float]:
     """The step in the weights, and the rise that its slope promises.
 
     The point was evaluated at `stale_mu`. For a lower `mu` the step follows the central path.

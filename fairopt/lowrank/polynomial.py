@@ -56,11 +56,17 @@ def polynomial(
     search.info |= {"width": width, "systems": 0}
     spectral(space, k, search)
     if width == space.width:
-        _shrink(space, k, eps, search, search, lambda basis: _lift(space, space.rows @ basis, search))
+        _shrink(
+            space, k, eps, search, search, lambda basis: _lift(space, space.rows @ basis, search)
+        )
         return
 
     rows = space.rows @ gaussian_embedding(width, space.width, search.rng()).T
-    small, inner, lifted = Space(rows, space.starts, space.offsets, space.shares), search.child(), []
+    small, inner, lifted = (
+        Space(rows, space.starts, space.offsets, space.shares),
+        search.child(),
+        [],
+    )
 
     def lift(basis: Array) -> None:
         lifted.append(_lift(space, rows @ basis, search))
@@ -69,7 +75,10 @@ def polynomial(
     lift(inner.candidate)
     _shrink(small, k, eps, inner, search, lift)
     search.limited |= inner.limited
-    search.info |= {"lifted_value": search.unit * min(lifted), "sketch_bound": search.unit * inner.bound}
+    search.info |= {
+        "lifted_value": search.unit * min(lifted),
+        "sketch_bound": search.unit * inner.bound,
+    }
 
 
 def _shrink(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from fairopt.core.problem import Outcome, Solver
 from fairopt.core.search import Search
 from fairopt.data.block import as_numbers
 from fairopt.data.grouped import GroupedData
+from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
 from fairopt.lowrank import polynomial, sdp
@@ -17,7 +20,7 @@ from fairopt.lowrank.bicriteria import bicriteria
 from fairopt.lowrank.pooled import pooled
 from fairopt.lowrank.reconstruction import Reconstruction
 from fairopt.lowrank.solution import LowRankSolution
-from fairopt.lowrank.space import Quadrics, complete, fix_signs
+from fairopt.lowrank.space import Quadrics, Space, complete, fix_signs
 from fairopt.lowrank.spectral import spectral, try_weights
 
 SOLVERS = {
@@ -64,7 +67,35 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     ) -> None:
         super().__init__(data, k, objective, center)
 
-    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    @cached_property
+    def space(self) -> Space:
+        return Space.of(self.factors, self.group_loss, self.overall_scale, self.k)
+
+    def trade_off(self, points: int, tol: float) -> list[LowRankSolution]:
+        """Minimise blends of the worst and the overall loss, always halving the widest step."""
+        fair, ordinary = self.solve("spectral", tol), self.pooled_fit(weighted=False)
+        found, span = {0.0: fair, 1.0: ordinary}, ordinary.worst - fair.worst
+        weights: dict[float, Array | None] = {0.0: None}
+
+        def width(pair: tuple[float, float]) -> float:
+            # A jump never narrows, so the blends' own distance must count too.
+            return abs(found[pair[1]].worst - found[pair[0]].worst) * (pair[1] - pair[0]) ** 0.25
+
+        while len(found) < points and span > 10 * tol * abs(fair.worst):
+            low, high = max(itertools.pairwise(sorted(found)), key=width)
+            search, blend = Search(tol), (low + high) / 2
+            search.weights = weights[low]
+            with blas_for(self.space.width):
+                spectral(self.space.blended(blend), self.k, search, starts=4)
+            weights[blend], basis = search.weights, search.candidate
+            search.restart()  # the certificate is for the worst loss, not for the blend
+            search.unit = self.space.unit
+            search.insist(basis, self.space.losses(basis).max())
+            search.prove(fair.lower_bound / search.unit)
+            found[blend] = self.conclude("spectral", search)
+        return [found[blend] for blend in sorted(found, reverse=True)]
+
+    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return "spectral", options
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
@@ -78,13 +109,15 @@ class FairLowRank(Reconstruction[LowRankSolution]):
 
     def _measure(self, search: Search) -> Outcome:
         # The data may span fewer dimensions than were asked for.
-        candidate = complete(self.space.to_columns(search.candidate), search.info.get("rank", self.k))
+        candidate = complete(
+            self.space.to_columns(search.candidate), search.info.get("rank", self.k)
+        )
         scores = np.vstack([factor @ candidate for factor in self.factors])
         turn = np.linalg.svd(np.linalg.qr(scores, mode="r"))[2]
         components = np.ascontiguousarray(fix_signs(candidate @ turn.T).T)
-        return self._outcome({"components": components}, self.errors(components))
+        return self._outcome({"components": components}, self._errors(components))
 
-    def errors(self, candidate: Array) -> Array:
+    def _errors(self, candidate: Array) -> Array:
         residuals = (factor - factor @ candidate.T @ candidate for factor in self.factors)
         return np.array([np.vdot(residual, residual) for residual in residuals])
 
@@ -97,7 +130,7 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         if not np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=1e-13):
             _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
             rows = axes[sizes > 1e-13 * sizes.max(initial=0)]
-        return self.data.by_label(self.group_loss(self.errors(rows)))
+        return self.data.by_label(self.group_loss(self._errors(rows)))
 
     def to_cvxpy(self, form: str = "sdp") -> Any:
         """The Fantope relaxation in the data's own units, with the variable "projector"."""

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fairopt.core.checks import integer
 from fairopt.core.objectives import group_loss
-from fairopt.core.problem import Outcome, Problem, S
+from fairopt.core.problem import Outcome, Problem
+from fairopt.data.block import Block, to_dense
 from fairopt.data.factor import compress
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for, spread
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array, Label
 from fairopt.errors import InputError
-from fairopt.lowrank.space import Space
+from fairopt.lowrank.solution import CentredSolution
 
-EPS = float(np.finfo(float).eps)
+C = TypeVar("C", bound=CentredSolution)
 
 
 def rank_errors(factors: Sequence[Array], rank: int) -> Array:
@@ -38,11 +38,11 @@ def _rank_error(rank: int, factor: Array) -> float:
     return float(values[rank:].sum())
 
 
-class Reconstruction(Problem[S]):
+class Reconstruction(Problem[C]):
     """`factors[i]` has the same Gram matrix as group i's weighted, centred rows."""
 
     def __init__(self, data: GroupedData, k: int, objective: str, center: str | bool) -> None:
-        super().__init__(data, objective)
+        super().__init__(data, objective, k=k, center=center)
         d, moments = data.n_features, data.moments
         self.k = integer("k", k, 1, d, ", the number of columns")
         if not isinstance(center, bool | str) or center not in ("pooled", "group", True, False):
@@ -64,7 +64,7 @@ class Reconstruction(Problem[S]):
                 data.labels,
                 self.sizes,
                 (self.grain**2).sum(axis=1),
-                lambda: self._own_best,
+                lambda: self.own_best,
                 lambda: (norms**2).sum(axis=1),
             )
         # With overlapping groups every row is in the same number of them.
@@ -78,12 +78,8 @@ class Reconstruction(Problem[S]):
         return rows if len(cells) == 1 else compress(rows)
 
     @cached_property
-    def _own_best(self) -> Array:
+    def own_best(self) -> Array:
         return rank_errors(self.factors, self.k)
-
-    @cached_property
-    def space(self) -> Space:
-        return Space.of(self.factors, self.group_loss, self.overall_scale, self.k)
 
     def _outcome(self, model: dict[str, Any], raw: Array) -> Outcome:
         losses, means = self.group_loss(raw), None
@@ -93,6 +89,11 @@ class Reconstruction(Problem[S]):
         model = model | {"mean": self.mean, "group_means": means}
         return Outcome(model, losses, overall, float(losses.max()))
 
-    @abstractmethod
-    def errors(self, candidate: Array) -> Array:
-        """Internal: each group's raw squared error, for a model in the user's coordinates."""
+    def residuals(self, solution: C, block: Block, rows: Array, label: Label) -> Array:
+        means = solution.group_means
+        centre, step = solution.mean if means is None else means[label], 1 + 2**20 // block.width
+        lengths = []
+        for start in range(0, len(rows), step):
+            centred = to_dense(block.X[rows[start : start + step]]) - centre
+            lengths.append(np.linalg.norm(centred - solution.rebuild(centred, label), axis=1))
+        return np.concatenate(lengths)

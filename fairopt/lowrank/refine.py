@@ -43,7 +43,9 @@ def refine(quadrics: Quadrics, basis: Array, weights: Array, rounds: int, search
     return best
 
 
-def _descend(quadrics: Quadrics, basis: Array, weights: Array, sharpness: float, size: float) -> Array:
+def _descend(
+    quadrics: Quadrics, basis: Array, weights: Array, sharpness: float, size: float
+) -> Array:
     """L-BFGS on the chart `inside + outside @ Z`, scaled by the variances that Z trades."""
     k, flat = basis.shape[1], quadrics.covariances.reshape(-1, quadrics.width)
     mixed = quadrics.mixed(0.9 * weights + 0.1 / len(weights))

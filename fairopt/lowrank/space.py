@@ -13,9 +13,8 @@ from fairopt.core.losses import per_run
 from fairopt.core.objectives import GroupLoss
 from fairopt.data.factor import compress
 from fairopt.data.sizes import MAX_STATISTICS, check_size
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array
 
-EPS = float(np.finfo(float).eps)
 # A direction with more than this many times the size of the error is shrunk to that. Shrinking a
 # coordinate can only lower every rank's optimum, so bounds stay valid. It lowers it by about
 # STIFF**-2, which is also the rounding error of an eigenvalue afterwards.
@@ -59,7 +58,9 @@ class Quadrics:
     def losses(self, basis: Array, shares: Array | float = 1.0) -> Array:
         """The losses of `P = basis @ diag(shares) @ basis.T`."""
         projector = (basis * shares) @ basis.T
-        return self.constants - self.covariances.reshape(len(self.constants), -1) @ projector.ravel()
+        return (
+            self.constants - self.covariances.reshape(len(self.constants), -1) @ projector.ravel()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +181,9 @@ class Space:
     def restricted(self, basis: Array | None = None) -> Quadrics:
         """The losses of projectors inside the span of an orthonormal basis, or of any."""
         grams = self._covariances if basis is None else self._grams(self.rows @ basis)
-        return Quadrics(self._blend(self._grams(self.rows) if grams is None else grams), self.constants)
+        return Quadrics(
+            self._blend(self._grams(self.rows) if grams is None else grams), self.constants
+        )
 
     def to_columns(self, basis: Array) -> Array:
         """An orthonormal basis of the same subspace in the user's columns."""

@@ -88,7 +88,9 @@ def round_dual(space: Space, dual: Dual, k: int, search: Search, starts: int = S
     return dual.widen(extreme.vectors)
 
 
-def spectral(space: Space, k: int, search: Search, *, extra_rank: int = 0, starts: int = STARTS) -> None:
+def spectral(
+    space: Space, k: int, search: Search, *, extra_rank: int = 0, starts: int = STARTS
+) -> None:
     """With `extra_rank`, add as few dimensions as reach the rank-k bound, and at most that many."""
     extra_rank, starts = integer("extra_rank", extra_rank, 0), integer("starts", starts)
     dual = solve_dual(space, k, search)
@@ -114,7 +116,9 @@ def _break_ties(space: Space, dual: Dual, k: int, search: Search) -> None:
         return
     overall = space.shares @ space.errors(search.candidate)
     share = 1e-4 * search.value / max(overall, search.value)
-    nudged = Quadrics(quadrics.covariances + share * quadrics.mixed(space.shares), quadrics.constants)
+    nudged = Quadrics(
+        quadrics.covariances + share * quadrics.mixed(space.shares), quadrics.constants
+    )
     size = abs(search.value)
     again = relax(nudged, k, relaxed.weights, 1e-3 * size, 1e-10 * size, search.in_time)
     vectors = reduce_rank(nudged, again, search).vectors[:, :k]

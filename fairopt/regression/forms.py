@@ -47,7 +47,9 @@ def term_rows(rows: Rows, terms: Terms, power: float) -> tuple[Matrix, Array]:
     """S and starts, so that term i is the plain `power`-norm of run i of `S @ residuals`."""
     heights = np.diff(rows.starts, append=len(rows.e))[terms.matrix.indices]
     firsts = np.cumsum(heights) - heights
-    picked = np.arange(heights.sum()) + np.repeat(rows.starts[terms.matrix.indices] - firsts, heights)
+    picked = np.arange(heights.sum()) + np.repeat(
+        rows.starts[terms.matrix.indices] - firsts, heights
+    )
     scales = np.repeat(terms.matrix.data, heights) * rows.weights[picked] ** (1 / power)
     shape = len(picked), len(rows.e)
     spread = sparse.csr_array((scales, picked, np.arange(len(picked) + 1)), shape)
@@ -89,7 +91,9 @@ def build(
         values = sums @ loss.atom(cp, link("residuals", residuals))
     else:
         spread, starts = term_rows(rows, terms, loss.power)
-        values = _norms(link("residuals", spread @ residuals), starts, loss.power, model.constraints)
+        values = _norms(
+            link("residuals", spread @ residuals), starts, loss.power, model.constraints
+        )
     model.levels = values - terms.offsets <= level * (1.0 - terms.capped)
     model.constraints.append(model.levels)
     model.objective = level

@@ -8,9 +8,8 @@ import numpy as np
 
 from fairopt.data.factor import compress
 from fairopt.data.moments import Moments
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array
 
-EPS = float(np.finfo(float).eps)
 NULL = 1e-13  # a singular value this far below the largest is rounding error
 
 

@@ -124,7 +124,9 @@ class _State:
             gp, gm, gs = self.split(wanted)
             h = (row_miss - gp + gm) * ease
             base = in_points((self.pull + h) @ Z)
-            free = in_terms(self.to_terms(high * gp + low * gm + tilt * h) + gs - term_miss - B @ base)
+            free = in_terms(
+                self.to_terms(high * gp + low * gm + tilt * h) + gs - term_miss - B @ base
+            )
             d_level = (uncapped @ (free + self.multipliers) - 1) / (uncapped @ unit)
             d_multipliers = free - d_level * unit
             d_point = base + carried @ d_multipliers
@@ -137,6 +139,8 @@ class _State:
     def prove(self, search: Search) -> None:
         """Every step stops short of the duals' limits, so `pull` is a slope of the weighted loss."""
         total, (Z, e, _, _) = self.uncapped @ self.multipliers, self.rows
-        value = self.pull @ (e[:, 0] - Z @ self.point) - self.multipliers @ self.program.terms.offsets
+        value = (
+            self.pull @ (e[:, 0] - Z @ self.point) - self.multipliers @ self.program.terms.offsets
+        )
         slope = -(self.pull @ Z) / total
         self.program.prove(search, self.multipliers / total, self.point, value / total, slope)

@@ -27,7 +27,9 @@ def pooled(program: Program, search: Search, *, weighted: bool = True) -> None:
     if not bounds_worst:  # the last atom is the norm of all rows
         mean = Terms.worst_of(scales.min() * np.eye(1, len(scales) + 1, len(scales)))
     elif not weighted and power == np.inf:
-        mean = Terms.worst_of(np.full((1, terms.matrix.shape[1]), scales.min()), terms.offsets.max())
+        mean = Terms.worst_of(
+            np.full((1, terms.matrix.shape[1]), scales.min()), terms.offsets.max()
+        )
     else:
         mean = terms.mixed(weights, power)
     # The offset moves no minimiser, and without it the tolerance is relative to a positive loss.

@@ -16,7 +16,7 @@ from fairopt.core.losses import Loss, Norm, Squared, parse_loss
 from fairopt.core.objectives import group_loss
 from fairopt.core.problem import Outcome, Problem, Solver
 from fairopt.core.search import Search
-from fairopt.data.block import as_numbers
+from fairopt.data.block import Block, as_numbers
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
@@ -26,7 +26,7 @@ from fairopt.regression.forms import FORMS, build
 from fairopt.regression.frame import Frame, Scatter
 from fairopt.regression.native import solve_natively
 from fairopt.regression.program import Program
-from fairopt.regression.raw import OWN_BEST_TOL, RawLosses
+from fairopt.regression.raw import OWN_BEST_TOL, RawLosses, level_at
 from fairopt.regression.restrictions import Restrictions
 from fairopt.regression.solution import RegressionSolution
 from fairopt.regression.solvers import SOLVERS, choose, form_obstacle
@@ -73,7 +73,8 @@ class FairRegression(Problem[RegressionSolution]):
         constraints: Callable[[Any], Any] | None = None,
         cap: float | None = None,
     ) -> None:
-        super().__init__(data, objective)
+        rules = {"ridge": ridge, "lasso": lasso, "bounds": bounds, "constraints": constraints}
+        super().__init__(data, objective, loss=loss, intercept=intercept, cap=cap, **rules)
         self.loss, self.intercept = parse_loss(loss), flag("intercept", intercept)
         self.cap = None if cap is None else number("cap", cap, -np.inf)
         targets = data.schema.target_shape
@@ -82,13 +83,8 @@ class FairRegression(Problem[RegressionSolution]):
         if targets not in ((), (1,)) and not isinstance(self.loss, Squared):
             raise InputError(f"y has {targets[0]} columns, which only the squared loss allows.")
         self._shape = (data.n_features, *targets)
-        self._restrictions = {
-            "ridge": ridge,
-            "lasso": lasso,
-            "bounds": bounds,
-            "constraints": constraints,
-        }
-        self.rules = Restrictions.parse(self._shape, **self._restrictions)
+        self.rules = Restrictions.parse(self._shape, **rules)
+        self._start: Array | None = None
         self._raw = RawLosses(data, self.loss)
         with blas_for(data.n_features):
             self._condition()
@@ -102,7 +98,7 @@ class FairRegression(Problem[RegressionSolution]):
             self.data.labels,
             raw.per_row[:-1],
             raw.per_row[:-1] * self.frame.scatter.rounding(self.frame.coef) ** degree,
-            lambda: self._own_best,
+            lambda: self.own_best,
             lambda: raw.own_best(self.intercept, features=False),
             1e-13 if isinstance(self.loss, Squared) else 10 * OWN_BEST_TOL,
         )
@@ -113,7 +109,7 @@ class FairRegression(Problem[RegressionSolution]):
         self.size = int(np.prod(self.frame.shape))
 
     @cached_property
-    def _own_best(self) -> Array:
+    def own_best(self) -> Array:
         return self._raw.own_best(self.intercept)
 
     def _gain(self, cap: float | None) -> float:
@@ -150,12 +146,7 @@ class FairRegression(Problem[RegressionSolution]):
         program, placed = self._minimax, self._placed
         if placed is not None and placed.rules.penalised:
             free = FairRegression(
-                self.data,
-                self.loss,
-                self.objective,
-                self.intercept,
-                bounds=self._restrictions["bounds"],
-                constraints=self._restrictions["constraints"],
+                self.data, **self._arguments | {"ridge": 0, "lasso": 0, "cap": None}
             )
             search = copy.copy(free._fairest)
             search.candidate = self.frame.point(*free.frame.model(search.candidate))
@@ -179,14 +170,14 @@ class FairRegression(Problem[RegressionSolution]):
         terms = self._overall_term(self._gain(self.cap)).capping(self._minimax.terms, level)
         return replace(self._minimax, terms=terms, anchor=self._fairest.candidate, floor=0.0)
 
-    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return choose(self), options
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
         program = self._program()
         search.unit = self._unit(self.cap)
         search.noise = float(self.group_loss.noise.max()) / self._unit(None)
-        program.begin(search)
+        program.begin(search, self._start)
         pins = solver.run(program, search, **options) if self.size else None
         if self.rules is not None and self.rules.lasso.any():
             self._zero_small(program, search)
@@ -224,8 +215,7 @@ class FairRegression(Problem[RegressionSolution]):
             if self.rules.lasso.any():
                 coef[np.abs(self._placed.at(candidate)).reshape(coef.shape) < 1e-11] = 0.0
             coef = np.clip(coef.ravel(), self.rules.low, self.rules.high).reshape(coef.shape)
-        origin, d = self.frame.scatter.origin.astype(np.longdouble), len(coef)
-        intercept = (level + origin[d:] - origin[:d] @ coef).astype(float)
+        intercept = level_at(-self.frame.scatter.origin, coef, level)
         model = {
             "loss": self.loss.name,
             "coef": coef.reshape(self._shape),
@@ -236,6 +226,48 @@ class FairRegression(Problem[RegressionSolution]):
         penalty = 0.0 if self.rules is None else self.rules.penalty(coef.ravel())
         value = (losses.max() if self.cap is None else overall) + penalty
         return Outcome(model, losses, overall, float(value))
+
+    def _with_cap(self, cap: float | None) -> FairRegression:
+        """The same problem under another cap, sharing the work that does not depend on it."""
+        if self.rules is not None and (cap is None) != (self.cap is None):  # their scale changes
+            return FairRegression(self.data, **self._arguments | {"cap": cap})
+        other = copy.copy(self)
+        other.cap, other.settings = cap, {}
+        return other
+
+    def pooled_fit(self, weighted: bool) -> RegressionSolution:
+        if self.cap is None:
+            return super().pooled_fit(weighted)
+        return self._with_cap(None).pooled_fit(weighted)
+
+    @property
+    def guarantee(self) -> float | None:
+        if self.cap is not None or (self.objective == "regret" and self.loss.power > 1):
+            return None
+        return float(self.data.n_groups ** (1 / self.loss.power))
+
+    def trade_off(self, points: int, tol: float) -> list[RegressionSolution]:
+        """Loosen a cap step by step, so that each model is a feasible start for the next."""
+        free = self._with_cap(None)
+        found, ordinary = [free.solve(tol=tol)], free.pooled_fit(weighted=False)
+        if ordinary.worst > found[0].worst * (1 + 10 * tol):
+            capped = free._with_cap(ordinary.worst)
+            for cap in np.linspace(found[0].worst, ordinary.worst, points)[1:-1]:
+                capped.cap, capped._start = float(cap), capped._point_of(found[-1])
+                found.append(capped.solve(tol=tol))
+        return [ordinary, *reversed(found)]
+
+    def _point_of(self, solution: RegressionSolution) -> Array:
+        coef = solution.coef.reshape(self.frame.coef.shape)
+        return self.frame.point(coef, level_at(self.frame.scatter.origin, coef, solution.intercept))
+
+    def residuals(
+        self, solution: RegressionSolution, block: Block, rows: Array, label: Label
+    ) -> Array:
+        origin, coef = self.data.moments.origin, solution.coef.reshape(self.frame.coef.shape)
+        X, Y = block.take(rows, origin)
+        r = Y - X @ coef - level_at(origin, coef, solution.intercept)
+        return r[:, 0] if r.shape[1] == 1 else np.linalg.norm(r, axis=1)
 
     def evaluate(self, coef: Any, intercept: Any = 0.0) -> dict[Label, float]:
         """The group losses of any model: a solution, or coefficients and an intercept."""

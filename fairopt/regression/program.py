@@ -48,7 +48,9 @@ class Program:
         capped = self.terms.capped
         fee, fee_slope = self.penalty(point)
         slopes = slopes + np.outer(~capped, fee_slope)
-        cuts = Cuts(slopes, values + fee * ~capped - slopes @ point, ~capped, np.arange(len(values)))
+        cuts = Cuts(
+            slopes, values + fee * ~capped - slopes @ point, ~capped, np.arange(len(values))
+        )
         if len(values) > (most := 2 * self.size + 4):  # at most size + 1 terms are needed at once
             urgency = np.where(capped | ~capped.any(), values, np.inf)
             cuts = cuts.select(np.argpartition(-urgency, most)[:most])

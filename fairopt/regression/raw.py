@@ -24,6 +24,12 @@ from fairopt.regression.user_norm import Norms, norm_rows
 OWN_BEST_TOL = 1e-10
 
 
+def level_at(origin: Array, coef: Array, intercept: Array | float) -> Array:
+    """A model's intercept once `origin` is subtracted from [X, Y]. Large offsets cancel here."""
+    wide, d = origin.astype(np.longdouble), len(coef)
+    return (intercept + wide[:d] @ coef - wide[d:]).astype(float)
+
+
 class RawLosses:
     """One loss on one data set. Its vectors hold a number for each group, then one for all rows."""
 
@@ -57,8 +63,7 @@ class RawLosses:
     def of(self, coef: Array, intercept: Array) -> Array:
         """The raw losses of slopes (features, targets) and an intercept for each target."""
         moments, d = self.data.moments, self.data.n_features
-        origin = moments.origin.astype(np.longdouble)  # large offsets cancel here
-        level = (intercept + origin[:d] @ coef - origin[d:]).astype(float)
+        level = level_at(moments.origin, coef, intercept)
         if isinstance(self.loss, Squared):
             rows, starts = self._factor_rows
             r = rows[:, d:] - rows[:, :d] @ coef

@@ -19,7 +19,9 @@ def constraints_on(function: Callable[[Any], Any], coef: Any) -> list[Any]:
     try:
         made = function(coef)
     except (IndexError, ValueError) as error:
-        raise InputError(f"constraints failed on a variable of shape {coef.shape}: {error}") from error
+        raise InputError(
+            f"constraints failed on a variable of shape {coef.shape}: {error}"
+        ) from error
     made = list(made) if isinstance(made, list | tuple) else [made]
     for constraint in made:
         if not isinstance(constraint, cp.Constraint):

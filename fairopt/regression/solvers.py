@@ -71,7 +71,9 @@ def _bisection_obstacle(problem: FairRegression) -> str | None:
 
 
 def _form_solver(form: str) -> Solver:
-    return Solver(partial(solve_form, form), partial(form_obstacle, form), lambda _: backends_of(form))
+    return Solver(
+        partial(solve_form, form), partial(form_obstacle, form), lambda _: backends_of(form)
+    )
 
 
 SOLVERS = {

@@ -19,17 +19,11 @@ from fairopt.regression.terms import Measured, Terms
 
 def norm_rows(data: GroupedData) -> tuple[Block, list[Array]]:
     """The one block, and the rows of each group and then of all, repeated by their weights."""
-    if data.rows.elsewhere:
-        raise InputError(
-            f"A user's norm needs a group's residuals in one place, but {data.rows.elsewhere}. "
-            "Use a built-in loss."
-        )
-    (block,) = data.rows.local()
+    block = data.block("A user's norm, unlike a built-in loss,")
     if block.weights is not None and (block.weights % 1).any():
         raise InputError("With a user's norm a weight repeats a row, so it must be a whole number.")
-    keys = data.moments.keys
-    members = [*map(data.cells_of, range(data.n_groups)), np.arange(len(keys))]
-    lists = [np.sort(np.concatenate([block.cells[keys[c]] for c in cells])) for cells in members]
+    lists = [data.rows_of(block, group) for group in range(data.n_groups)]
+    lists.append(np.sort(np.concatenate([*block.cells.values()])))
     return block, [np.repeat(rows, block.weights_of(rows).astype(int)) for rows in lists]
 
 

@@ -1,0 +1,1 @@
+"""From an optimum to a decision: comparison, held-out evidence, the frontier, solver races."""

@@ -1,0 +1,46 @@
+"""The trade-off between the overall loss and the worst group's."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from fairopt.analysis.grid import Grid, Printed
+from fairopt.core.checks import integer, number
+from fairopt.core.problem import Problem
+from fairopt.core.solution import Solution
+
+
+class Point(NamedTuple):
+    overall: float
+    worst: float
+    solution: Solution
+
+
+class Frontier(Printed, tuple[Point, ...]):
+    """Points from the ordinary fit to the fair one."""
+
+    def parts(self) -> list[Grid | str]:
+        return [Grid(["point", "overall", "worst"], [(i, *p[:2]) for i, p in enumerate(self)])]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each point."""
+        import pandas as pd
+
+        return pd.DataFrame([point[:2] for point in self], columns=["overall", "worst"])
+
+
+def frontier(problem: Problem[Any], points: int = 20, *, tol: float = 1e-6) -> Frontier:
+    """At most `points` models, for regression or low rank; two if the ordinary fit is already fair."""
+    found = problem.trade_off(integer("points", points, 2), number("tol", tol, 0, 1, closed=False))
+    every = [Point(solution.overall, solution.worst, solution) for solution in found]
+
+    def beaten(point: Point) -> bool:
+        """Local search can leave a low-rank point that another beats on both counts."""
+        return any(
+            other.overall < point.overall - tol * abs(point.overall)
+            and other.worst < point.worst - tol * abs(point.worst)
+            for other in every
+        )
+
+    inner = sorted((p for p in every[1:-1] if not beaten(p)), key=lambda point: -point.worst)
+    return Frontier([every[0], *inner, every[-1]])

@@ -1,0 +1,44 @@
+"""A progress bar on standard error, if that is a terminal."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from fairopt.analysis.grid import printable
+from fairopt.core.search import Step, relative_gap
+
+
+class Bar:
+    def __init__(self, progress: Progress, text: str) -> None:
+        self.progress, self.task = progress, progress.add_task(text, total=None)
+
+    def say(self, text: str, done: float = 0, total: float | None = None) -> None:
+        self.progress.update(self.task, description=printable(text), completed=done, total=total)
+
+    def reading(self, rows: int, total: int | None) -> None:
+        self.say(f"reading: {rows:,} rows", rows, total)
+
+    def solving(self, tol: float, step: Step) -> None:
+        """The bar counts the digits that are proven."""
+        gap = relative_gap(step.value, step.lower_bound)
+        self.say(f"solving: gap {gap:.1e}", max(0.0, -math.log(max(gap, tol))), -math.log(tol))
+
+
+@contextmanager
+def bar(text: str) -> Iterator[Bar]:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    with Progress(
+        *columns,
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    ) as progress:
+        yield Bar(progress, text)

@@ -1,0 +1,1 @@
+"""Tables in, and models out: data files, saved models and problem files."""

@@ -1,0 +1,188 @@
+"""Saved models: versioned JSON that holds the encoding, the model and its certificate."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import json
+import math
+import operator
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fairopt.columns.solution import ColumnSolution
+from fairopt.core.search import Step
+from fairopt.core.solution import Solution, Status
+from fairopt.data.atomic import replacing
+from fairopt.data.labels import label_text
+from fairopt.data.types import Array, Label
+from fairopt.errors import InputError, warn
+from fairopt.files.encoding import Encoding, Feature
+from fairopt.files.tables.decoding import read_text
+from fairopt.lowrank.solution import LowRankSolution
+from fairopt.regression.solution import RegressionSolution
+
+FORMAT, VERSION = "fairopt-model", 1
+KINDS: dict[str, type[Solution]] = {
+    "regression": RegressionSolution,
+    "lowrank": LowRankSolution,
+    "columns": ColumnSolution,
+}
+BY_GROUP = ("group_losses", "group_weights", "group_means", "coefficients")
+
+
+def plain(value: Any) -> Any:
+    """A value for strict JSON, which has no NaN or infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {label_text(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def attributes(solution: Solution) -> dict[str, Any]:
+    """What the command line prints as JSON."""
+    names = [field.name for field in dataclasses.fields(solution)] + [
+        "worst",
+        "rank",
+        "column_names",
+    ]
+    shown = [
+        name for name in names if hasattr(solution, name) and name not in ("history", "encoding")
+    ]
+    return {name: plain(getattr(solution, name)) for name in shown}
+
+
+def save(solution: Any, path: str | os.PathLike[str]) -> None:
+    """Write a solution, or a fitted estimator's. The file is replaced whole or not at all."""
+    solution = getattr(solution, "solution_", solution)
+    kind = next((name for name, each in KINDS.items() if isinstance(solution, each)), None)
+    if kind is None:
+        raise InputError(f"save takes a solution and then a path; got {type(solution).__name__}.")
+    labels = [*map(_write_label, solution.group_losses)]
+    document = {"format": FORMAT, "version": VERSION, "kind": kind, "labels": labels}
+    for field in dataclasses.fields(solution):
+        value = getattr(solution, field.name)
+        if value is not None and field.name in BY_GROUP:
+            value = [*value.values()]
+        elif isinstance(value, Encoding):
+            value = [feature._asdict() for feature in value.features]
+        document[field.name] = plain(value)
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(item, allow_nan=False)}" for key, item in document.items()
+    )
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def _write_label(label: Label) -> Any:
+    if isinstance(label, tuple):
+        return [*map(_write_label, label)]
+    if isinstance(label, datetime.date):
+        return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+    if isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label)):
+        return label
+    warn(f"Labels of type {type(label).__name__} are saved as text.")
+    return str(label)
+
+
+def _read_label(label: Any) -> Label:
+    if isinstance(label, dict):
+        if "date" in label:
+            return datetime.date.fromisoformat(label["date"])
+        return datetime.datetime.fromisoformat(label["datetime"])
+    return tuple(map(_read_label, label)) if isinstance(label, list) else label
+
+
+def _numbers(value: Any) -> Array:
+    array = np.array(value)
+    if array.dtype.kind not in "if" or not np.isfinite(array).all():
+        raise ValueError("it must hold finite numbers")
+    return array.astype(float)
+
+
+def _number(value: Any) -> Any:
+    return _numbers(value) if isinstance(value, list) else float(_numbers(value))
+
+
+def _read_feature(item: dict[str, Any]) -> Feature:
+    levels = None if item["levels"] is None else tuple(map(str, item["levels"]))
+    if not _number(item["scale"]) > 0:
+        raise ValueError("a scale must be positive")
+    return Feature(
+        str(item["column"]), levels, float(_number(item["center"])), float(item["scale"])
+    )
+
+
+READERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("value", "lower_bound", "overall", "seconds", "intercept"), _number),
+    **dict.fromkeys(("coef", "components", "mean"), _numbers),
+    **dict.fromkeys(("solver", "objective", "loss"), str),
+    "gap": _number,
+    "status": Status,
+    "iterations": int,
+    "info": dict,
+    "feature_names": lambda names: tuple(map(str, names)),
+    "columns": lambda columns: [*map(operator.index, columns)],
+    "history": lambda steps: tuple(Step(*step) for step in steps),
+    "encoding": lambda items: Encoding(tuple(map(_read_feature, items))),
+}
+OPTIONAL = ("group_weights", "group_means", "feature_names", "encoding")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a saved model as the solution that it was. Nothing in the file is executed."""
+    try:
+        document = json.loads(read_text(Path(path)))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not a saved model: it is not JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a saved model. Make one with --save or fairopt.save.")
+    if document.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {document.get('version')!r}, and this fairopt reads "
+            f"version {VERSION}. Upgrade fairopt."
+        )
+    name, fields = "kind", dict[str, Any]()
+    try:
+        solution_type = KINDS[document[name]]
+        labels = [*map(_read_label, document[name := "labels"])]
+        for name in (field.name for field in dataclasses.fields(solution_type)):
+            value = document[name]
+            if value is None and name in OPTIONAL:
+                fields[name] = None
+            elif name in BY_GROUP:
+                fields[name] = dict(zip(labels, map(_number, value), strict=True))
+            else:
+                fields[name] = READERS[name](value)
+        name = "model"
+        return _consistent(solution_type(**fields))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: its {name!r} is absent or wrong ({error}).") from None
+
+
+def n_features(solution: Any) -> int:
+    return len(solution.coef if isinstance(solution, RegressionSolution) else solution.mean)
+
+
+def _consistent(solution: Any) -> Any:
+    d, names = n_features(solution), solution.feature_names
+    if isinstance(solution, RegressionSolution):
+        fits = solution.coef.ndim <= 2 and np.shape(solution.intercept) == solution.coef.shape[1:]
+    elif isinstance(solution, LowRankSolution):
+        fits = solution.components.shape[1:] == solution.mean.shape == (d,)
+    else:
+        fits = all(0 <= column < d for column in solution.columns)
+    named = names is None or len(names) == d
+    if not (
+        fits and named and (solution.encoding is None or tuple(solution.encoding.names) == names)
+    ):
+        raise ValueError("the sizes of its parts disagree")
+    return solution
