@@ -8,6 +8,43 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+if TYPE_CHECKING:
+    from fairopt import datasets as datasets
+    from fairopt.analysis.compare import compare as compare
+    from fairopt.analysis.frontier import frontier as frontier
+    from fairopt.columns.problem import FairColumnSelection as FairColumnSelection
+    from fairopt.core.losses import Huber as Huber, Lp as Lp, Norm as Norm, Quantile as Quantile
+    from fairopt.core.solution import (
+        Interrupted as Interrupted,
+        Solution as Solution,
+        Status as Status,
+    )
+    from fairopt.data.grouped import GroupedData as GroupedData
+    from fairopt.errors import (
+        FairoptWarning as FairoptWarning,
+        InfeasibleCapError as InfeasibleCapError,
+        InputError as InputError,
+        LimitWarning as LimitWarning,
+        SolverError as SolverError,
+    )
+    from fairopt.estimators.regressor import FairRegressor as FairRegressor
+    from fairopt.estimators.scoring import worst_group_scorer as worst_group_scorer
+    from fairopt.estimators.transformers import (
+        FairFeatureSelector as FairFeatureSelector,
+        FairPCA as FairPCA,
+    )
+    from fairopt.files.models import load as load, save as save
+    from fairopt.files.problems import bench as bench, load_problem as load_problem
+    from fairopt.lowrank.problem import FairLowRank as FairLowRank
+    from fairopt.regression.problem import FairRegression as FairRegression
+    from fairopt.report.html import write_report as write_report
+    from fairopt.report.plots import (
+        plot_convergence as plot_convergence,
+        plot_frontier as plot_frontier,
+        plot_groups as plot_groups,
+        plot_profile as plot_profile,
+    )
+
 _HOMES = {
     "errors": "FairoptWarning InfeasibleCapError InputError LimitWarning SolverError",
     "data.grouped": "GroupedData",
@@ -31,7 +68,7 @@ __all__ = sorted(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "sketch"):
+    if name == "datasets":
         return import_module(f"{__name__}.{name}")
     if name not in _HOME_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -39,4 +76,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "datasets", "sketch"]
+    return [*__all__, "datasets"]

@@ -252,3 +252,20 @@ def test_ctrl_c_keeps_the_best_answer(base):
         fo.FairRegression(fo.GroupedData(*base), "absolute").solve(progress=interrupt)
     assert caught.value.solution.status == "limit"
     assert caught.value.solution.value == pytest.approx(steps[2].value)
+
+
+@every_problem
+@pytest.mark.parametrize("rows", [2, 20])
+def test_data_that_are_all_zero(kind, rows):
+    problem = PROBLEMS[kind](
+        fo.GroupedData(np.zeros((rows, 3)), np.zeros(rows), np.arange(rows) % 2)
+    )
+    for solver in problem.solvers:
+        solution = problem.solve(solver)
+        assert (solution.value, solution.status) == (0, "optimal")
+
+
+def test_full_rank_has_no_error():
+    for seed in range(200):
+        X = np.random.default_rng(seed).normal(size=(30, 3))
+        assert fo.FairLowRank(fo.GroupedData(X, groups=np.arange(30) % 3), 3).solve().value == 0

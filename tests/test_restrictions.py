@@ -113,3 +113,22 @@ def test_lasso_zeros_and_bounds_are_exact():
 def test_bad_restrictions_are_named(options, message):
     with pytest.raises(fo.InputError, match=message):
         fo.FairRegression(fo.GroupedData(*sample()), **options).solve()
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_cap_and_ridge_with_more_columns_than_rows(loss):
+    rng = np.random.default_rng(1)
+    X, y = rng.normal(size=(6, 12)) * np.logspace(0, 1, 12) + 3, rng.normal(size=6)
+    labels, options = np.arange(6) % 2, {"ridge": 10.0, "cap": 0.01}
+    solution = fo.FairRegression(fo.GroupedData(X, y, labels), loss, **options).solve()
+    assert solution.worst <= 0.01 * (1 + 1e-9)
+    assert_certified(solution, regression_optimum(X, y, masks_of(labels), loss, **options))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_cap_with_no_room_gives_the_fair_fit(seed):
+    data = fo.GroupedData(*sample(seed))
+    fair = fo.FairRegression(data).solve()
+    capped = fo.FairRegression(data, cap=fair.value).solve()
+    assert capped.value == pytest.approx(fair.overall, rel=1e-5)
+    assert capped.gap < 1e-5

@@ -1,5 +1,6 @@
 """Streamed, sparse and Dask rows give the in-memory answers."""
 
+import itertools
 import os
 import signal
 import sys
@@ -30,7 +31,7 @@ CUTS = [0, 0, 1, 40, 40, 300, 600]
 
 
 def batches(rows=X):
-    for a, b in zip(CUTS, CUTS[1:], strict=False):
+    for a, b in itertools.pairwise(CUTS):
         yield rows[a:b], y[a:b], LABELS[a:b], WEIGHTS[a:b]
 
 

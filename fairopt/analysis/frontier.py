@@ -30,7 +30,7 @@ class Frontier(Printed, tuple[Point, ...]):
 
 
 def frontier(problem: Problem[Any], points: int = 20, *, tol: float = 1e-6) -> Frontier:
-    """At most `points` models, for regression or low rank; two if the ordinary fit is already fair."""
+    """At most `points` models, for regression or low rank; two if the ordinary fit is fair."""
     found = problem.trade_off(integer("points", points, 2), number("tol", tol, 0, 1, closed=False))
     every = [Point(solution.overall, solution.worst, solution) for solution in found]
 

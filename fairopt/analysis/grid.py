@@ -83,7 +83,8 @@ class Grid:
         def line(row: Sequence[Any], tag: str) -> str:
             sides = ("left" if column < self.names else "right" for column in range(len(row)))
             cells = (
-                f'<{tag} class="{side}" style="text-align:{side}">{html.escape(figure(cell))}</{tag}>'
+                f'<{tag} class="{side}" style="text-align:{side}">'
+                f"{html.escape(figure(cell))}</{tag}>"
                 for cell, side in zip(row, sides, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>"

@@ -65,9 +65,7 @@ class HeldOut(Printed):
         if low > 0:
             verdict = "The gain holds on new rows."
         elif high < 0:
-            verdict = (
-                "On new rows the fair fit is worse: it overfits. Try a penalty or larger groups."
-            )
+            verdict = "On new rows the fair fit is worse: it overfits. Try fewer or larger groups."
         return f"Out of sample the worst-group gain is {self.gain:.1%} [{low:.1%}, {high:.1%}]. {verdict}"
 
     def parts(self) -> list[Grid | str]:

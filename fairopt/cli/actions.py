@@ -26,8 +26,9 @@ from fairopt.datasets import load_diabetes
 from fairopt.errors import InputError, unknown
 from fairopt.files import models, problems
 from fairopt.files.encoding import Encoding
-from fairopt.files.loading import Roles, load_table, split_columns
+from fairopt.files.loading import load_table
 from fairopt.files.predictions import predict_table, write_tables
+from fairopt.files.roles import Roles, split_columns
 from fairopt.files.tables.cells import Dialect
 from fairopt.regression.problem import FairRegression
 from fairopt.report import html, plots, text
@@ -71,7 +72,7 @@ def _take(record: Any, settings: dict[str, Any]) -> Any:
 
 
 def _check_outputs(inputs: Sequence[str], *outputs: str | None) -> None:
-    """Before any work: each output has a folder to go in, and would overwrite no other file in use."""
+    """Before any work: each output has a folder to go in, and would overwrite no file in use."""
     taken = {Path(name).resolve() for name in inputs}
     for name in filter(None, outputs):
         path = Path(name).resolve()
@@ -100,9 +101,7 @@ def demo(**settings: Any) -> str:
     request = Request(**settings)
     _check_outputs([], request.save, request.report)
     if not request.as_json:
-        print(
-            "Diabetes progression in 442 patients, by sex and age. Losses are mean squared errors.\n"
-        )
+        print("Diabetes progression in 442 patients, by sex and age. Losses are MSEs.\n")
     return _answer(FairRegression(load_diabetes()), request)
 
 

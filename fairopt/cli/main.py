@@ -134,7 +134,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
             _complain("warning", message)
 
     with warnings.catch_warnings(action="always", category=FairoptWarning):
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         try:
             return commands.main(arguments, "fairopt", standalone_mode=False) or 0
         except click.ClickException as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -44,5 +45,7 @@ def bicriteria(
             break
         # The floor lets columns outside the factor's support fill the count.
         scores = leverage_scores(factor(*sketch(space, plan, rng), plan.rank))[table.free] + 1e-9
-        sampled = table.free[sample_rows(scores, count - fixed, rng).rows] if count > fixed else []
+        sampled: Iterable[int] = (
+            table.free[sample_rows(scores, count - fixed, rng).rows] if count > fixed else []
+        )
         table.offer(search, [*table.include, *sampled])

@@ -66,7 +66,7 @@ class _Tree:
             cut = bound > search.value
         else:
             if self._best[0] is not search.candidate:
-                self._best = search.candidate, table.shares @ table.errors(search.candidate)
+                self._best = search.candidate, float(table.shares @ table.errors(search.candidate))
             slack = TIE * self._best[1] + search.noise * table.shares.sum()
             cut = table.shares @ errors >= self._best[1] - slack
         if cut:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg.blas import dger
@@ -122,7 +123,8 @@ def greedy(table: Table, k: int, search: Search, *, restarts: int | None = None)
     restarts = (
         int(min(6, CHEAP // table.work)) if restarts is None else integer("restarts", restarts, 0)
     )
-    rng, merit = search.rng(), table.merit
+    rng = search.rng()
+    merit: Callable[[Array], Array] = table.merit
     seen: set[frozenset[int]] = set()
     for _ in range(restarts + 1):
         selection = Selection(table)
@@ -136,7 +138,7 @@ def greedy(table: Table, k: int, search: Search, *, restarts: int | None = None)
         table.offer(search, selection.chosen)
         if search.closed or search.limited:
             break
-        merit = rng.dirichlet(np.full(len(table.offsets), 0.5)).dot
+        merit = partial(np.dot, rng.dirichlet(np.full(len(table.offsets), 0.5)))
 
 
 def pooled(table: Table, k: int, search: Search, *, weighted: bool = True) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,7 +59,7 @@ class Table:
     def stack(factors: Sequence[Array]) -> Array:
         shape = len(factors), max(map(len, factors)), factors[0].shape[1]
         advice = "Use fewer groups or fewer columns."
-        check_size("numbers in the groups' factors", np.prod(shape), MAX_STATISTICS // 4, advice)
+        check_size("numbers in the groups' factors", math.prod(shape), MAX_STATISTICS // 4, advice)
         blocks = np.zeros(shape)
         for block, factor in zip(blocks, factors, strict=True):
             block[: len(factor)] = factor

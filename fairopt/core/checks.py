@@ -24,6 +24,12 @@ def number(
     raise InputError(f"{name} must be a finite number{wanted}; got {value!r}.")
 
 
+def check_version(found: Any, newest: int) -> None:
+    """Refuse a file format that this release does not know."""
+    if integer("The format's version", found) > newest:
+        raise InputError(f"This fairopt reads format version {newest}, not {found}. Upgrade it.")
+
+
 def flag(name: str, value: Any) -> bool:
     """True or False, and nothing that merely has a truth value."""
     if isinstance(value, bool | np.bool_):

@@ -125,6 +125,10 @@ class Problem(ABC, Generic[S]):
         with blas_for(self.data.n_features):
             try:
                 self._run(name, entry, search, options)
+                unsettled = solver == "auto" and search.gap > search.tol and not search.limited
+                if unsettled and (second := self._second_choice(name)):
+                    search.info["first_solver"], name = name, second
+                    self._run(name, self.registry[name], search, {})
             except KeyboardInterrupt:
                 if search.candidate is None:
                     raise
@@ -196,9 +200,13 @@ class Problem(ABC, Generic[S]):
                 "new data."
             )
 
-    def on(self, data: GroupedData) -> Self:
-        """Internal: the same problem on other data."""
-        return type(self)(data, **self._arguments)
+    def _second_choice(self, first: str) -> str | None:
+        """The solver that "auto" goes on with, if its first one ends with a gap."""
+        return None
+
+    def on(self, data: GroupedData, **changes: Any) -> Self:
+        """Internal: the same problem on other data, or with some arguments changed."""
+        return type(self)(data, **self._arguments | changes)
 
     def pooled_fit(self, weighted: bool) -> S:
         """Internal: the ℓ-approximation, or without `weighted` the ordinary fit."""

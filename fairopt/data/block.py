@@ -157,7 +157,7 @@ def as_numbers(values: Any, what: str) -> Matrix:
             raise InputError(f"{what} must hold real numbers, not {values.dtype}.")
         return sparse.csr_array(values)
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
     except ValueError:

@@ -69,7 +69,7 @@ def _join(merge: Callable[..., U], *results: U | None) -> U | None:
 
 
 def dask_blocks(X: Any, y: Any, groups: Any, sample_weight: Any) -> OnWorkers[Block]:
-    """One block for each of X's partitions. The other arguments may be cut anywhere, or be local."""
+    """One block for each of X's partitions. The others may be cut anywhere, or be local."""
     dask = require_dask()
     parts, ends = _split(X)
     named = {"y": y, "sample_weight": sample_weight}

@@ -56,7 +56,7 @@ def factor_gram(gram: Array, squares: Array, products: Products) -> Array:
         leftover[strong] = -solve_triangular(head, factor[:rank, weak])
     tail = np.zeros((0, weak.size))
     for image, _ in products(leftover, False):
-        tail = np.linalg.qr(np.vstack([tail, image]), mode="r")
+        tail = np.asarray(np.linalg.qr(np.vstack([tail, image]), mode="r"))
     factor[rank : rank + len(tail), weak] = tail
     return factor[: rank + len(tail)]
 

@@ -74,7 +74,7 @@ class FairRegressor(RegressorMixin, FairEstimator):
         self.random_state = random_state
         self.solver_options = solver_options
 
-    @available_if(_one_pass)
+    @available_if(_one_pass)  # type: ignore[untyped-decorator]
     def partial_fit(
         self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None
     ) -> FairRegressor:

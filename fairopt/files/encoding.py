@@ -47,6 +47,10 @@ class Encoding:
     def numeric(self) -> list[str]:
         return [feature.column for feature in self.features if feature.levels is None]
 
+    @property
+    def is_sparse(self) -> bool:
+        return len(self.names) > max(200, 10 * len(self.features))
+
     def matrix(self, chunk: Chunk, marks: Mapping[str, str]) -> Matrix:
         """The features of rows with no missing cell. Mostly indicators make a sparse matrix."""
         n, count, width = len(chunk.rows), len(self.features), len(self.names)
@@ -64,7 +68,7 @@ class Encoding:
         matrix = sparse.csr_array(
             (values.T.ravel(), places.T.ravel(), count * np.arange(n + 1)), (n, width)
         )
-        return matrix if width > max(200, 10 * count) else matrix.toarray()
+        return matrix if self.is_sparse else matrix.toarray()
 
     def from_frame(self, frame: Any, /) -> Array:
         """The features of a data frame that has the table's columns."""
@@ -84,7 +88,7 @@ class Encoding:
 
 def _codes(chunk: Chunk, name: str, levels: tuple[str, ...]) -> Array:
     written, indices = spellings(chunk.columns[name])
-    known = {level: code for code, level in enumerate(levels)}
+    known = {tidy(level): code for code, level in enumerate(levels)}
     codes = np.array([known.get(level_of(cell), -1) for cell in written], int)[indices]
     if (codes < 0).any():
         raise InputError(

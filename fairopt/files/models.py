@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from fairopt.columns.solution import ColumnSolution
+from fairopt.core.checks import check_version
 from fairopt.core.search import Step
 from fairopt.core.solution import Solution, Status
 from fairopt.data.atomic import replacing
@@ -145,11 +146,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{path} is not a saved model: it is not JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved model. Make one with --save or fairopt.save.")
-    if document.get("version") != VERSION:
-        raise InputError(
-            f"{path} has format version {document.get('version')!r}, and this fairopt reads "
-            f"version {VERSION}. Upgrade fairopt."
-        )
+    check_version(document.get("version"), VERSION)
     name, fields = "kind", dict[str, Any]()
     try:
         solution_type = KINDS[document[name]]

@@ -19,7 +19,7 @@ from fairopt.data.block import to_dense
 from fairopt.data.streaming import Streamed
 from fairopt.errors import InputError, warn
 from fairopt.files.encoding import Encoding, Feature, gaps
-from fairopt.files.loading import split_columns
+from fairopt.files.roles import split_columns
 from fairopt.files.survey import decimal_marks, merge_surveys, survey
 from fairopt.files.tables.cells import Chunk, Dialect, as_text, find_column
 from fairopt.files.tables.layout import check_repeats

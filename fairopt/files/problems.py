@@ -13,14 +13,15 @@ from typing import Any
 
 from fairopt.analysis.race import Race, Run, race
 from fairopt.columns.problem import FairColumnSelection
-from fairopt.core.checks import flag, integer, number
+from fairopt.core.checks import check_version, flag, integer, number
 from fairopt.core.problem import Problem
 from fairopt.data.grouped import GroupedData
 from fairopt.datasets.builtin import BUILTIN
 from fairopt.datasets.generators import GENERATORS
 from fairopt.errors import InputError, unknown
 from fairopt.files.encoding import Encoding
-from fairopt.files.loading import Roles, load_table
+from fairopt.files.loading import load_table
+from fairopt.files.roles import Roles
 from fairopt.files.tables.decoding import read_text
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.regression.problem import FairRegression
@@ -50,16 +51,21 @@ def _as_key(option: re.Match[str]) -> str:
     return "[data] " + {"group": "groups"}.get(option[1], option[1].replace("-", "_"))
 
 
+def _table(table: Any, where: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise InputError(f"{where} must be a table of keys.")
+    return dict(table)
+
+
 def _check_keys(
     table: Any, where: str, known: Iterable[str], required: Iterable[str] = ()
 ) -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise InputError(f"{where} must be a table of keys.")
+    table = _table(table, where)
     for key in table.keys() - {*known}:
         raise unknown(f"key in {where}:", key, known)
     for key in {*required} - table.keys():
         raise InputError(f"{where} needs the key {key!r}.")
-    return dict(table)
+    return table
 
 
 def _choice(what: str, name: Any, choices: Mapping[str, Any]) -> Any:
@@ -77,17 +83,10 @@ def _call(function: Callable[..., Any], where: str, table: dict[str, Any], *give
 
 
 def _build(document: dict[str, Any], folder: Path) -> Problem[Any]:
-    if document.get("version", VERSION) != VERSION:
-        raise InputError(
-            f"This fairopt reads version {VERSION}, not {document['version']!r}. Upgrade fairopt."
-        )
+    check_version(document.get("version", VERSION), VERSION)
     sections = ("version", "data", "problem")
     _check_keys(document, "the file", (*sections, "description", "solver", "optimum"), sections)
-    stated = _check_keys(
-        document["problem"],
-        "[problem]",
-        document["problem"] if isinstance(document["problem"], dict) else (),
-    )
+    stated = _table(document["problem"], "[problem]")
     kind = _choice("kind in [problem]:", stated.pop("kind", None), PROBLEMS)
     data, encoding = _data(document["data"], folder, stated.get("loss", "squared") != "squared")
     problem: Problem[Any] = _call(kind, "[problem]", stated, data)
@@ -99,7 +98,7 @@ def _build(document: dict[str, Any], folder: Path) -> Problem[Any]:
 
 
 def _settings(table: Any, problem: Problem[Any]) -> dict[str, Any]:
-    name = table.get("name", "auto") if isinstance(table, dict) else "auto"
+    name = _table(table, "[solver]").get("name", "auto")
     chosen = problem.choose({})[0] if name == "auto" else name
     options = _choice("solver", chosen, problem.registry).options
     settings = _check_keys(table, "[solver]", ("name", *SETTINGS, *options))

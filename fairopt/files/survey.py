@@ -109,7 +109,7 @@ def decimal_marks(
     usual: str | None,
     features: Sequence[str] = (),
 ) -> dict[str, str]:
-    """Each numeric column's mark. A column that reads both ways follows the file's other columns."""
+    """Each numeric column's mark. A column that reads both ways follows the other columns."""
     clues = {tally.likelier for tally in tallies.values()} - {None}
     marks = {}
     for name, tally in tallies.items():

@@ -100,7 +100,7 @@ def relax(
     count = len(weights)
     if k >= quadrics.width:
         losses = quadrics.losses(np.eye(quadrics.width))
-        worst, top = np.eye(1, count, losses.argmax())[0], losses.max()
+        worst, top = np.eye(1, count, int(losses.argmax()))[0], losses.max()
         return Relaxed(worst, np.eye(quadrics.width), np.ones(quadrics.width), top, top)
     barriers = count + quadrics.width
     floor = 1e-15 * float(np.abs(quadrics.constants).max()) + 1e-300

@@ -101,7 +101,7 @@ def _shrink(
 
 
 def _lift(space: Space, scores: Array, search: Search) -> float:
-    """Fix the left factors, and find the best right factor by fair regression. Returns its value."""
+    """Fix the left factors, and find the right factor by fair regression. Returns its value."""
     k = scores.shape[1]
     data = GroupedData.from_blocks(np.split(scores, space.starts[1:]), space.blocks)
     frame = Frame.of(Scatter.of(data.moments, k, intercept=False))

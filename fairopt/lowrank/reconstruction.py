@@ -75,7 +75,7 @@ class Reconstruction(Problem[C]):
     def _factor(self, group: int, centre: Array) -> Array:
         cells = self.data.cells_of(group)
         rows = self.data.moments.subset(cells).about(centre)[0][:, : self.data.n_features]
-        return rows if len(cells) == 1 else compress(rows)
+        return rows if len(cells) == 1 or not rows.any() else compress(rows)
 
     @cached_property
     def own_best(self) -> Array:

@@ -32,7 +32,7 @@ def reduce_rank(quadrics: Quadrics, relaxed: Relaxed, search: Search) -> Relaxed
         tied = vectors[:, open_]
         inner = (tied.T @ quadrics.covariances[held] @ tied).reshape(len(held), -1)
         fixed = np.vstack([np.eye(len(open_)).ravel(), inner[1:] - inner[0]]).T
-        move = (tied.T @ (noise + noise.T) @ tied).ravel()
+        move: Array = (tied.T @ (noise + noise.T) @ tied).ravel()
         length = np.linalg.norm(move)
         move -= fixed @ np.linalg.lstsq(fixed, move, rcond=1e-11)[0]
         if np.linalg.norm(move) < 1e-7 * length:

@@ -63,7 +63,7 @@ def sdp(space: Space, k: int, search: Search, *, backend: str = "scs") -> None:
     backend = check_backend(backend, BACKENDS)
     if obstacle := too_large(space.width, len(space.starts), backend):
         raise InputError(f"The solver 'sdp' does not apply: {obstacle}. Use 'spectral'.")
-    if not search.running():
+    if k >= space.width or not search.running():
         return
     quadrics = space.restricted()
     problem, relaxed_projector = _conditioned_fantope(quadrics, k)

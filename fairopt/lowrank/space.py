@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -89,9 +90,11 @@ class Space:
             values = np.linalg.eigvalsh(rows.T @ rows)[::-1]
         if min(values[k:].sum() * 100, values[-1] * 1e13) <= values[0]:
             # Wide, rank-deficient or stiff: turn to the principal axes, and keep those in use.
-            _, sizes, axes = np.linalg.svd(compress(rows), full_matrices=False)
+            _, sizes, axes = np.linalg.svd(
+                compress(rows) if rows.any() else rows[:1], full_matrices=False
+            )
             noise = max(float(loss.noise.min()) / 100, (EPS * sizes[0]) ** 2 / 100)
-            used = max(1, np.count_nonzero(sizes**2 > min(noise, (1e-14 * sizes[0]) ** 2)))
+            used = max(1, int((sizes**2 > min(noise, (1e-14 * sizes[0]) ** 2)).sum()))
             sizes, lift = sizes[:used], fix_signs(axes[:used].T)
             error = np.linalg.norm(sizes[k:]) or sizes[-1]
             shrink = np.maximum(sizes / (STIFF * error), 1.0) if error else np.ones(used)
@@ -138,7 +141,7 @@ class Space:
     def _grams(self, rows: Array) -> Array:
         shape = len(self.starts), rows.shape[1], rows.shape[1]
         advice = "Use fewer groups or a lower rank."
-        check_size("numbers in the groups' covariances", np.prod(shape), MAX_STATISTICS, advice)
+        check_size("numbers in the groups' covariances", math.prod(shape), MAX_STATISTICS, advice)
         grams = np.empty(shape)
         for gram, block in zip(grams, np.split(rows, self.starts[1:]), strict=True):
             np.matmul(block.T, block, out=gram)
@@ -175,7 +178,7 @@ class Space:
         if 5 * count >= width or len(values) < count:  # bisection can lose tied eigenvalues
             values, vectors = np.linalg.eigh(mixed)
         values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
-        bound = weights @ self.constants - values[:rank].sum() - 4 * EPS * values[0]
+        bound = weights @ self.constants - values[:rank].sum() - 16 * EPS * np.trace(mixed)
         return float(bound), values, vectors
 
     def restricted(self, basis: Array | None = None) -> Quadrics:
@@ -190,4 +193,4 @@ class Space:
         if self.lift is None:
             return basis
         # With the shrunk axes in echelon form, stretching them back cancels nothing.
-        return orthonormal(self.lift @ np.linalg.qr(basis.T, mode="r").T)
+        return orthonormal(self.lift @ np.linalg.qr(basis.T).R.T)

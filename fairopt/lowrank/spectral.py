@@ -114,7 +114,7 @@ def _break_ties(space: Space, dual: Dual, k: int, search: Search) -> None:
     quadrics, relaxed = dual.quadrics, dual.relaxed
     if k >= quadrics.width or relaxed.shares[k] < 1e-3 or search.value <= search.noise:
         return
-    overall = space.shares @ space.errors(search.candidate)
+    overall = float(space.shares @ space.errors(search.candidate))
     share = 1e-4 * search.value / max(overall, search.value)
     nudged = Quadrics(
         quadrics.covariances + share * quadrics.mixed(space.shares), quadrics.constants

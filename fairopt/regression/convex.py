@@ -50,7 +50,7 @@ class Posed:
         self.program, self.rows, placed = program, program.atoms.rows(), program.placed
         self.point = cp.Variable((self.rows.Z.shape[1], self.rows.e.shape[1]))
         x = placed and placed.centre + placed.matrix @ cp.vec(self.point, order="C")
-        rules = placed and placed.rules
+        rules = None if placed is None else placed.rules
         self.model = build(form, program.loss, self.rows, program.terms, self.point, rules, x, True)
 
     def harvest(self, search: Search) -> Array | None:

@@ -131,10 +131,12 @@ class Frame:
         return self.coef + self.basis @ step, self.level + self.lift @ step
 
     def point(self, coef: Array, level: Array) -> Array:
-        """The inverse of `model`."""
-        change = np.vstack([self.scales[:, None] * (coef - self.coef), level - self.level])
-        matrix = np.vstack([self.scales[:, None] * self.basis, self.lift])
-        return np.linalg.lstsq(matrix, change / self.sigma)[0].ravel()
+        """A point with a model's predictions. Slopes outside the basis change none of them."""
+        first, change = int(self.scatter.intercept), (coef - self.coef) / self.sigma
+        scales = self.scales[:, None]
+        slopes = np.linalg.lstsq(scales * self.basis[:, first:], scales * change)[0]
+        at_mean = (level - self.level) / self.sigma + self.scatter.mean[: len(coef)] @ change
+        return np.vstack([at_mean[None][:first], slopes]).ravel()
 
     def factor_rows(self) -> tuple[Array, Array, Array]:
         """Z, e and each cell's first row, for rows with the same squared losses as the data."""

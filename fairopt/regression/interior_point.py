@@ -46,10 +46,10 @@ def interior_point(program: Program, search: Search) -> Array | None:
 def _iterate(state: _State, search: Search) -> None:
     while search.running(MAX_ITER):
         primal, dual = state.primal, state.dual(state.pull, state.multipliers)
-        spare, direction = float(primal @ dual), state.linearise(dual)
+        spare = float(primal @ dual)
         if spare < 1e-2 * search.tol * max(abs(search.value), 1e-6) or not dual.min() > 0:
             break
-        centring = -primal * dual
+        direction, centring = state.linearise(dual), -primal * dual
         for corrector in (False, True):
             d_point, d_level, d_primal, d_pull, d_multipliers = direction(centring)
             d_dual = state.dual(d_pull, d_multipliers)
@@ -137,7 +137,7 @@ class _State:
         return direction
 
     def prove(self, search: Search) -> None:
-        """Every step stops short of the duals' limits, so `pull` is a slope of the weighted loss."""
+        """Steps stop short of the duals' limits, so `pull` is a slope of the weighted loss."""
         total, (Z, e, _, _) = self.uncapped @ self.multipliers, self.rows
         value = (
             self.pull @ (e[:, 0] - Z @ self.point) - self.multipliers @ self.program.terms.offsets

@@ -33,7 +33,10 @@ def newton(program: Program, search: Search) -> None:
         program.offer(search, x[:n])
         if n < WIDE or spare <= search.tol * abs(search.value):
             system.prove(search, x, dual)
-        if search.gap <= target or spare < 1e-3 * target * max(abs(search.value), 1e-4):
+        unsolved = spare + float(dual @ np.abs(excess + slack))
+        at_rounding = min(unsolved, 1e6 * spare) < 1e-3 * target * max(abs(search.value), 1e-12)
+        # A cap with no room under it has no finite multipliers.
+        if search.gap <= target or at_rounding or dual[:count].max() > 1e12:
             break
         solve = solver_for(hessian + (jacobian.T * (dual / slack)) @ jacobian)
         stationarity = system.cost + system.ridge @ x + dual @ jacobian
@@ -53,8 +56,7 @@ def newton(program: Program, search: Search) -> None:
         length = min(1.0, 0.995 * min(longest_step(slack, d_slack), longest_step(dual, d_dual)))
         # Keep what the linear model misses in proportion to the gap that is left.
         missed = float((dual[:count] + length * d_dual[:count]) @ bend)
-        allowed = 2 * (spare + float(dual @ np.abs(excess + slack)))
-        length = min(length, np.sqrt(allowed / missed)) if missed > 0 else length
+        length = min(length, np.sqrt(2 * unsolved / missed)) if missed > 0 else length
         x, slack, dual = x + length * step, slack + length * d_slack, dual + length * d_dual
     system.prove(search, x, dual)
 

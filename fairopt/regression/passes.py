@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 class Recipe(NamedTuple):
     """What a worker needs to know of a frame to make pieces."""
 
-    index: dict[Key, int]
+    cells: dict[Key, int]
     origin: Array
     coef: Array
     level: float
@@ -43,7 +43,7 @@ class Recipe(NamedTuple):
 
 
 def make_pieces(recipe: Recipe, block: Block) -> list[Piece]:
-    rows, owners = block.sorted_rows(recipe.index)
+    rows, owners = block.sorted_rows(recipe.cells)
     step = max(PIECE // block.row_size, 256)
 
     def make(start: int) -> Piece:

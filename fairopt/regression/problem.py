@@ -20,7 +20,7 @@ from fairopt.data.block import Block, as_numbers
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
-from fairopt.errors import InfeasibleCapError, InputError, unknown
+from fairopt.errors import InfeasibleCapError, InputError, SolverError, unknown
 from fairopt.regression.atoms import Quadratics
 from fairopt.regression.forms import FORMS, build
 from fairopt.regression.frame import Frame, Scatter
@@ -29,7 +29,7 @@ from fairopt.regression.program import Program
 from fairopt.regression.raw import OWN_BEST_TOL, RawLosses, level_at
 from fairopt.regression.restrictions import Restrictions
 from fairopt.regression.solution import RegressionSolution
-from fairopt.regression.solvers import SOLVERS, choose, form_obstacle
+from fairopt.regression.solvers import SOLVERS, choose, form_obstacle, second_choice
 from fairopt.regression.terms import Terms
 from fairopt.regression.ties import break_ties, free_directions
 
@@ -145,9 +145,7 @@ class FairRegression(Problem[RegressionSolution]):
         """The least worst-group loss with no penalty, which decides whether a cap can be met."""
         program, placed = self._minimax, self._placed
         if placed is not None and placed.rules.penalised:
-            free = FairRegression(
-                self.data, **self._arguments | {"ridge": 0, "lasso": 0, "cap": None}
-            )
+            free = self.on(self.data, ridge=0, lasso=0, cap=None)
             search = copy.copy(free._fairest)
             search.candidate = self.frame.point(*free.frame.model(search.candidate))
             return search
@@ -172,6 +170,9 @@ class FairRegression(Problem[RegressionSolution]):
 
     def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return choose(self), options
+
+    def _second_choice(self, first: str) -> str | None:
+        return second_choice(self, first)
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
         program = self._program()
@@ -223,6 +224,10 @@ class FairRegression(Problem[RegressionSolution]):
         }
         raw = self._raw.of(coef, intercept)
         losses, overall = self.group_loss(raw[:-1]), float(self._overall_scale * raw[-1])
+        if self.cap is not None:
+            room = 1e-6 * abs(self.cap) + 1e-9 * self._unit(None) + self.group_loss.noise.max()
+            if losses.max() > self.cap + room:
+                raise SolverError(f"Rounding has left a group above the cap, at {losses.max():g}.")
         penalty = 0.0 if self.rules is None else self.rules.penalty(coef.ravel())
         value = (losses.max() if self.cap is None else overall) + penalty
         return Outcome(model, losses, overall, float(value))
@@ -230,7 +235,7 @@ class FairRegression(Problem[RegressionSolution]):
     def _with_cap(self, cap: float | None) -> FairRegression:
         """The same problem under another cap, sharing the work that does not depend on it."""
         if self.rules is not None and (cap is None) != (self.cap is None):  # their scale changes
-            return FairRegression(self.data, **self._arguments | {"cap": cap})
+            return self.on(self.data, cap=cap)
         other = copy.copy(self)
         other.cap, other.settings = cap, {}
         return other

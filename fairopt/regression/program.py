@@ -85,7 +85,7 @@ class Program:
         return Ball(radius + self.margin, self.loose)
 
     def within(self, base: Array, directions: Array) -> Program:
-        """The program on `base + directions @ z`, for orthonormal directions and a feasible base."""
+        """The program on `base + directions @ z`, for a feasible base and unit directions."""
         size = directions.shape[1]
         return replace(
             self,

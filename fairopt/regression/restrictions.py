@@ -60,7 +60,7 @@ class Restrictions:
         return float(self.ridge @ x**2 + self.lasso @ np.abs(x))
 
     def minorant(self, slope: Array) -> tuple[Array, float]:
-        """The nearest slope that has an affine minorant of the penalty on the box; its intercept."""
+        """The nearest slope with an affine minorant of the penalty on the box; its intercept."""
         linear = self.ridge == 0
         slope = np.where(linear & np.isinf(self.high), np.minimum(slope, self.lasso), slope)
         slope = np.where(linear & np.isinf(self.low), np.maximum(slope, -self.lasso), slope)
@@ -121,7 +121,11 @@ class Placed:
         return self.centre + self.matrix @ point
 
     def within(self, base: Array, directions: Array) -> Placed:
-        return replace(self, centre=self.at(base), matrix=self.matrix @ directions)
+        matrix = self.matrix @ directions
+        # A coefficient that the directions move by rounding alone must not become a wall.
+        matrix[np.linalg.norm(matrix, axis=1) < 1e-9 * np.linalg.norm(self.matrix, axis=1)] = 0.0
+        centre = np.clip(self.at(base), self.rules.low, self.rules.high)
+        return replace(self, centre=centre, matrix=matrix)
 
     @cached_property
     def inverse(self) -> Array:
@@ -173,7 +177,7 @@ class Placed:
         return point, Cuts(slopes, intercepts, np.zeros(count, bool), np.full(count, -1))
 
     def reach(self, allowance: float) -> float:
-        """The longest that the prior rows make a feasible point with a penalty within `allowance`."""
+        """How long the prior rows can make a feasible point of at most this penalty."""
         rules = self.rules
         size = np.maximum(np.abs(rules.low - self.centre), np.abs(rules.high - self.centre))
         if rules.ridge.any():

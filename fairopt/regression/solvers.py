@@ -88,12 +88,26 @@ SOLVERS = {
 }
 
 
+def _conic_is_quick(problem: FairRegression) -> bool:
+    small = problem.data.n_rows * problem.size <= 100_000
+    return small and not isinstance(problem.loss, Squared) and not form_obstacle("conic", problem)
+
+
+def second_choice(problem: FairRegression, first: str) -> str | None:
+    """Interior-point methods and cutting planes stall on different problems."""
+    if first == "cutting-plane":
+        return "conic" if _conic_is_quick(problem) else None
+    return "cutting-plane" if problem.size <= 100 else None
+
+
 def choose(problem: FairRegression) -> str:
     """The fastest solver that gives a tight answer."""
     data = problem.data
     few_rows = beats_cutting_planes(problem.loss, data.n_rows, problem.size, data.n_groups)
     if few_rows and not data.schema.sparse and not _interior_obstacle(problem):
         return "interior-point"
+    if problem.rules is not None and problem.size > 30 and _conic_is_quick(problem):
+        return "conic"
     if not isinstance(problem.loss, Squared) or problem.size > MAX_UNKNOWNS:
         return "cutting-plane"
     if not _newton_obstacle(problem):

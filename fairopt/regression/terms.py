@@ -1,4 +1,4 @@
-"""Terms: the functions whose maximum is minimised, or which are capped, built from atoms' losses."""
+"""Terms: the functions of atoms' losses whose maximum is minimised, or which are capped."""
 
 from __future__ import annotations
 

@@ -61,12 +61,13 @@ class Table(NamedTuple):
 
 
 def tidy(text: str) -> str:
-    """Text without the differences that no one can see at its ends or in its accents."""
-    return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b").strip()
+    """Text without the differences that no one can see in its spaces or its accents."""
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    return text.strip().strip("\ufeff\u200b").strip()
 
 
 def folded(text: str) -> str:
-    return " ".join(tidy(text).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", tidy(text)).casefold().split())
 
 
 def find_column(wanted: str, names: Sequence[str]) -> str:

@@ -54,7 +54,7 @@ def detect_encoding(path: Path, source: str, stated: str | None = None) -> str:
         if b"\0" in head.rstrip(b"\0"):
             even, odd = head[::2].count(0), head[1::2].count(0)
             if max(even, odd) < len(head) / 5 or min(even, odd) > len(head) / 20:
-                raise InputError(f"{source} is not a table: not text, Parquet, xlsx or xls.")
+                raise InputError(f"{source} holds NUL bytes, so it is not a text table.")
             return "utf-16-be" if even > odd else "utf-16-le"
         decoder, block = codecs.getincrementaldecoder("utf-8")(), head
         try:
@@ -75,13 +75,19 @@ def _code_page(data: bytes, source: str) -> str:
             "--encoding, such as cp1251, shift_jis or mac_roman."
         )
     warn(
-        f"{source} is not UTF-8, so it is read as Windows-1252. If accents look wrong, set --encoding."
+        f"{source} is not UTF-8, so it is read as Windows-1252. "
+        "If accents look wrong, set --encoding."
     )
     return "cp1252"
 
 
 def read_text(path: Path) -> str:
     """A small text file, in whatever encoding an editor gave it."""
-    encoding = detect_encoding(path, str(path))
-    with opened(path, str(path)) as file:
-        return file.read().decode(encoding).lstrip("\ufeff")
+    try:
+        encoding = detect_encoding(path, str(path))
+        with opened(path, str(path)) as file:
+            return file.read().decode(encoding).lstrip("\ufeff")
+    except InputError as error:
+        if "--encoding" in str(error):
+            raise InputError(f"{path} is in an unknown encoding. Save it as UTF-8.") from None
+        raise

@@ -47,16 +47,15 @@ def open_delimited(path: Path, source: str, wanted: Sequence[str], dialect: Dial
         raise InputError(f"--delimiter must be one character, or 'tab'; got {stated!r}.")
     samples = {each: _sample(lines, each) for each in stated or DELIMITERS}
     delimiter = max(samples, key=lambda each: _fit(samples[each], wanted))
-    layout = find_layout(samples[delimiter], wanted, dialect, source)
-    if (
-        len(layout.columns) == 1
-        and stated is None
-        and matches([*layout.columns], wanted) < len({*wanted})
-    ):
-        raise InputError(
-            f"{source} has one column only, {next(iter(layout.columns))[:60]!r}. If it is a "
-            "table, name its separator with --delimiter."
-        )
+    rows = samples[delimiter]
+    if stated is None and not _fit(rows, wanted)[0]:
+        for row in rows[:30]:
+            if len(row) == 1 and sum(name in row[0] for name in wanted) > 1:
+                raise InputError(
+                    f"{source} has one column only, {row[0][:60]!r}. If it is a table, name its "
+                    "separator with --delimiter."
+                )
+    layout = find_layout(rows, wanted, dialect, source)
     read = partial(_read, path, source, encoding, delimiter, layout, dialect.skip_footer)
     size = path.stat().st_size * (5 if packed else 1)
     return Table([*layout.columns], [read], size, None if delimiter == ";" else ".")

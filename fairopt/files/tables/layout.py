@@ -63,11 +63,11 @@ def find_layout(
                 "Say which row the header is with --header-row."
             )
         warn(f"{source}: the header is in row {header + 1}; skipped row {listing(above)} above it.")
-    below = [i for i in full if i > header]
+    below = [i for i, count in enumerate(counts) if count and i > header]
     first = header + 1
     if len(below) > 2 and _is_second_header(texts[below[0]], [texts[i] for i in below[1:20]]):
         first = below[0] + 1
-        warn(f"{source}: skipped row {first}, a second header with text above every number.")
+        warn(f"{source}: skipped row {first}, a second header with text above the numbers.")
     return Layout(*_name_columns(texts[header], texts[first:], source), first)
 
 
@@ -79,7 +79,8 @@ def _is_second_header(row: list[str], data: list[list[str]]) -> bool:
         if all(map(looks_numeric, filter(None, cells[1:]))) and any(cells[1:])
     ]
     words = [cell for cell in above if cell.lower() not in MISSING]
-    return len(words) >= 2 and not any(map(looks_numeric, above))
+    alone = len(words) == sum(map(bool, row)) == 1 < len(above)  # a unit for one column only
+    return (len(words) >= 2 or alone) and not any(map(looks_numeric, above))
 
 
 def _name_columns(
@@ -129,7 +130,7 @@ def to_chunk(arrays: Sequence[Any], first_row: int, layout: Layout, source: str)
 
 
 def without_footer(chunks: Iterator[Chunk], skip: int | None) -> Iterator[Chunk]:
-    """Leave out `skip` last rows. If that is not said, leave out notes and refuse a row of totals."""
+    """Leave out `skip` last rows. By default, leave out notes and refuse a row of totals."""
     held: list[Chunk] = []
     for chunk in chunks:
         if len(chunk.rows):

@@ -73,7 +73,7 @@ def read_numbers(cells: Any, decimal: str = ".") -> Numbers:
 
 
 def _parse(cells: Any, decimal: str) -> tuple[Array, Array]:
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC")))
     missing = pc.is_in(text, pa.array(MISSING)).to_numpy(zero_copy_only=False)
     if pc.any(pc.match_substring_regex(text, r"[^0-9.,e-]|-$")).as_py():
         for pattern, plain in UNDRESS:

@@ -71,14 +71,15 @@ def _open_folder(folder: Path, source: str, wanted: Sequence[str], dialect: Dial
     names: dict[str, str] = {}
     tables, parts = [], list[Callable[[], Iterator[Chunk]]]()
     for path in (path for path in files if path.suffix.lower() in SUFFIXES):
-        fixed = dict(map(unquote, part.split("=", 1)) for part in path.parent.parts if "=" in part)
+        pairs = (part.partition("=") for part in path.parent.parts)
+        fixed = {unquote(name): unquote(value) for name, equals, value in pairs if equals}
         stored = [name for name in wanted if folded(name) not in map(folded, fixed)]
         tables.append(_open_file(folder / path, str(Path(source, path)), stored, dialect))
         own = {folded(name): name for name in (*tables[-1].names, *fixed)}
         names = names or own
         if odd := sorted(own.keys() ^ names.keys()):
             raise InputError(
-                f"{Path(source, path)} differs from the files before it in the columns {listing(odd)}."
+                f"{Path(source, path)} differs from earlier files in the columns {listing(odd)}."
             )
         renames = {own[key]: name for key, name in names.items() if own[key] != name}
         parts += [partial(_conform, part, fixed, renames) for part in tables[-1].parts]

@@ -1,0 +1,100 @@
+import csv
+import io
+import time
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fairopt as fo
+from tests.reference import sample
+
+LIBRARY = Path(__file__).parents[1] / "problems"
+MIDPOINT = (LIBRARY / "midpoint.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    "path",
+    [*sorted(LIBRARY.glob("*.toml")), Path(__file__).parent / "saved" / "problem-v1.toml"],
+    ids=lambda path: path.stem,
+)
+def test_the_library_meets_its_recorded_optima(path):
+    problem = fo.load_problem(path)
+    solution = problem.solve()
+    assert solution.status == "optimal"
+    assert solution.value == pytest.approx(problem.optimum, rel=2e-6)
+    assert solution.lower_bound <= problem.optimum * (1 + 1e-7)
+    assert tomllib.loads(path.read_text())["optimum"]["source"]
+
+
+def test_a_call_overrides_the_files_solver():
+    problem = fo.load_problem(LIBRARY / "loose-relaxation.toml")
+    assert problem.solve().solver == "polynomial"
+    assert problem.solve("spectral").status == "approximate"
+    assert fo.compare(problem).fair.solver == "polynomial"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("intercept", "intercep", "Did you mean 'intercept'"),
+        ("intercept = false", 'intercept = "no"', "True or False"),
+        ("intercept = false", 'constraints = "print(1)"', "Unknown key"),
+        ("[optimum]", "[optimun]", "Did you mean 'optimum'"),
+        ("[optimum]", "[solver]\neps = 1\n[optimum]", r"Unknown key in \[solver\]"),
+        ("targets", "target", "Did you mean 'targets'"),
+        ("version = 1", "", "needs the key 'version'"),
+        ("version = 1", "version = 2", "Upgrade"),
+        ('"regression"', '"regresion"', "Did you mean 'regression'"),
+        ('"regression"\nintercept = false', '"lowrank"', "needs the key 'k'"),
+        ("[data]", '[data]\nbuiltin = "digits"', "exactly one"),
+        ("[data]", "[data", "not valid TOML"),
+        ("[[1]]]", '[["a"]]]', "not a number"),
+    ],
+)
+def test_mistakes_are_named(old, new, message, tmp_path):
+    (tmp_path / "problem.toml").write_text(MIDPOINT.replace(old, new))
+    with pytest.raises(fo.InputError, match=message):
+        fo.load_problem(tmp_path / "problem.toml")
+
+
+def test_a_huge_generator_is_refused_before_it_allocates(tmp_path):
+    text = (LIBRARY / "many-groups.toml").read_text().replace("5000", "5_000_000_000")
+    (tmp_path / "problem.toml").write_text(text)
+    with pytest.raises(fo.InputError, match="Too many generated numbers"):
+        fo.load_problem(tmp_path / "problem.toml")
+
+
+def test_bench_runs_every_solver_and_backend(cli, tmp_path):
+    paths = [LIBRARY / "rents.toml", LIBRARY / "paper-four-groups.toml"]
+    out = cli("bench", *paths, "--csv", "--plot", tmp_path / "profile.svg").out
+    rows = list(csv.DictReader(io.StringIO(out)))
+    assert [row["backend"] for row in rows if row["solver"] == "lp"] == ["clarabel", "scs", "highs"]
+    for row in rows:
+        if row["solver"] not in ("pooled", "bicriteria"):
+            assert abs(float(row["error"])) < 1e-5 and float(row["seconds"]) > 0
+    assert "polynomial" in (tmp_path / "profile.svg").read_text()
+
+
+def test_bench_kills_a_stuck_solver_and_goes_on():
+    def troubled(action):
+        calls = []
+
+        def value(r):
+            calls.append(1)
+            if len(calls) > 4:  # building the problem takes these
+                action()
+            return np.abs(r).sum()
+
+        return fo.FairRegression(fo.GroupedData(*sample()), fo.Norm(value, np.sign))
+
+    problems = {
+        "stuck": troubled(lambda: time.sleep(600)),
+        "broken": troubled(lambda: 1 / 0),
+        "fine": troubled(lambda: None),
+    }
+    race = fo.bench(problems, time_limit=1)
+    statuses = [run.status for run in race]
+    assert statuses == ["killed", "killed", "failed", "failed", "approximate", "optimal"]
+    assert "division by zero" in str(race) and len(race.to_frame()) == 6
