@@ -65,8 +65,9 @@ class HeldOut(Printed):
         if low > 0:
             verdict = "The gain holds on new rows."
         elif high < 0:
-            verdict = "On new rows the fair fit is worse: it overfits. Try fewer or larger groups."
-        return f"Out of sample the worst-group gain is {self.gain:.1%} [{low:.1%}, {high:.1%}]. {verdict}"
+            verdict = "On new rows the fair fit is worse: it overfits the small groups."
+        gain = f"{self.gain:.1%} [{low:.1%}, {high:.1%}]"
+        return f"Out of sample the worst-group gain is {gain}. {verdict}"
 
     def parts(self) -> list[Grid | str]:
         title = f"Out of sample ({self.source}), with {LEVEL:.0%} bootstrap intervals:"

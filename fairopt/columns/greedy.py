@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg.blas import dger
 
 from fairopt.columns.table import NULL, Table, squares
 from fairopt.core.checks import integer
@@ -56,11 +55,9 @@ class Selection:
         """Add `sign * q @ w` to E, which adds `sign * w.T @ w` to its covariance."""
         image = (self.residual @ w.mT).mT @ self.residual
         self.overlap += (w * (2 * sign * image + w * (w @ w.mT)))[:, 0]
-        if self.residual[0].size < 10_000:
-            self.residual += sign * q * w
-        else:  # in place, a group at a time
-            for block, left, right in zip(self.residual, q, w, strict=True):
-                dger(sign, right[0], left[:, 0], a=block.T, overwrite_a=True)
+        step = max(1, 2**15 // w.size)  # a few rows at a time, to stay in cache
+        for start in range(0, q.shape[1], step):
+            self.residual[:, start : start + step] += q[:, start : start + step] * (sign * w)
         self.residual[:, :, self.chosen] = 0.0
         self.lengths = squares(self.residual)
         errors = self.lengths.sum(axis=1)
@@ -74,7 +71,9 @@ class Selection:
 
     @property
     def open(self) -> Array:
-        return np.setdiff1d(self.table.free, self.chosen, assume_unique=True)
+        taken = np.zeros(self.lengths.shape[1], bool)
+        taken[self.chosen] = True
+        return self.table.free[~taken[self.table.free]]
 
     def fill(self, count: int, merit: Callable[[Array], Array]) -> None:
         while len(self.chosen) < count:
@@ -121,7 +120,7 @@ def first_least(merits: Array) -> int:
 def greedy(table: Table, k: int, search: Search, *, restarts: int | None = None) -> None:
     """Greedy on the worst loss, then swaps. A restart is greedy on a random mean of the losses."""
     restarts = (
-        int(min(6, CHEAP // table.work)) if restarts is None else integer("restarts", restarts, 0)
+        int(min(3, CHEAP // table.work)) if restarts is None else integer("restarts", restarts, 0)
     )
     rng = search.rng()
     merit: Callable[[Array], Array] = table.merit

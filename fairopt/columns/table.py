@@ -88,12 +88,14 @@ class Table:
 
     def merit(self, errors: Array) -> Array:
         """The worst loss along the first axis, with a trace of the overall loss to break ties."""
-        overall = np.tensordot(self.shares / self.shares.sum(), errors, 1)
+        overall = (errors.T @ self.shares).T / self.shares.sum()
         return (errors.T - self.offsets).T.max(axis=0) + TIE * overall
 
     def offer(self, search: Search, columns: Sequence[int]) -> None:
         """Measure a choice afresh, and keep it if it is better, or as good and better overall."""
         chosen = sorted(map(int, columns))
+        if chosen == search.candidate:
+            return
         errors = self.errors(chosen)
         value = float((errors - self.offsets).max())
         if search.candidate is None or abs(value - search.value) > TIE * abs(value) + search.noise:

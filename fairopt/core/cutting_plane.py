@@ -70,7 +70,7 @@ class Ball:
             return math.inf
         reach = self.radius + float(np.linalg.norm(point[:held]))
         linear = float(np.linalg.norm(slope[:held])) * reach
-        if curvature is None or not held:
+        if curvature is None or linear == 0:
             return linear
         # Along an eigenvector the fall is at most g^2 / 2h, and at most |g| times the reach.
         values, vectors = np.linalg.eigh(curvature)

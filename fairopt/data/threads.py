@@ -33,7 +33,7 @@ class _SerialBlas:
                 self.controller = ThreadpoolController().select(user_api="blas")
             if self.holders == 0:
                 counts = [library["num_threads"] for library in self.controller.info()]
-                self.threads = min(counts, default=1)
+                self.threads = max(counts, default=1)  # some backends bring a serial BLAS
                 self.limiter = self.controller.limit(limits=1)
             self.holders += 1
         try:

@@ -14,6 +14,7 @@ from fairopt.core.losses import per_run
 from fairopt.core.objectives import GroupLoss
 from fairopt.data.factor import compress
 from fairopt.data.sizes import MAX_STATISTICS, check_size
+from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 
 # A direction with more than this many times the size of the error is shrunk to that. Shrinking a
@@ -83,19 +84,20 @@ class Space:
     @classmethod
     def of(cls, factors: Sequence[Array], loss: GroupLoss, overall_scale: float, k: int) -> Space:
         heights = np.array([len(factor) for factor in factors])
-        starts, rows, lift = np.cumsum(heights) - heights, np.vstack(factors), None
-        rows *= np.repeat(np.sqrt(loss.scale), heights)[:, None]
+        starts, lift = np.cumsum(heights) - heights, None
+        rows = np.empty((heights.sum(), factors[0].shape[1]))
+        for start, factor, scale in zip(starts, factors, loss.scale, strict=True):
+            np.multiply(factor, np.sqrt(scale), out=rows[start : start + len(factor)])
         values = np.zeros(1)
         if len(rows) > rows.shape[1]:
             values = np.linalg.eigvalsh(rows.T @ rows)[::-1]
         if min(values[k:].sum() * 100, values[-1] * 1e13) <= values[0]:
             # Wide, rank-deficient or stiff: turn to the principal axes, and keep those in use.
-            _, sizes, axes = np.linalg.svd(
-                compress(rows) if rows.any() else rows[:1], full_matrices=False
-            )
+            short = compress(rows) if rows.any() else rows[:1]
+            axes, sizes, _ = np.linalg.svd(short.T, full_matrices=False)
             noise = max(float(loss.noise.min()) / 100, (EPS * sizes[0]) ** 2 / 100)
             used = max(1, int((sizes**2 > min(noise, (1e-14 * sizes[0]) ** 2)).sum()))
-            sizes, lift = sizes[:used], fix_signs(axes[:used].T)
+            sizes, lift = sizes[:used], fix_signs(axes[:, :used])
             error = np.linalg.norm(sizes[k:]) or sizes[-1]
             shrink = np.maximum(sizes / (STIFF * error), 1.0) if error else np.ones(used)
             rows, lift, values = rows @ lift / shrink, lift * shrink, (sizes / shrink) ** 2
@@ -174,7 +176,10 @@ class Space:
         width, count = self.width, min(rank + extra, self.width)
         mixed = self.mixed(weights)
         if 5 * count < width:
-            values, vectors = eigh(mixed, subset_by_index=(width - count, width - 1), driver="evx")
+            # SciPy has a BLAS of its own, whose threads would spin against NumPy's.
+            with blas_for(width // 4):
+                top = width - count, width - 1
+                values, vectors = eigh(mixed, subset_by_index=top, driver="evx", check_finite=False)
         if 5 * count >= width or len(values) < count:  # bisection can lose tied eigenvalues
             values, vectors = np.linalg.eigh(mixed)
         values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]

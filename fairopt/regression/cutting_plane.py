@@ -25,4 +25,4 @@ def cutting_plane(program: Program, search: Search) -> Array | None:
     tags, weights = proof.cuts.tags, proof.multipliers
     multipliers = np.bincount(tags[tags >= 0], weights[tags >= 0], len(program.terms.offsets))
     search.prove(proof.bound, program.shares(multipliers))
-    return weights[:, None] * proof.cuts.slopes if proof.exact else None
+    return proof.cuts.slopes[weights > 1e-9] if proof.exact else None

@@ -60,5 +60,5 @@ def prove_rows(
             (wall_slope - candidate @ Z) / total,
             price=None if price is None else price / total,
         )
-    pinned = room > 1e-4 * room.max()
-    return np.vstack([room[pinned, None] * Z[pinned], run_sums(pull, Z, starts)]) / total
+    pinned = room > 1e-4 * max(room.max(), np.abs(pull).max())
+    return np.vstack([Z[pinned], run_sums(pull, Z, starts) / total])

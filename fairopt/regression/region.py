@@ -57,6 +57,7 @@ class Region:
 
         coef = cp.Variable(shape)
         problem = cp.Problem(cp.Minimize(cp.sum(coef)), constraints_on(function, coef))
+        self.coef, self.problem, self.centre, self.matrix = coef, problem, centre, matrix
         data = problem.get_problem_data(cp.CLARABEL)[0]
         first = data["param_prob"].var_id_to_col[coef.id]
         ours = first + np.arange(coef.size).reshape(shape, order="F").ravel()
@@ -83,10 +84,22 @@ class Region:
         distance, length = np.linalg.norm(found.point - point), np.linalg.norm(found.slope)
         if not 1e-9 < length < 1e-2:
             return found
+        if distance < 1e-4 and self._holds(point):
+            return found._replace(point=point)
         pushed = self.project(point + 0.05 * found.slope / length)
         if pushed.violation <= 1e-8 and np.linalg.norm(pushed.point - point) <= distance + 3e-5:
             return pushed
         return found
+
+    def _holds(self, point: Array) -> bool:
+        """Whether cvxpy finds the constraints met. With the user's own variables it cannot tell."""
+        if len(self.problem.variables()) > 1:
+            return False
+        coef = self.centre + self.matrix @ point
+        self.coef.value = coef.reshape(self.coef.shape)
+        with np.errstate(all="ignore"):  # outside a function's domain the violation is NaN
+            misses = [np.max(constraint.violation()) for constraint in self.problem.constraints]
+        return bool(np.max(misses, initial=0.0) <= 1e-9 * np.abs(coef).max())
 
     def project(self, point: Array, unit: float = 1.0) -> Projection:
         """Project, measuring the step in `unit`. The cut holds however inexact the solve is."""

@@ -24,17 +24,18 @@ def free_directions(
     These change no prediction in a cell of positive weight. For a loss with flat faces, `pins`
     from the solver's proof rule out fewer directions, and take the cells' place.
     """
-    if pins is None:
-        active = cell_weights > ACTIVE * cell_weights.max()
-        gram, flat = factors.hessian(active / factors.frame.scatter.moments.weights), 1e-12
-    else:
-        gram, flat = pins.T @ pins, 1e-13
+    if pins is not None:
+        _, sizes, axes = np.linalg.svd(np.linalg.qr(pins).R)
+        return axes[np.count_nonzero(sizes > 3e-8 * sizes.max(initial=1.0)) :].T
+    active = cell_weights > ACTIVE * cell_weights.max()
+    gram = factors.hessian(active / factors.frame.scatter.moments.weights)
+    flat = 1e-12 * max(np.trace(gram), 1e-3)
     try:
-        np.linalg.cholesky(gram - flat * max(np.trace(gram), 1e-3) * np.eye(len(gram)))
+        np.linalg.cholesky(gram - flat * np.eye(len(gram)))
         return np.zeros((len(gram) * targets, 0))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(gram)
-        return np.kron(vectors[:, values <= flat * max(np.trace(gram), 1e-3)], np.eye(targets))
+        return np.kron(vectors[:, values <= flat], np.eye(targets))
 
 
 def break_ties(program: Program, overall: Terms, directions: Array, search: Search) -> None:
