@@ -21,8 +21,11 @@ def median_regression(rows):
 
 def plain_regression(loss, backend, rows):
     coef, intercept = cp.Variable(rows.X.shape[1]), cp.Variable()
-    size = cp.sum_squares if loss == "squared" else cp.norm1
-    losses = [size(rows.X[m] @ coef + intercept - rows.y[m]) / m.sum() for m in rows.masks()]
+    p = 2 if loss == "squared" else 1  # as a sum of squares, Clarabel fails on 1e5 rows
+    losses = [
+        cp.norm(rows.X[m] @ coef + intercept - rows.y[m], p) / m.sum() ** (1 / p)
+        for m in rows.masks()
+    ]
     cp.Problem(cp.Minimize(cp.max(cp.hstack(losses)))).solve(solver=backend)
     return coef.value, intercept.value
 

@@ -18,10 +18,10 @@ def peak_megabytes():
 
 
 def contest(entrant, rows, pipe):
-    """The best of up to five runs, of which all but the first two start within four seconds."""
+    """The best of the runs that start within four seconds; a second may start within ten."""
     start, before, times = time.perf_counter(), peak_megabytes(), []
     try:
-        while len(times) < 5 and time.perf_counter() - start < (10 if len(times) < 2 else 4):
+        while time.perf_counter() - start < (10 if len(times) < 2 else 4):
             began = time.perf_counter()
             result = entrant(rows)
             times.append(time.perf_counter() - began)

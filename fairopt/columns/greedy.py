@@ -120,7 +120,7 @@ def first_least(merits: Array) -> int:
 def greedy(table: Table, k: int, search: Search, *, restarts: int | None = None) -> None:
     """Greedy on the worst loss, then swaps. A restart is greedy on a random mean of the losses."""
     restarts = (
-        int(min(3, CHEAP // table.work)) if restarts is None else integer("restarts", restarts, 0)
+        int(min(2, CHEAP // table.work)) if restarts is None else integer("restarts", restarts, 0)
     )
     rng = search.rng()
     merit: Callable[[Array], Array] = table.merit
@@ -128,7 +128,7 @@ def greedy(table: Table, k: int, search: Search, *, restarts: int | None = None)
     for _ in range(restarts + 1):
         selection = Selection(table)
         selection.fill(k, merit)
-        if search.candidate is None:
+        if search.candidate is None and table.work > CHEAP:  # something to show on Ctrl-C
             table.offer(search, selection.chosen)
         while frozenset(selection.chosen) not in seen and search.running():
             seen.add(frozenset(selection.chosen))

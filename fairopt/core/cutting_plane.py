@@ -19,8 +19,8 @@ from fairopt.core.search import Search
 from fairopt.data.types import Array
 
 MAX_ITER = 5000
-# The level's depth grows after a step that gained GOOD of it, and shrinks after one that lost BAD.
-GROW, GOOD, SHRINK, BAD = 2.0, 0.5, 0.5, -1.0
+# The level's depth grows after a step that gained GOOD of it, and shrinks below BAD.
+GROW, GOOD, SHRINK, BAD = 2.0, 0.5, 0.25, 0.0
 
 
 class Cuts(NamedTuple):

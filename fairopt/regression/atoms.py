@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -74,7 +74,7 @@ def summing(starts: Array, weights: Array) -> Matrix:
 def run_sums(pull: Array, design: Matrix, starts: Array) -> Array:
     """`pull @ design` over each run of rows."""
     ends = np.append(starts, len(pull))
-    if len(starts) * 2000 <= design.size and not sparse.issparse(design):
+    if len(starts) <= max(8, design.size // 10_000) and not sparse.issparse(design):
         return np.array([pull[a:b] @ design[a:b] for a, b in zip(starts, ends[1:], strict=True)])
     return to_dense(summing(starts, pull) @ design)
 
@@ -88,6 +88,7 @@ class Quadratics(Atoms):
     Z: Array
     e: Array
     starts: Array
+    _last: dict[bytes, Measured] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, frame: Frame, loss: Loss) -> Quadratics:
@@ -98,6 +99,14 @@ class Quadratics(Atoms):
         return self.Z.size
 
     def measure(self, point: Array) -> Measured:
+        # A Newton step asks about the same point for its candidate, its bound and its direction.
+        key = point.tobytes()
+        if (known := self._last.get(key)) is None:
+            self._last.clear()
+            known = self._last[key] = self._measure(point)
+        return known
+
+    def _measure(self, point: Array) -> Measured:
         r = self.e - self.Z @ point.reshape(-1, self.e.shape[1])
         slopes = np.stack([run_sums(-2 * column, self.Z, self.starts) for column in r.T], axis=2)
         return Measured(self._sums(r), slopes.reshape(len(self.starts), -1))

@@ -38,7 +38,7 @@ def interior_point(program: Program, search: Search) -> Array | None:
     if search.closed or not search.in_time():
         return None
     state = _State(program, search.candidate)
-    with search.polishing():
+    with search.polishing(1e-9):
         _iterate(state, search)
     return prove_rows(program, search, state.rows, state.multipliers, state.pull)
 
@@ -72,7 +72,7 @@ class _State:
         assert isinstance(program.loss, Kinked)
         self.program, self.rows, self.point = program, program.atoms.rows(), point
         self.low, self.high = -program.loss.slopes[0], program.loss.slopes[1]
-        self.matrix, self.uncapped = program.terms.matrix, 1.0 * ~program.terms.capped
+        self.matrix, self.uncapped = program.terms.matrix.toarray(), 1.0 * ~program.terms.capped
         r = self.rows.e[:, 0] - self.rows.Z @ point
         room = 0.5 * np.abs(r).mean() + 1e-3
         up, down = np.maximum(r, 0) + room, np.maximum(-r, 0) + room
@@ -112,7 +112,7 @@ class _State:
         B = self.matrix @ run_sums(weights * tilt * ease, Z, starts)
         carried = in_points(B.T)
         cells = np.add.reduceat(weights**2 * P * M * ease, starts) * (high + low) ** 2
-        own = (self.matrix.multiply(cells) @ self.matrix.T).toarray()
+        own = (self.matrix * cells) @ self.matrix.T
         in_terms = solver_for(own + np.diag(S) + B @ carried)
         unit = in_terms(uncapped)
         row_miss = e[:, 0] - Z @ self.point - up + down

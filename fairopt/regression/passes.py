@@ -17,7 +17,7 @@ from fairopt.regression.atoms import Atoms, Rows, cell_reach, run_sums
 from fairopt.regression.frame import Frame
 from fairopt.regression.terms import Measured, Terms, merge_runs
 
-PIECE = 2**20  # numbers in a piece, so that its second product finds it in cache
+PIECE = 2**19  # numbers in a piece, so that its second product finds it in cache
 ILL_CONDITIONED = 1e4  # from here on the rows are whitened, so that cuts agree to rounding
 
 

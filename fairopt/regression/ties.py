@@ -25,8 +25,10 @@ def free_directions(
     from the solver's proof rule out fewer directions, and take the cells' place.
     """
     if pins is not None:
-        _, sizes, axes = np.linalg.svd(np.linalg.qr(pins).R)
-        return axes[np.count_nonzero(sizes > 3e-8 * sizes.max(initial=1.0)) :].T
+        upper = np.linalg.qr(pins).R
+        sizes = np.linalg.svd(upper, compute_uv=False)
+        rank = np.count_nonzero(sizes > 3e-8 * sizes.max(initial=1.0))
+        return np.linalg.svd(upper)[2][rank:].T if rank < pins.shape[1] else upper[:, :0]
     active = cell_weights > ACTIVE * cell_weights.max()
     gram = factors.hessian(active / factors.frame.scatter.moments.weights)
     flat = 1e-12 * max(np.trace(gram), 1e-3)
