@@ -220,3 +220,24 @@ def test_bisection_stops_at_eps():
 def test_mistakes_are_named(call, message):
     with pytest.raises(fo.InputError, match=message):
         call(fo.GroupedData(*sample()))
+
+
+def test_ties_inside_a_box():
+    """The noisy group pins the first slope at its bound, and never sees the other two."""
+    rng = np.random.default_rng(0)
+    labels = np.repeat([0, 1], [21, 60])
+    X = rng.normal(size=(81, 3)) * np.column_stack([np.ones(81), labels, labels])
+    y = X @ [9, 0.5, -0.3] * np.where(labels, 0.2, 1) + rng.normal(size=81)
+    solution = fo.FairRegression(fo.GroupedData(X, y, labels), "absolute", bounds=1).solve()
+    options = {"bounds": (-1, 1), "cap": solution.value * (1 + 1e-9)}
+    best = regression_optimum(X, y, masks_of(labels), "absolute", **options)
+    assert solution.overall == pytest.approx(best, rel=1e-5)
+
+
+def test_no_ties_are_sought_when_no_direction_is_free(monkeypatch):
+    from fairopt.regression import finishing
+
+    monkeypatch.delattr(finishing, "solve_natively")
+    for loss in ("squared", "absolute"):
+        data = fo.GroupedData(*sample(0, n=40_000, d=12, groups=4))
+        assert fo.FairRegression(data, loss).solve().status == "optimal"

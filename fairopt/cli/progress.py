@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -34,11 +34,6 @@ class Bar:
 def bar(text: str) -> Iterator[Bar]:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    with Progress(
-        *columns,
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not sys.stderr.isatty(),
-    ) as progress:
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    with progress if sys.stderr.isatty() else nullcontext():
         yield Bar(progress, text)

@@ -114,6 +114,26 @@ def build(
     return model
 
 
+def plain_problem(
+    form: str,
+    loss: Loss,
+    rows: Rows,
+    terms: Terms,
+    rules: Restrictions | None,
+    shape: tuple[int, ...],
+) -> Any:
+    """Formulate over "coef", of this shape, and "intercept" if the rows have a column to spare."""
+    import cvxpy as cp
+
+    coef, m = cp.Variable(shape, name="coef"), rows.e.shape[1]
+    point = cp.reshape(coef, (shape[0], m), order="C")
+    if rows.Z.shape[1] > shape[0]:
+        intercept = cp.Variable(shape[1:], name="intercept")
+        point = cp.vstack([cp.reshape(intercept, (1, m), order="C"), point])
+    model = build(form, loss, rows, terms, point, rules, cp.vec(coef, order="C"), linked=False)
+    return cp.Problem(cp.Minimize(model.objective), model.constraints)
+
+
 def _squares(form: str, rows: Rows, point: Any, residuals: Any, constraints: list[Any]) -> Any:
     """Each cell's sum of squares."""
     import cvxpy as cp

@@ -21,8 +21,8 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
 from fairopt.errors import InfeasibleCapError, InputError, SolverError, unknown
-from fairopt.regression.atoms import Quadratics
-from fairopt.regression.forms import FORMS, build
+from fairopt.regression.finishing import break_ties, zero_small
+from fairopt.regression.forms import FORMS, plain_problem
 from fairopt.regression.frame import Frame, Scatter
 from fairopt.regression.native import solve_natively
 from fairopt.regression.program import Program
@@ -31,7 +31,6 @@ from fairopt.regression.restrictions import Restrictions
 from fairopt.regression.solution import RegressionSolution
 from fairopt.regression.solvers import SOLVERS, choose, form_obstacle, second_choice
 from fairopt.regression.terms import Terms
-from fairopt.regression.ties import break_ties, free_directions
 
 
 class FairRegression(Problem[RegressionSolution]):
@@ -159,6 +158,8 @@ class FairRegression(Problem[RegressionSolution]):
             return self._minimax
         least = self._fairest.unit * self._fairest.value
         if self.cap < least - 1e-8 * abs(least) - self.group_loss.noise.max():
+            if self.cap >= self._fairest.unit * self._fairest.bound:
+                raise SolverError(f"Cannot decide this cap. A cap of {least:.9g} can be met.")
             raise InfeasibleCapError(
                 f"No model keeps every group's loss at or under the cap {self.cap:.9g}. "
                 f"The smallest cap that can be met is {least:.9g}.",
@@ -180,34 +181,12 @@ class FairRegression(Problem[RegressionSolution]):
         search.noise = float(self.group_loss.noise.max()) / self._unit(None)
         program.begin(search, self._start)
         pins = solver.run(program, search, **options) if self.size else None
-        if self.rules is not None and self.rules.lasso.any():
-            self._zero_small(program, search)
         penalised = self.rules is not None and self.rules.penalised
-        if name != "pooled" and self.cap is None and not penalised and search.closed:
-            # A curved constraint touches its cuts at one point, so they say nothing of ties.
-            flat = self.loss.has_faces and not (program.placed and program.placed.region)
-            self._break_ties(program, search, pins if flat else None)
-
-    def _break_ties(self, program: Program, search: Search, pins: Array | None) -> None:
-        if search.weights is None or self.data.n_groups == 1:
-            return
-        atoms = program.atoms
-        factors = atoms if isinstance(atoms, Quadratics) else Quadratics.of(self.frame, Squared())
-        cells = search.weights @ self.data.membership
-        directions = free_directions(factors, cells, pins, self.frame.shape[1])
-        if directions.shape[1] > program.loose:
-            break_ties(program, self._overall_term(self._gain(0.0)), directions, search)
-
-    def _zero_small(self, program: Program, search: Search) -> None:
-        """Make the lasso's zeros exact, as far as the tolerance has room."""
-        assert program.placed is not None
-        x, fair = program.placed.at(search.candidate), search.value
-        for small in (1e-4, 1e-6, 1e-8):
-            trial = search.candidate - program.placed.inverse @ (x * (np.abs(x) < small))
-            _, point, value = program.ask(trial)
-            if value <= fair + 0.05 * search.tol * abs(fair):
-                search.insist(point, value)
-                return
+        if penalised:
+            zero_small(program, search)
+        elif name != "pooled" and self.cap is None and self.data.n_groups > 1 and search.closed:
+            overall = self._overall_term(self._gain(0.0))
+            break_ties(program, search, overall, self.frame, self.data.membership, pins)
 
     def _measure(self, search: Search) -> Outcome:
         candidate = search.candidate
@@ -296,22 +275,14 @@ class FairRegression(Problem[RegressionSolution]):
         `form` is "lp", "socp", "qcqp", "sdp" or "conic". Nothing is conditioned or checked, so
         on badly scaled data a backend can be wrong: measure its answer with `evaluate`.
         """
-        import cvxpy as cp
-
         if form not in FORMS:
             raise unknown("form", form, FORMS)
         if obstacle := form_obstacle(form, self):
             raise InputError(f"The form {form!r} does not apply: {obstacle}.")
         assert not isinstance(self.loss, Norm)
         frame = Frame.identity(self.frame.scatter)
-        coef, (d, m) = cp.Variable(self._shape, name="coef"), frame.coef.shape
-        point = cp.reshape(coef, (d, m), order="C")
-        if self.intercept:
-            intercept = cp.Variable(self._shape[1:], name="intercept")
-            point = cp.vstack([cp.reshape(intercept, (1, m), order="C"), point])
         terms = self._terms(1.0, 1.0)
         if self.cap is not None:
             terms = self._overall_term(1.0).capping(terms, self.cap)
-        rows, flat = self._raw.atoms(frame).rows(), cp.vec(coef, order="C")
-        model = build(form, self.loss, rows, terms, point, self.rules, flat, linked=False)
-        return cp.Problem(cp.Minimize(model.objective), model.constraints)
+        rows = self._raw.atoms(frame).rows()
+        return plain_problem(form, self.loss, rows, terms, self.rules, self._shape)
