@@ -54,7 +54,7 @@ def test_exit_codes(cli, tmp_path):
         (["--loss=huber"], "needs a number"),
         (["--solver=newtn"], "Did you mean 'newton'"),
         (["--solver=socp", "--option=backend=highs"], "cannot take this form"),
-        (["--save", RENTS], "uses that file"),
+        (["--save", tmp_path / "same", "--report", tmp_path / "same"], "uses that file"),
         (["--report", tmp_path / "absent" / "report.html"], "folder that exists"),
         (["--tol=many"], "--tol"),
     ):

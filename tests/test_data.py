@@ -95,3 +95,19 @@ def test_solving_natively_loads_no_heavy_library():
         "print(sorted({'cvxpy', 'sklearn', 'pandas', 'matplotlib', 'dask'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_pandas_names_and_indexes_are_not_ignored():
+    rows, y, labels = sample()
+    frame, target = pd.DataFrame(rows, columns=list("abc")), pd.Series(y)
+    with pytest.warns(fo.FairoptWarning, match="another order"):
+        fo.GroupedData(frame, target[::-1], labels)
+    with pytest.raises(fo.InputError, match="column names"):
+        fo.GroupedData.from_blocks([frame, frame[list("cba")]])
+    two = {"kind": labels > 0, "up": y > 0}
+    low = pd.Series({"c": 5.0, "b": -9, "a": -9})
+    problem = fo.FairRegression(fo.GroupedData(frame, target, two), bounds=(low, None))
+    assert problem.solve().coef[2] == pytest.approx(5)
+    assert problem.evaluate(low) == problem.evaluate([-9, -9, 5])
+    with pytest.raises(fo.InputError, match="label columns"):
+        fo.compare(problem, test=fo.GroupedData(frame, target, dict(reversed(two.items()))))

@@ -112,3 +112,23 @@ def test_damaged_models(change, message, tmp_path):
     (tmp_path / "model.json").write_text(json.dumps(document | change))
     with pytest.raises(fo.InputError, match=message):
         fo.load(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize(
+    ("rows", "message", "code"),
+    [
+        ("A1,50,1990,gas\n,,,\nA2,70,1990,gas", "row 3, get no result", 0),
+        ("A1,50,1990,gas\nA2,70,1990,gas\nA3,,,", "row 4, column 'area'", 2),
+        ("A0,unknown,unknown,gas\nA1,50,1990,gas\nA2,70,1990,gas", "row 2, column 'area'", 2),
+    ],
+)
+def test_predict_loses_no_record_in_silence(rows, message, code, cli, tmp_path):
+    (tmp_path / "new.csv").write_text(f"id,area,year,heating\n{rows}\n")
+    assert message in cli("predict", SAVED / "regression-v1.json", tmp_path, code=code).err
+
+
+def test_outputs_never_replace_the_data(cli, tmp_path):
+    (tmp_path / "a.csv").write_text("area,year,heating\n50,1990,gas\n")
+    cli("predict", SAVED / "regression-v1.json", tmp_path, "--out", tmp_path / "a.csv", code=2)
+    cli("solve", SAVED / "problem-v1.toml", "--save", tmp_path / "a.csv", code=2)
+    assert (tmp_path / "a.csv").read_text().startswith("area")

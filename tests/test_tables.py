@@ -238,3 +238,10 @@ def test_wide_one_hot_is_sparse_and_wider_is_refused(regress):
 
     assert regress(table(280)).json["value"] == pytest.approx(1)
     assert "Too many one-hot columns" in regress(table(5001), code=2).err
+
+
+def test_rows_that_may_be_lost_or_counted_twice_draw_a_warning(regress):
+    assert "look like totals" in regress(with_cell("region", 9, "Subtotal")).err
+    stray = FRAME.assign(plan="basic", note=["<big", "ok", "5 ft 3<"] + ["ok"] * 57)
+    assert "rows are being lost" in regress(stray.to_csv(index=False).replace("<", '"')).err
+    assert "header is repeated" in regress(CLEAN + CLEAN, code=2).err

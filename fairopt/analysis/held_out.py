@@ -150,6 +150,9 @@ def _checked(test: Any, train: GroupedData) -> GroupedData:
     shapes = {(each.n_features, each.schema.target_shape) for each in (test, train)}
     if len(names) > 1 or len(shapes) > 1:
         raise InputError("The test set must have the training data's columns, in order, and its y.")
+    ours, theirs = train.schema.label_names, test.schema.label_names
+    if ours != theirs and set(ours) == set(theirs):
+        raise InputError(f"The test set's label columns must come in the order {listing(ours)}.")
     if unseen := set(test.labels) - set(train.labels):
         raise InputError(f"The test set has groups that training lacks: {listing(unseen)}.")
     if absent := [label for label in train.labels if label not in set(test.labels)]:

@@ -15,7 +15,7 @@ from typing import Any
 from fairopt.analysis.compare import Comparison, compare
 from fairopt.analysis.frontier import frontier
 from fairopt.analysis.grid import Grid, render
-from fairopt.cli.progress import bar
+from fairopt.cli.progress import backends_to_stderr, bar
 from fairopt.core.losses import Squared, parse_loss
 from fairopt.core.objectives import OBJECTIVES
 from fairopt.core.problem import Problem
@@ -30,6 +30,7 @@ from fairopt.files.loading import load_table
 from fairopt.files.predictions import predict_table, write_tables
 from fairopt.files.roles import Roles, split_columns
 from fairopt.files.tables.cells import Dialect
+from fairopt.files.tables.opening import SUFFIXES
 from fairopt.regression.problem import FairRegression
 from fairopt.report import html, plots, text
 
@@ -47,6 +48,11 @@ class Request:
     as_json: bool
     save: str | None
     report: str | None
+
+    def __post_init__(self) -> None:
+        for name in filter(None, (self.save, self.report)):
+            if Path(name).suffix.lower() in (*SUFFIXES, ".toml"):
+                raise InputError(f"Cannot write {name}: a model is .json, and a report is .html.")
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -78,7 +84,7 @@ def _check_outputs(inputs: Sequence[str], *outputs: str | None) -> None:
         path = Path(name).resolve()
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"Cannot write {name}: it must be a file in a folder that exists.")
-        if path in taken:
+        if path in taken or (path.exists() and taken.intersection(path.parents)):
             raise InputError(
                 f"Cannot write {name}: this command uses that file for something else."
             )
@@ -147,7 +153,7 @@ def _answer(problem: Problem[Any], request: Request) -> str:
     settings, solution, comparison = request.settings, None, None
     stated = {**problem.settings, **settings}
     try:
-        with bar("solving") as shown:
+        with bar("solving") as shown, backends_to_stderr():
             solution = problem.solve(
                 progress=partial(shown.solving, stated.get("tol", 1e-6)), **settings
             )

@@ -1,8 +1,10 @@
-"""A progress bar on standard error, if that is a terminal."""
+"""What goes to standard error while a command works: a progress bar, and backends' noise."""
 
 from __future__ import annotations
 
+import ctypes
 import math
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -37,3 +39,19 @@ def bar(text: str) -> Iterator[Bar]:
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     with progress if sys.stderr.isatty() else nullcontext():
         yield Bar(progress, text)
+
+
+@contextmanager
+def backends_to_stderr() -> Iterator[None]:
+    """SCS and SCIP announce Ctrl-C on standard output, which is for results alone."""
+    sys.stdout.flush()
+    results = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(results, 1)
+        os.close(results)

@@ -52,7 +52,11 @@ def run_backend(problem: Any, backend: str, search: Search, **settings: Any) -> 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about accuracy, which the caller measures itself
-            problem.solve(solver=backend.upper(), warm_start=False, **settings)
+            data, chain, inverse = problem.get_problem_data(backend.upper(), solver_opts=settings)
+            result = chain.solve_via_data(problem, data, solver_opts=settings)
+            if backend == "scs" and "interrupted" in result["info"]["status"]:
+                raise KeyboardInterrupt  # SCS takes the signal for itself
+            problem.unpack_results(result, chain, inverse)
     except (cp.SolverError, ValueError) as error:  # cvxpy raises ValueError on some HiGHS exits
         if search.in_time():
             raise SolverError(f"The backend {backend!r} failed: {error}") from error

@@ -282,6 +282,7 @@ WITH_PARAMETER: dict[str, Callable[[float], Loss]] = {
     "huber": Huber,
     "quantile": Quantile,
 }
+OTHER_NAMES = {"mse": "squared", "l2": "squared", "mae": "absolute", "l1": "absolute"}
 
 
 def parse_loss(loss: Any) -> Loss | Norm:
@@ -296,6 +297,8 @@ def parse_loss(loss: Any) -> Loss | Norm:
             except ValueError:
                 raise InputError(f"The loss {kind!r} needs a number, as in '{kind}:N'.") from None
             loss = WITH_PARAMETER[kind](value)
+    if isinstance(loss, str) and loss.lower() in OTHER_NAMES:
+        raise InputError(f"Unknown loss {loss!r}. Did you mean {OTHER_NAMES[loss.lower()]!r}?")
     if not isinstance(loss, Loss | Norm):
         raise unknown("loss", loss, [*NAMED, *(f"{kind}:N" for kind in WITH_PARAMETER)])
     return Absolute() if isinstance(loss, Lp) and loss.p == 1 else loss

@@ -154,7 +154,8 @@ class Problem(ABC, Generic[S]):
             )
         for option in options:
             if option not in entry.options:
-                raise unknown(f"option of the solver {name!r}:", option, entry.options)
+                known = [*entry.options, "tol", "time_limit", "max_iter", "seed", "progress"]
+                raise unknown(f"option of the solver {name!r}:", option, known)
         return entry
 
     def conclude(self, solver: str, search: Search) -> S:
@@ -196,8 +197,7 @@ class Problem(ABC, Generic[S]):
         if small.size:
             warn(
                 f"Group {listing(self.data.labels[i] for i in small)}: one row, or fewer rows than "
-                f"the {self.data.n_features} columns. Such a group's loss says little about "
-                "new data."
+                "there are columns. Such a group's loss says little about new data."
             )
 
     def _second_choice(self, first: str) -> str | None:

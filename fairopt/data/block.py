@@ -156,6 +156,11 @@ def as_numbers(values: Any, what: str) -> Matrix:
         if values.dtype.kind not in "biuf":
             raise InputError(f"{what} must hold real numbers, not {values.dtype}.")
         return sparse.csr_array(values)
+    if hasattr(values, "collect"):
+        raise InputError(f"{what} is a lazy frame. Call its collect() first.")
+    if hasattr(values, "is_empty") and hasattr(values, "schema"):  # polars makes dates numbers
+        for name in (name for name, kind in values.schema.items() if kind.is_temporal()):
+            raise InputError(f"{what} has dates or times in column {name!r}. Make them numbers.")
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     try:

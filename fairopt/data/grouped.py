@@ -10,6 +10,7 @@ from scipy import sparse
 
 from fairopt.data.block import Block, as_numbers, column_names
 from fairopt.data.distributed import dask_blocks, is_dask
+from fairopt.data.frames import warn_if_reordered
 from fairopt.data.labels import form_groups, warn_if_continuous
 from fairopt.data.moments import Moments
 from fairopt.data.partitions import InMemory, Partitions
@@ -57,6 +58,7 @@ class GroupedData:
             rows = dask_blocks(X, y, groups, sample_weight)
         else:
             rows = InMemory([Block.of(X, y, groups, sample_weight)])
+            warn_if_reordered(X, y=y, groups=groups, sample_weight=sample_weight)
         self._load(rows, rows.fold(summarise, merge_summaries), overlapping, feature_names)
         if groups is None:
             warn("No group labels were given, so all rows form one group: the ordinary fit.")
@@ -88,6 +90,8 @@ class GroupedData:
                     f"Block {i} has shape {matrix.shape}. Each block needs at least one row, "
                     "and all need the same columns."
                 )
+        if len(names := {column_names(block) for block in blocks} - {None}) > 1:
+            raise InputError(f"The blocks differ in their column names: {listing(names, 2)}.")
         heights = [matrix.shape[0] for matrix in matrices]
         y = None
         if targets is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,8 +19,12 @@ from fairopt.files.survey import Tally, is_text
 from fairopt.files.tables.cells import Chunk
 from fairopt.files.tables.layout import check_repeats
 
+SUMS = re.compile(r"(grand |sub-?)?totals?|all", re.IGNORECASE)
 MAX_ONE_HOT = 5000
-DROP_ADVICE = " Fill it in, or leave such rows out with --missing drop."
+DROP_ADVICE = (
+    " Fill it in (unmerge any merged cells), or leave out the column with --drop or such rows "
+    "with --missing drop."
+)
 
 
 class Census(NamedTuple):
@@ -83,10 +88,15 @@ def encoding_of(plan: Plan, census: Census) -> Encoding:
 def warn_about_columns(plan: Plan, census: Census, tallies: dict[str, Tally]) -> None:
     for name, cells in census.written.items():
         warn_about_spellings(name, cells)
+        if sums := [cell for cell in sorted(cells) if SUMS.fullmatch(cell.strip())]:
+            warn(f"Rows with {listing(sums)} in {name!r} look like totals, but are used as data.")
     for name in plan.features:
         tally, levels = tallies[name], len(census.written.get(name, ()))
         if levels > max(9, tally.rows / 2) or (tally.id_like and not levels):
-            warn(f"The feature {name!r} looks like an ID. If it is one, leave it out with --drop.")
+            warn(
+                f"The feature {name!r} looks like an ID: its values hardly repeat. Leave it out "
+                "with --drop, unless it is a date or has units, and can be made a plain number."
+            )
     for name, edges in plan.groupings:
         if not edges and not is_text(tallies[name]) and len(census.written.get(name, ())) > 20:
             warn(

@@ -89,6 +89,9 @@ class Encoding:
 def _codes(chunk: Chunk, name: str, levels: tuple[str, ...]) -> Array:
     written, indices = spellings(chunk.columns[name])
     known = {tidy(level): code for code, level in enumerate(levels)}
+    for level, code in [*known.items()]:
+        if level.lower() in ("true", "false"):  # each program has its own spelling
+            known = dict.fromkeys((level.lower(), level.upper(), level.title()), code) | known
     codes = np.array([known.get(level_of(cell), -1) for cell in written], int)[indices]
     if (codes < 0).any():
         raise InputError(

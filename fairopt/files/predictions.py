@@ -83,12 +83,15 @@ def predict_table(
         check_repeats([*kept, *results], "With --keep, the output")
         spread = pa.array(np.cumsum(~lacking) - 1, mask=lacking)
         empty += int(lacking.sum())
+        if (jumps := np.diff(chunk.rows) > 1).any():
+            row = chunk.rows[jumps.argmax()] + 1
+            warn(f"{chunk.source}: empty rows, the first of them row {row}, get no result.")
         columns = {each: as_text(chunk.columns[each]) for each in kept}
         yield pa.table(
             columns | {each: pa.array(values).take(spread) for each, values in results.items()}
         )
     if empty:
-        warn(f"{empty} rows miss a value, and their results are empty.")
+        warn(f"Rows that miss a value have an empty result: {empty} in all.")
 
 
 def write_tables(tables: Iterator[Any], file: IO[bytes], suffix: str) -> None:

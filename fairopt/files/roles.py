@@ -68,7 +68,8 @@ def plan_of(roles: Roles, names: list[str]) -> Plan:
 
     if not roles.groups:
         raise InputError("Name at least one --group column.")
-    groupings = [Grouping.parse(text, names) for text in roles.groups]
+    texts = [part for text in roles.groups for part in ([text] if ":" in text else several([text]))]
+    groupings = [Grouping.parse(text, names) for text in texts]
     target, weight = (text and find_column(text, names) for text in (roles.target, roles.weight))
     grouped, dropped = [grouping.column for grouping in groupings], several(roles.drop)
     features = several(roles.features) or [n for n in names if n not in (*grouped, target, weight)]

@@ -126,6 +126,10 @@ def decimal_marks(
             )
         marks[name] = mark or "."
         if bad := tally.misfits(marks[name]).first:
+            if bad.endswith(f" has {name!r}"):
+                raise InputError(
+                    f"{bad}: the header is repeated. Keep the files apart in a folder."
+                )
             advice = (
                 f" If the column holds categories, pass --categorical {name!r}."
                 if name in features

@@ -44,7 +44,7 @@ class Reconstruction(Problem[C]):
     def __init__(self, data: GroupedData, k: int, objective: str, center: str | bool) -> None:
         super().__init__(data, objective, k=k, center=center)
         d, moments = data.n_features, data.moments
-        self.k = integer("k", k, 1, d, ", the number of columns")
+        self.k = integer("k, the rank or count,", k, 1, d, ", the number of columns")
         if not isinstance(center, bool | str) or center not in ("pooled", "group", True, False):
             raise InputError(f"center must be 'pooled', 'group' or False; got {center!r}.")
         self.center = "pooled" if center is True else center

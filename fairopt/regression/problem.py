@@ -17,6 +17,7 @@ from fairopt.core.objectives import group_loss
 from fairopt.core.problem import Outcome, Problem, Solver
 from fairopt.core.search import Search
 from fairopt.data.block import Block, as_numbers
+from fairopt.data.frames import by_feature
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
@@ -82,6 +83,8 @@ class FairRegression(Problem[RegressionSolution]):
         if targets not in ((), (1,)) and not isinstance(self.loss, Squared):
             raise InputError(f"y has {targets[0]} columns, which only the squared loss allows.")
         self._shape = (data.n_features, *targets)
+        if isinstance(bounds, tuple | list):
+            rules["bounds"] = [by_feature(side, data.feature_names, "bounds") for side in bounds]
         self.rules = Restrictions.parse(self._shape, **rules)
         self._start: Array | None = None
         self._raw = RawLosses(data, self.loss)
@@ -257,7 +260,9 @@ class FairRegression(Problem[RegressionSolution]):
         """The group losses of any model: a solution, or coefficients and an intercept."""
         if isinstance(coef, RegressionSolution):
             coef, intercept = coef.coef, coef.intercept
-        coef = np.asarray(as_numbers(coef, "coef"), float)
+        coef = np.asarray(
+            as_numbers(by_feature(coef, self.data.feature_names, "coef"), "coef"), float
+        )
         intercept, (d, m) = np.ravel(as_numbers(intercept, "intercept")), self.frame.coef.shape
         if coef.shape != self._shape or len(intercept) not in (1, m):
             raise InputError(

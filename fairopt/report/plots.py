@@ -14,6 +14,7 @@ from fairopt.analysis.grid import printable
 from fairopt.analysis.race import Run
 from fairopt.core.solution import Solution
 from fairopt.data.labels import label_text
+from fairopt.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +44,8 @@ def groups_height(count: int) -> float:
 
 def plot_groups(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Each group's loss under the ordinary and the fair fit, the worst served first."""
+    if not isinstance(comparison, Comparison):
+        raise InputError("plot_groups takes a comparison. Make one with fairopt.compare(problem).")
     before = np.array([*comparison.ordinary.group_losses.values()])
     after = np.array([*comparison.fair.group_losses.values()])
     ax, order = _axes(ax, groups_height(len(before))), np.argsort(-before, kind="stable")

@@ -16,7 +16,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.csv
 
-from fairopt.errors import InputError
+from fairopt.errors import InputError, warn
 from fairopt.files.tables.cells import Chunk, Dialect, Table
 from fairopt.files.tables.decoding import detect_encoding, opened
 from fairopt.files.tables.layout import (
@@ -131,6 +131,11 @@ def _irregular(stretch: str, delimiter: str, layout: Layout, first: int, source:
                 raise InputError(
                     f"{source}, row {first + len(rows) + 1} has {len(row)} cells, but the header "
                     f"has {needed}."
+                )
+            if any("\n" in cell and cell.count(delimiter) >= max(needed - 1, 2) for cell in row):
+                warn(
+                    f"{source}, row {first + len(rows) + 1} has a quoted cell that runs over lines "
+                    "which look like rows. If a quote is stray, those rows are being lost."
                 )
             rows.append(row)
     except csv.Error as error:

@@ -16,6 +16,7 @@ from fairopt.files.tables.numbers import MISSING, looks_numeric
 
 MAX_TABLE_COLUMNS = 100_000
 SAMPLE = 200  # rows looked at to find the header
+NOTE = re.compile(r"^[#*]|[^\W\d].*[ :]")  # words, unlike a lone ID or label
 TOTALS = re.compile(r"(grand |sub)?totals?|sum(me)?|gesamt|average|mean")
 
 
@@ -78,6 +79,8 @@ def _is_second_header(row: list[str], data: list[list[str]]) -> bool:
         for cells in columns
         if all(map(looks_numeric, filter(None, cells[1:]))) and any(cells[1:])
     ]
+    if any(cells[0] and cells[0] in cells[1:] for cells in columns):  # it has a value of the data
+        return False
     words = [cell for cell in above if cell.lower() not in MISSING]
     alone = len(words) == sum(map(bool, row)) == 1 < len(above)  # a unit for one column only
     return (len(words) >= 2 or alone) and not any(map(looks_numeric, above))
@@ -155,7 +158,7 @@ def _notes_at_end(chunk: Chunk) -> int:
             for name, each in chunk.columns.items()
             if not blank(each[index : index + 1])[0]
         ]
-        if len(cells) > 2 and len(filled) == 1 and not looks_numeric(filled[0]):
+        if len(cells) > 2 and len(filled) == 1 and NOTE.search(filled[0]):
             continue
         for name, text in cells.items():
             others = chunk.columns[name][:index]
