@@ -56,7 +56,8 @@ def all_cases(credit_path):
         {"scikit-learn PCA (unfair)": partial(peers.pca, 10)},
     )
     bounded = partial(work.unit_interval, 20_000, 10, 8)
-    cap = 1.02 * squared(fo.GroupedData(*bounded())).solve().value
+    free = squared(fo.GroupedData(*bounded()))
+    cap = (free.solve().worst + free.solve("pooled", weighted=False).worst) / 2
     every_backend = cvxpy_on("absolute", "Clarabel", "SCS", "HiGHS")
     return {
         "squared": race(

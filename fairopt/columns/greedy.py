@@ -86,8 +86,9 @@ class Selection:
         table, others, fixed = self.table, self.open, len(self.table.include)
         if not len(others) or len(self.chosen) == fixed:
             return False
-        basis, duals, _ = table.span(self.chosen)
-        duals = duals[:, :, fixed:]
+        ordered = sorted(self.chosen)
+        basis, duals, _ = table.span(ordered)
+        duals = duals[:, :, np.searchsorted(ordered, self.chosen[fixed:])]
         q = basis @ (duals / np.maximum(np.sqrt(squares(duals)), 1e-300)[:, None])
         w = q.mT @ table.blocks  # dropping the s-th column puts q[s] w[s] back
         back = (w * w).sum(axis=2, keepdims=True)
@@ -134,7 +135,9 @@ def greedy(table: Table, k: int, search: Search, *, restarts: int | None = None)
             seen.add(frozenset(selection.chosen))
             if not selection.swap():
                 break
-        table.offer(search, selection.chosen)
+        reached = (selection.lengths.sum(axis=1) - table.offsets).max()
+        if reached <= search.value + 1e-6 * abs(search.value) + search.noise:
+            table.offer(search, selection.chosen)
         if search.closed or search.limited:
             break
         merit = partial(np.dot, rng.dirichlet(np.full(len(table.offsets), 0.5)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Table:
     shares: Array
     include: tuple[int, ...]
     free: Array  # the columns that are neither included nor excluded
+    _last: dict[tuple[int, ...], Span] = field(default_factory=dict, init=False)
 
     @staticmethod
     def stack(factors: Sequence[Array]) -> Array:
@@ -71,7 +72,11 @@ class Table:
         return int(self.blocks.size * min(self.blocks.shape[1:]))
 
     def span(self, columns: Sequence[int]) -> Span:
-        return span(self.blocks[:, :, columns], self.sizes[:, columns])
+        """The last one is kept, because measuring and reporting a choice both need it."""
+        if (key := tuple(columns)) not in self._last:
+            self._last.clear()
+            self._last[key] = span(self.blocks[:, :, columns], self.sizes[:, columns])
+        return self._last[key]
 
     def residual(self, columns: Sequence[int]) -> Array:
         """What each group's own least-squares fit on these columns leaves."""

@@ -118,8 +118,12 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         return self._outcome({"components": components}, self._errors(components))
 
     def _errors(self, candidate: Array) -> Array:
-        residuals = (factor - factor @ candidate.T @ candidate for factor in self.factors)
-        return np.array([np.vdot(residual, residual) for residual in residuals])
+        def error(factor: Array) -> float:
+            residual = factor @ candidate.T @ candidate
+            residual -= factor
+            return float(np.vdot(residual, residual))
+
+        return np.array([*map(error, self.factors)])
 
     def evaluate(self, components: Any) -> dict[Label, float]:
         """The group losses of a solution, or of the span of any rows (rank, features)."""

@@ -14,7 +14,7 @@ from fairopt.core.losses import per_run
 from fairopt.core.objectives import GroupLoss
 from fairopt.data.factor import compress
 from fairopt.data.sizes import MAX_STATISTICS, check_size
-from fairopt.data.threads import blas_for
+from fairopt.data.threads import WIDE, blas_for, spread
 from fairopt.data.types import EPS, Array
 
 # A direction with more than this many times the size of the error is shrunk to that. Shrinking a
@@ -88,13 +88,15 @@ class Space:
         rows = np.empty((heights.sum(), factors[0].shape[1]))
         for start, factor, scale in zip(starts, factors, loss.scale, strict=True):
             np.multiply(factor, np.sqrt(scale), out=rows[start : start + len(factor)])
+        space = cls(rows, starts, loss.offset, overall_scale / loss.scale)
         values = np.zeros(1)
         if len(rows) > rows.shape[1]:
-            values = np.linalg.eigvalsh(rows.T @ rows)[::-1]
+            values = np.linalg.eigvalsh(space.mixed(np.ones(len(factors))))[::-1]
         if min(values[k:].sum() * 100, values[-1] * 1e13) <= values[0]:
             # Wide, rank-deficient or stiff: turn to the principal axes, and keep those in use.
             short = compress(rows) if rows.any() else rows[:1]
             axes, sizes, _ = np.linalg.svd(short.T, full_matrices=False)
+            # An axis is dropped only if it is rounding both to the losses and to the largest axis.
             noise = max(float(loss.noise.min()) / 100, (EPS * sizes[0]) ** 2 / 100)
             used = max(1, int((sizes**2 > min(noise, (1e-14 * sizes[0]) ** 2)).sum()))
             sizes, lift = sizes[:used], fix_signs(axes[:, :used])
@@ -103,7 +105,12 @@ class Space:
             rows, lift, values = rows @ lift / shrink, lift * shrink, (sizes / shrink) ** 2
         unit = float(values[k:].sum() or values[-1] or 1.0) / len(factors)
         rows /= np.sqrt(unit)
-        return cls(rows, starts, loss.offset / unit, overall_scale / loss.scale, lift, unit)
+        scaled = replace(space, rows=rows, offsets=loss.offset / unit, lift=lift, unit=unit)
+        if lift is None and space._covariances is not None:  # these are too dear to form twice
+            scaled.__dict__["_covariances"] = np.divide(
+                space._covariances, unit, space._covariances
+            )
+        return scaled
 
     @property
     def width(self) -> int:
@@ -145,8 +152,9 @@ class Space:
         advice = "Use fewer groups or a lower rank."
         check_size("numbers in the groups' covariances", math.prod(shape), MAX_STATISTICS, advice)
         grams = np.empty(shape)
-        for gram, block in zip(grams, np.split(rows, self.starts[1:]), strict=True):
-            np.matmul(block.T, block, out=gram)
+        pairs = list(zip(np.split(rows, self.starts[1:]), grams, strict=True))
+        each = spread if len(pairs) >= 4 and shape[1] >= WIDE else map
+        list(each(lambda pair: np.matmul(pair[0].T, *pair), pairs))
         return grams
 
     @cached_property
