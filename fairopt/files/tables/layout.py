@@ -16,7 +16,7 @@ from fairopt.files.tables.numbers import MISSING, looks_numeric
 
 MAX_TABLE_COLUMNS = 100_000
 SAMPLE = 200  # rows looked at to find the header
-NOTE = re.compile(r"^[#*]|[^\W\d].*[ :]")  # words, unlike a lone ID or label
+NOTE = re.compile(r"^[#*`]|[^\W\d].*[ :]")  # words, unlike a lone ID or label
 TOTALS = re.compile(r"(grand |sub)?totals?|sum(me)?|gesamt|average|mean")
 
 
