@@ -160,3 +160,18 @@ def test_auto_stops_at_its_budget(monkeypatch):
 def test_mistakes_are_named(options, message):
     with pytest.raises(fo.InputError, match=message):
         fo.FairColumnSelection(fo.GroupedData(*sample()), **options)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_cheap_bound_for_large_tables_holds(seed, monkeypatch):
+    from fairopt.columns import bounds
+
+    monkeypatch.setattr(bounds, "THOROUGH", 0)
+    X, _, labels = sample(seed, d=6)
+    blocks, include = centred_blocks(X, masks_of(labels)), [0] * (seed % 2)
+    problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 3, include=include)
+    solution = problem.solve("greedy")
+    assert solution.lower_bound <= column_optimum(blocks, 3, include=include)
+    rests = [A - A[:, include] @ np.linalg.lstsq(A[:, include], A)[0] for A in blocks]
+    tails = [(np.linalg.svd(A)[1][3 - len(include) :] ** 2).sum() / len(A) for A in rests]
+    assert solution.lower_bound == pytest.approx(max(tails))

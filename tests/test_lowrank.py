@@ -249,3 +249,12 @@ def test_wide_data_form_no_square_matrix(peak_memory):
         solution = fo.FairLowRank(fo.GroupedData(X, groups=np.arange(60) % 2), 3).solve()
     assert solution.status == "optimal"
     assert peak.bytes < 12 * X.nbytes
+
+
+def test_shrinking_a_huge_direction_keeps_the_bound():
+    """In the limit, one component takes the huge column, and all groups share its slopes."""
+    X, _, labels = sample(5, d=4)
+    masks = masks_of(labels)
+    limit = regression_optimum(X[:, :1], X[:, 1:], masks, intercept=False)
+    data = fo.GroupedData(X * [1e9, 1, 1, 1], groups=labels)
+    assert_certified(fo.FairLowRank(data, 1, center=False).solve(), limit)
