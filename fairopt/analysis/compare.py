@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fairopt.analysis.grid import Grid, Printed, figure
-from fairopt.analysis.held_out import HeldOut, frame_by_group, held_out
+from fairopt.analysis.held_out import HeldOut, fraction_of, frame_by_group, held_out
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
 from fairopt.data.grouped import GroupedData
@@ -16,11 +16,6 @@ from fairopt.data.types import Label
 from fairopt.errors import InputError
 
 NEGLIGIBLE = 0.01
-
-
-def change(before: float, after: float) -> float | None:
-    """The relative change, or None if there is one from zero."""
-    return (after - before) / abs(before) if before else None if after else 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,12 +33,12 @@ class Comparison(Printed):
     @property
     def gain(self) -> float:
         """How much lower the worst loss is than the ordinary fit's, as a fraction of that."""
-        return 0.0 - (change(self.ordinary.worst, self.fair.worst) or 0.0)
+        return float(fraction_of(self.ordinary.worst, self.ordinary.worst - self.fair.worst))
 
     @property
     def price(self) -> float:
         """How much higher the overall loss is than the ordinary fit's, as a fraction of that."""
-        return change(self.ordinary.overall, self.fair.overall) or 0.0
+        return float(fraction_of(self.ordinary.overall, self.fair.overall - self.ordinary.overall))
 
     @property
     def factor(self) -> float | None:
@@ -86,8 +81,8 @@ class Comparison(Printed):
         return frame_by_group([*self.sizes], self.columns())
 
     def grid(self) -> Grid:
-        columns = {name.replace("_", " "): values for name, values in self.columns().items()}
-        columns = {name.replace("ell approximation", "pooled"): v for name, v in columns.items()}
+        shown = {"ell_approximation": "pooled", "own_best": "own best"}
+        columns = {shown.get(name, name): values for name, values in self.columns().items()}
         weights = columns.pop("weight")
         if self.fair.group_weights is not None:
             columns["dual weight"] = [f"{weight:.3f}" for weight in weights]

@@ -24,6 +24,11 @@ FITS = ("ordinary", "ell_approximation", "fair")
 LEVEL = 0.95
 
 
+def fraction_of(base: Array | float, change: Array | float) -> Array:
+    """A change relative to the size of its base, and zero if the base is."""
+    return change / np.where(base == 0, np.inf, np.abs(base)) + 0.0  # never a negative zero
+
+
 def frame_by_group(labels: Sequence[Label], columns: dict[str, Sequence[Any]]) -> Any:
     import pandas as pd
 
@@ -131,7 +136,7 @@ def held_out(
 def _gain(losses: Array) -> Array:
     worst = losses.max(axis=-1)
     before, after = worst[..., 0], worst[..., 2]
-    return (before - after) / np.where(before == 0, np.inf, np.abs(before))
+    return fraction_of(before, before - after)
 
 
 def _mean_losses(loss: Loss | Norm, r: Array, weights: Array, starts: Array) -> Array:
@@ -153,9 +158,10 @@ def _checked(test: Any, train: GroupedData) -> GroupedData:
     ours, theirs = train.schema.label_names, test.schema.label_names
     if ours != theirs and set(ours) == set(theirs):
         raise InputError(f"The test set's label columns must come in the order {listing(ours)}.")
-    if unseen := set(test.labels) - set(train.labels):
+    present = set(test.labels)
+    if unseen := present - set(train.labels):
         raise InputError(f"The test set has groups that training lacks: {listing(unseen)}.")
-    if absent := [label for label in train.labels if label not in set(test.labels)]:
+    if absent := [label for label in train.labels if label not in present]:
         warn(f"The test set has no rows of group {listing(absent)}, so it says nothing of them.")
     return test
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fairopt.data.block import Block
 from fairopt.data.labels import column_name, label_columns
-from fairopt.data.partitions import Partitions, T, U
+from fairopt.data.partitions import Partitions, T, U, flat_map
 from fairopt.errors import InputError
 
 FAN_IN = 8
@@ -56,7 +56,7 @@ class OnWorkers(Partitions[T]):
 
 
 def _map_parts(function: Callable[[T], list[U]], parts: list[T]) -> list[U]:
-    return [new for part in parts for new in function(part)]
+    return list(flat_map(function, parts))
 
 
 def _fold_parts(function: Callable[[T], U], merge: Callable[..., U], parts: list[T]) -> U | None:

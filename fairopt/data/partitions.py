@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, TypeVar
 
 from fairopt.data.threads import spread
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+
+def flat_map(function: Callable[[T], list[U]], parts: Iterable[T]) -> Iterator[U]:
+    return itertools.chain.from_iterable(map(function, parts))
 
 
 class Partitions(ABC, Generic[T]):
@@ -38,7 +43,7 @@ class InMemory(Partitions[T]):
         self._parts = parts
 
     def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
-        return InMemory([new for part in self._parts for new in function(part)])
+        return InMemory(list(flat_map(function, self._parts)))
 
     def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
         if len(self._parts) < 8:  # too little work to pay for starting threads

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from fairopt.data.block import Block
-from fairopt.data.partitions import Partitions, T, U
+from fairopt.data.partitions import Partitions, T, U, flat_map
 from fairopt.errors import InputError
 
 FIELDS = ("X", "y", "groups", "sample_weight")
@@ -34,8 +34,7 @@ class Streamed(Partitions[T]):
 
 
 def _flat_map(function: Callable[[T], list[U]], source: Callable[[], Iterable[T]]) -> Iterator[U]:
-    for parts in map(function, source()):
-        yield from parts
+    return flat_map(function, source())
 
 
 def spent() -> Iterator[Block]:

@@ -23,7 +23,7 @@ from fairopt.files.census import (
     take_census,
     warn_about_columns,
 )
-from fairopt.files.encoding import Encoding, gaps
+from fairopt.files.encoding import Encoding, Feature, gaps
 from fairopt.files.roles import Plan, Roles, find_numbers, plan_of
 from fairopt.files.tables.cells import Chunk, Table
 from fairopt.files.tables.opening import open_table
@@ -147,10 +147,10 @@ def _standardized(encoding: Encoding, data: GroupedData) -> Encoding:
         moments.weights.sum()
     )
     place = {name: j for j, name in enumerate(encoding.names)}
-    features = [
-        feature._replace(center=float(means[j]), scale=float(spreads[j]) or 1.0)
-        if feature.levels is None and (j := place[feature.column]) >= 0
-        else feature
-        for feature in encoding.features
-    ]
+
+    def scaled(feature: Feature) -> Feature:
+        j = place[feature.column]
+        return feature._replace(center=float(means[j]), scale=float(spreads[j]) or 1.0)
+
+    features = [each if each.levels else scaled(each) for each in encoding.features]
     return replace(encoding, features=tuple(features))

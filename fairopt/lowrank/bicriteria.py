@@ -107,8 +107,7 @@ def bicriteria(
         if not search.step() and run:
             break
         basis = complete(factor(*sketch(space, plan, rng), rank), min(rank, space.width))
-        offer(space, search, basis)
-        values.append(search.unit * float(space.losses(basis).max()))
+        values.append(search.unit * offer(space, search, basis))
     solve_dual(space, rank, inner)
     search.prove(inner.bound, inner.weights)
     search.limited |= inner.limited

@@ -114,5 +114,4 @@ def _lift(space: Space, scores: Array, search: Search) -> float:
     )  # fmt: skip
     right = frame.model(solve_natively(program, search.child(max_iter=100)).candidate)[0]
     basis = complete(orthonormal(right.T), k)
-    offer(space, search, basis)
-    return float(space.losses(basis).max())
+    return offer(space, search, basis)

@@ -12,7 +12,7 @@ def pooled(space: Space, k: int, search: Search, *, weighted: bool = True) -> No
     """With `weighted` the groups count equally: the ℓ-approximation. Without it, ordinary PCA."""
     weights = np.ones(len(space.shares)) if weighted else space.shares
     weights = weights / weights.sum()
-    bound, _, basis = space.bound(weights, k)
+    bound, basis = space.bound(weights, k)
     search.insist(basis, space.losses(basis).max())
     search.prove(bound, weights)
     search.step()

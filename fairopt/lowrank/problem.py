@@ -21,7 +21,7 @@ from fairopt.lowrank.pooled import pooled
 from fairopt.lowrank.reconstruction import Reconstruction
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.lowrank.space import Quadrics, Space, complete, fix_signs
-from fairopt.lowrank.spectral import spectral, try_weights
+from fairopt.lowrank.spectral import spectral
 
 SOLVERS = {
     "pooled": Solver(pooled),
@@ -99,12 +99,10 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         return "spectral", options
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
-        space, count = self.space, self.data.n_groups
+        space = self.space
         search.unit = space.unit
         search.noise = float(self.group_loss.noise.max()) / space.unit
         search.prove(self.group_loss.floor / space.unit)
-        if name == "sdp":  # the others begin with this themselves
-            try_weights(space, self.k, search, np.full(count, 1 / count))
         solver.run(space, self.k, search, **options)
 
     def _measure(self, search: Search) -> Outcome:

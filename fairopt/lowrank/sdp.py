@@ -63,6 +63,7 @@ def sdp(space: Space, k: int, search: Search, *, backend: str = "scs") -> None:
     backend = check_backend(backend, BACKENDS)
     if obstacle := too_large(space.width, len(space.starts), backend):
         raise InputError(f"The solver 'sdp' does not apply: {obstacle}. Use 'spectral'.")
+    try_weights(space, k, search, np.full(len(space.starts), 1 / len(space.starts)))
     if k >= space.width or not search.running():
         return
     quadrics = space.restricted()

@@ -176,8 +176,8 @@ class Space:
         rows = self.rows * per_run(np.sqrt(weights), self.starts, len(self.rows))[:, None]
         return rows.T @ rows
 
-    def bound(self, weights: Array, rank: int, extra: int = 0) -> tuple[float, Array, Array]:
-        """The least weighted loss at this rank, and the top eigenvalues and vectors, largest first.
+    def bound(self, weights: Array, rank: int, extra: int = 0) -> tuple[float, Array]:
+        """The least weighted loss at this rank, and the top eigenvectors, largest first.
 
         For weights that sum to one, no basis has a worst loss below that weighted one (Ky Fan).
         """
@@ -192,7 +192,7 @@ class Space:
             values, vectors = np.linalg.eigh(mixed)
         values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
         bound = weights @ self.constants - values[:rank].sum() - 16 * EPS * np.trace(mixed)
-        return float(bound), values, vectors
+        return float(bound), vectors
 
     def restricted(self, basis: Array | None = None) -> Quadrics:
         """The losses of projectors inside the span of an orthonormal basis, or of any."""

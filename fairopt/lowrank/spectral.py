@@ -34,13 +34,16 @@ class Dual(NamedTuple):
         search.offer(self.widen(vectors), self.quadrics.losses(vectors).max())
 
 
-def offer(space: Space, search: Search, basis: Array) -> None:
-    search.offer(basis, space.losses(basis).max())
+def offer(space: Space, search: Search, basis: Array) -> float:
+    """Measure a basis, hand it to the search, and return its value."""
+    value = float(space.losses(basis).max())
+    search.offer(basis, value)
+    return value
 
 
 def try_weights(space: Space, k: int, search: Search, weights: Array, extra: int = 0) -> Array:
     """Take the bound and the candidate that some weights give. Returns the top eigenvectors."""
-    bound, _, vectors = space.bound(weights, k, extra)
+    bound, vectors = space.bound(weights, k, extra)
     search.prove(bound, weights)
     offer(space, search, vectors[:, :k])
     return vectors
@@ -62,7 +65,7 @@ def solve_dual(space: Space, k: int, search: Search) -> Dual | None:
         with blas_for(quadrics.width):
             relaxed = relax(quadrics, k, weights, gap, accuracy, search.in_time)
         dual, weights = Dual(quadrics, relaxed, basis), relaxed.weights
-        bound, _, vectors = space.bound(weights, k, extra)
+        bound, vectors = space.bound(weights, k, extra)
         search.prove(bound, weights)
         dual.offer(search, relaxed.vectors[:, :k])
         gap = relaxed.upper - search.bound

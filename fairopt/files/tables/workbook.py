@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
 from fairopt.errors import InputError, listing, unknown, warn
-from fairopt.files.tables.cells import Chunk, Dialect, Table, folded
+from fairopt.files.tables.cells import Dialect, Table, folded
 from fairopt.files.tables.decoding import opened
 from fairopt.files.tables.layout import (
     SAMPLE,
@@ -38,11 +37,7 @@ def open_workbook(path: Path, source: str, wanted: Sequence[str], dialect: Diale
     columns = [_array(cells) for cells in zip(*rows[layout.first :], strict=True)]
     chunks = [to_chunk(columns, layout.first, layout, source)] if columns else []
     kept = list(without_footer(iter(chunks), dialect.skip_footer))
-    return Table([*layout.columns], [partial(_replay, kept)], 0)
-
-
-def _replay(chunks: list[Chunk]) -> Iterator[Chunk]:
-    return iter(chunks)
+    return Table([*layout.columns], [kept.__iter__], 0)
 
 
 def _pick(book: CalamineWorkbook, source: str, wanted: Sequence[str], stated: str | None) -> str:
