@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fairopt.analysis.grid import Grid, Printed, figure
 from fairopt.analysis.held_out import HeldOut, fraction_of, frame_by_group, held_out
+from fairopt.core.grid import Grid, Printed, figure
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
 from fairopt.data.grouped import GroupedData

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from fairopt.analysis.grid import Grid, Printed
 from fairopt.core.checks import integer, number
+from fairopt.core.grid import Grid, Printed
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
 

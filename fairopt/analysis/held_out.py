@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.grid import Grid, Printed, figure
 from fairopt.core.checks import integer
+from fairopt.core.grid import Grid, Printed, figure
 from fairopt.core.losses import Loss, Norm
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
-from fairopt.data.partitions import InMemory
+from fairopt.data.sources.partitions import InMemory
 from fairopt.data.types import Array, Label
 from fairopt.errors import FairoptWarning, InputError, LimitWarning, listing, warn
 

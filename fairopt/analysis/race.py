@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from fairopt.analysis.grid import Grid, Printed
 from fairopt.core.checks import number
+from fairopt.core.grid import Grid, Printed
 from fairopt.core.problem import Problem
 from fairopt.errors import SolverError
 

@@ -14,25 +14,25 @@ from typing import Any
 
 from fairopt.analysis.compare import Comparison, compare
 from fairopt.analysis.frontier import frontier
-from fairopt.analysis.grid import Grid, render
 from fairopt.cli.progress import backends_to_stderr, bar
+from fairopt.core.grid import Grid, render
 from fairopt.core.losses import Squared, parse_loss
 from fairopt.core.objectives import OBJECTIVES
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Interrupted, Solution
 from fairopt.data.atomic import replacing
-from fairopt.data.distributed import require_dask
+from fairopt.data.sources.distributed import require_dask
 from fairopt.datasets import load_diabetes
+from fairopt.encoding.features import Encoding
+from fairopt.encoding.loading import load_table
+from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, unknown
 from fairopt.files import models, problems
-from fairopt.files.encoding import Encoding
-from fairopt.files.loading import load_table
 from fairopt.files.predictions import predict_table, write_tables
-from fairopt.files.roles import Roles, split_columns
-from fairopt.files.tables.cells import Dialect
-from fairopt.files.tables.opening import SUFFIXES
 from fairopt.regression.problem import FairRegression
 from fairopt.report import html, plots, text
+from fairopt.tables.cells import Dialect
+from fairopt.tables.opening import SUFFIXES
 
 
 @dataclasses.dataclass(frozen=True)

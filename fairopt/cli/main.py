@@ -119,7 +119,7 @@ def bench(**settings: Any) -> int:
 
 
 def _complain(kind: str, message: object) -> None:
-    from fairopt.analysis.grid import printable
+    from fairopt.core.grid import printable
 
     print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 

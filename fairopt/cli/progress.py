@@ -12,7 +12,7 @@ from contextlib import contextmanager, nullcontext
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from fairopt.analysis.grid import printable
+from fairopt.core.grid import printable
 from fairopt.core.search import Step, relative_gap
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fairopt.data.labels import encode_cells, label_columns
 from fairopt.data.sizes import MAX_COLUMNS, check_size
-from fairopt.data.threads import spread
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Matrix
 from fairopt.errors import InputError
 
@@ -90,7 +90,7 @@ class Block:
             with np.errstate(invalid="ignore"):  # rows of weight zero may hold anything
                 return Y[:, 0] - X @ coef - level
 
-        return np.concatenate(spread(run, range(0, len(self.Y), step)))
+        return np.concatenate(parallel_map(run, range(0, len(self.Y), step)))
 
     def take(self, rows: Array | slice, origin: Array) -> tuple[Matrix, Array]:
         """Float64 copies of some rows of X and of Y, less `origin`."""

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.block import Block, as_numbers, column_names
-from fairopt.data.distributed import dask_blocks, is_dask
 from fairopt.data.frames import warn_if_reordered
 from fairopt.data.labels import form_groups, warn_if_continuous
 from fairopt.data.moments import Moments
-from fairopt.data.partitions import InMemory, Partitions
-from fairopt.data.streaming import Batches, Streamed
+from fairopt.data.sources.distributed import dask_blocks, is_dask
+from fairopt.data.sources.partitions import InMemory, Partitions
+from fairopt.data.sources.streaming import Batches, Streamed
 from fairopt.data.summary import Summary, merge_summaries, summarise
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, listing, warn

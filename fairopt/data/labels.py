@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -170,6 +171,19 @@ def warn_if_continuous(names: Sequence[Hashable], keys: Sequence[Key], n_rows: i
                 f"{column} looks continuous: {len(values)} different values in {n_rows} rows, "
                 "and each makes a group. Consider binning it."
             )
+
+
+def reading_order(labels: Sequence[Label]) -> list[int]:
+    """Positions in the order a reader expects: 2 before 10, and "<40" before "40 to <60"."""
+
+    def part_key(part: Any) -> tuple[Any, ...]:
+        text = str(part)
+        if number := re.match(r"(<?)(-?\d+(?:\.\d+)?)", text):
+            return 0, float(number[2]), not number[1], text
+        return 1, [int(p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]{1,18})", text))]
+
+    keys = [[*map(part_key, label if isinstance(label, tuple) else [label])] for label in labels]
+    return sorted(range(len(labels)), key=keys.__getitem__)
 
 
 def label_text(label: Label) -> str:

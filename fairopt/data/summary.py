@@ -11,7 +11,7 @@ from fairopt.data.block import Block, Schema, to_dense
 from fairopt.data.factor import compress, factor_gram
 from fairopt.data.labels import check_group_count
 from fairopt.data.sizes import MAX_STATISTICS, check_size
-from fairopt.data.threads import WIDE, blas_for, spread
+from fairopt.data.threads import WIDE, blas_for, parallel_map
 from fairopt.data.types import Array, Key, Matrix
 from fairopt.errors import InputError
 
@@ -62,7 +62,9 @@ def summarise(block: Block) -> Summary:
     with blas_for(width):
         large = block.X.shape[0] * width > max(TASK // 4, len(tasks) * 2**14)
         threaded = large and (width < WIDE or len(tasks) >= 4)
-        cells = _merge_parts(spread(run, tasks) if threaded else [run(task) for task in tasks])
+        cells = _merge_parts(
+            parallel_map(run, tasks) if threaded else [run(task) for task in tasks]
+        )
     return Summary(block.schema, cells, frozenset(block.cells.keys() - cells.keys()))
 
 

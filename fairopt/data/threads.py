@@ -58,7 +58,7 @@ def blas_for(width: int) -> Iterator[None]:
             yield
 
 
-def spread(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
+def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """Map in order, on as many threads as BLAS is allowed (so OMP_NUM_THREADS is honoured)."""
     with _SERIAL.hold() as threads:
         threads = min(threads, len(items))

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fairopt.core.problem import Problem
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
-from fairopt.data.partitions import InMemory, Partitions
-from fairopt.data.streaming import Streamed, spent
+from fairopt.data.sources.partitions import InMemory, Partitions
+from fairopt.data.sources.streaming import Streamed, spent
 from fairopt.data.summary import Summary, merge_summaries, summarise
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import warn

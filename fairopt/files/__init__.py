@@ -1,1 +1,1 @@
-"""Tables in, and models out: data files, saved models and problem files."""
+"""What fairopt stores: saved models, problem files and tables of predictions."""

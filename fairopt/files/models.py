@@ -21,11 +21,11 @@ from fairopt.core.solution import Solution, Status
 from fairopt.data.atomic import replacing
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label
+from fairopt.encoding.features import Encoding, Feature
 from fairopt.errors import InputError, warn
-from fairopt.files.encoding import Encoding, Feature
-from fairopt.files.tables.decoding import read_text
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.regression.solution import RegressionSolution
+from fairopt.tables.decoding import read_text
 
 FORMAT, VERSION = "fairopt-model", 1
 KINDS: dict[str, type[Solution]] = {

@@ -13,19 +13,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fairopt.analysis.grid import inert
 from fairopt.columns.solution import ColumnSolution
+from fairopt.core.grid import inert
 from fairopt.data.block import to_dense
-from fairopt.data.streaming import Streamed
+from fairopt.data.sources.streaming import Streamed
+from fairopt.encoding.features import Encoding, Feature, gaps
+from fairopt.encoding.roles import split_columns
+from fairopt.encoding.survey import decimal_marks, merge_surveys, survey
 from fairopt.errors import InputError, warn
-from fairopt.files.encoding import Encoding, Feature, gaps
-from fairopt.files.roles import split_columns
-from fairopt.files.survey import decimal_marks, merge_surveys, survey
-from fairopt.files.tables.cells import Chunk, Dialect, as_text, find_column
-from fairopt.files.tables.layout import check_repeats
-from fairopt.files.tables.numbers import looks_numeric
-from fairopt.files.tables.opening import open_table
 from fairopt.lowrank.solution import LowRankSolution
+from fairopt.tables.cells import Chunk, Dialect, as_text, find_column
+from fairopt.tables.layout import check_repeats
+from fairopt.tables.numbers import looks_numeric
+from fairopt.tables.opening import open_table
 
 ADVICE = " Fill it in, or give such rows an empty result with --missing drop."
 

@@ -18,13 +18,13 @@ from fairopt.core.problem import Problem
 from fairopt.data.grouped import GroupedData
 from fairopt.datasets.builtin import BUILTIN
 from fairopt.datasets.generators import GENERATORS
+from fairopt.encoding.features import Encoding
+from fairopt.encoding.loading import load_table
+from fairopt.encoding.roles import Roles
 from fairopt.errors import InputError, unknown
-from fairopt.files.encoding import Encoding
-from fairopt.files.loading import load_table
-from fairopt.files.roles import Roles
-from fairopt.files.tables.decoding import read_text
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.regression.problem import FairRegression
+from fairopt.tables.decoding import read_text
 
 VERSION = 1
 PROBLEMS: dict[str, Any] = {

@@ -14,7 +14,7 @@ from fairopt.core.problem import Outcome, Problem
 from fairopt.data.block import Block, to_dense
 from fairopt.data.factor import compress
 from fairopt.data.grouped import GroupedData
-from fairopt.data.threads import blas_for, spread
+from fairopt.data.threads import blas_for, parallel_map
 from fairopt.data.types import EPS, Array, Label
 from fairopt.errors import InputError
 from fairopt.lowrank.solution import CentredSolution
@@ -25,7 +25,7 @@ C = TypeVar("C", bound=CentredSolution)
 def rank_errors(factors: Sequence[Array], rank: int) -> Array:
     """For each factor, the least squared error of any approximation of this rank."""
     each = partial(_rank_error, rank)
-    return np.array(spread(each, factors) if len(factors[0]) > 100 else [*map(each, factors)])
+    return np.array(parallel_map(each, factors) if len(factors[0]) > 100 else [*map(each, factors)])
 
 
 def _rank_error(rank: int, factor: Array) -> float:

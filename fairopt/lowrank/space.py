@@ -14,7 +14,7 @@ from fairopt.core.losses import per_run
 from fairopt.core.objectives import GroupLoss
 from fairopt.data.factor import compress
 from fairopt.data.sizes import MAX_STATISTICS, check_size
-from fairopt.data.threads import WIDE, blas_for, spread
+from fairopt.data.threads import WIDE, blas_for, parallel_map
 from fairopt.data.types import EPS, Array
 
 # A direction with more than this many times the size of the error is shrunk to that. Shrinking a
@@ -153,7 +153,7 @@ class Space:
         check_size("numbers in the groups' covariances", math.prod(shape), MAX_STATISTICS, advice)
         grams = np.empty(shape)
         pairs = list(zip(np.split(rows, self.starts[1:]), grams, strict=True))
-        each = spread if len(pairs) >= 4 and shape[1] >= WIDE else map
+        each = parallel_map if len(pairs) >= 4 and shape[1] >= WIDE else map
         list(each(lambda pair: np.matmul(pair[0].T, *pair), pairs))
         return grams
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from fairopt.core.losses import Loss
 from fairopt.data.block import Block
-from fairopt.data.partitions import Partitions
-from fairopt.data.threads import spread
+from fairopt.data.sources.partitions import Partitions
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Matrix
 from fairopt.regression.atoms import Atoms, Rows, cell_reach, run_sums
 from fairopt.regression.frame import Frame
@@ -54,7 +54,7 @@ def make_pieces(recipe: Recipe, block: Block) -> list[Piece]:
         design = X if recipe.whiten is None else X @ recipe.whiten
         return Piece(design, e, block.weights_of(part), cells[starts], starts)
 
-    return spread(make, range(0, len(rows), step))
+    return parallel_map(make, range(0, len(rows), step))
 
 
 def measure_piece(loss: Loss, coef: Array, level: float, piece: Piece) -> tuple[Array, Measured]:

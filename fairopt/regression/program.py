@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fairopt.core.cutting_plane import Answer, Ball, Cuts
+from fairopt.core.level_method import Answer, Ball, Cuts
 from fairopt.core.losses import Loss, Norm
 from fairopt.core.search import Search
 from fairopt.data.types import Array

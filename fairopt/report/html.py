@@ -12,7 +12,7 @@ from typing import Any
 
 from fairopt.analysis.compare import Comparison
 from fairopt.analysis.frontier import Point
-from fairopt.analysis.grid import Grid
+from fairopt.core.grid import Grid
 from fairopt.data.atomic import replacing
 from fairopt.report import plots, text
 

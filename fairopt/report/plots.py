@@ -10,8 +10,8 @@ import numpy as np
 
 from fairopt.analysis.compare import Comparison
 from fairopt.analysis.frontier import Point
-from fairopt.analysis.grid import printable
 from fairopt.analysis.race import Run
+from fairopt.core.grid import printable
 from fairopt.core.solution import Solution
 from fairopt.data.labels import label_text
 from fairopt.errors import InputError

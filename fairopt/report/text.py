@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairopt.analysis.grid import Grid, figure
 from fairopt.columns.solution import ColumnSolution
+from fairopt.core.grid import Grid, figure
 from fairopt.core.solution import Solution, Status
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.regression.solution import RegressionSolution

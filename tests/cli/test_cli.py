@@ -12,7 +12,7 @@ import fairopt as fo
 from fairopt.cli.progress import Bar
 from fairopt.datasets.credit import COLUMNS
 
-RENTS = Path(__file__).parents[1] / "problems" / "rents.csv"
+RENTS = Path(__file__).parents[2] / "problems" / "rents.csv"
 REGRESS = ["regress", RENTS, "--target", "rent", "--group", "district"]
 
 

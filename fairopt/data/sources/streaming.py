@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from fairopt.data.block import Block
-from fairopt.data.partitions import Partitions, T, U, flat_map
+from fairopt.data.sources.partitions import Partitions, T, U, flat_map
 from fairopt.errors import InputError
 
 FIELDS = ("X", "y", "groups", "sample_weight")

@@ -12,7 +12,7 @@ import numpy as np
 
 from fairopt.data.types import Array
 from fairopt.errors import InputError, listing, warn
-from fairopt.files.tables.cells import as_text, find_column, folded, tidy
+from fairopt.tables.cells import as_text, find_column, folded, tidy
 
 
 def level_of(cell: str) -> str:

@@ -11,8 +11,8 @@ import pytest
 import fairopt as fo
 from tests.reference import sample
 
-RENTS = Path(__file__).parents[1] / "problems" / "rents.csv"
-SAVED = Path(__file__).parent / "saved"
+RENTS = Path(__file__).parents[2] / "problems" / "rents.csv"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pytest
 import xlwt
 
 import fairopt as fo
-from fairopt.files import loading
-from fairopt.files.tables import delimited
+from fairopt.encoding import loading
+from fairopt.tables import delimited
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.data.partitions import Partitions
+from fairopt.data.sources.partitions import Partitions
 from fairopt.data.types import Array
+from fairopt.encoding.categories import Grouping, level_of, spellings
+from fairopt.encoding.survey import Tally, decimal_marks, is_text, merge_surveys, survey
 from fairopt.errors import InputError
-from fairopt.files.categories import Grouping, level_of, spellings
-from fairopt.files.survey import Tally, decimal_marks, is_text, merge_surveys, survey
-from fairopt.files.tables.cells import Chunk, Dialect, Table, find_column
-from fairopt.files.tables.layout import check_repeats
-from fairopt.files.tables.numbers import read_numbers
+from fairopt.tables.cells import Chunk, Dialect, Table, find_column
+from fairopt.tables.layout import check_repeats
+from fairopt.tables.numbers import read_numbers
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fairopt.errors import InputError
-from fairopt.files.tables.cells import Chunk, Table, is_number, tidy
-from fairopt.files.tables.layout import check_repeats
+from fairopt.tables.cells import Chunk, Table, is_number, tidy
+from fairopt.tables.layout import check_repeats
 
 BATCH = 2**21  # cells read at a time
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fairopt.data.block import Block
 from fairopt.data.labels import column_name, label_columns
-from fairopt.data.partitions import Partitions, T, U, flat_map
+from fairopt.data.sources.partitions import Partitions, T, U, flat_map
 from fairopt.errors import InputError
 
 FAN_IN = 8

@@ -10,8 +10,8 @@ import numpy as np
 
 from fairopt.data.types import Array
 from fairopt.errors import InputError
-from fairopt.files.tables.cells import Chunk, is_number
-from fairopt.files.tables.numbers import read_numbers
+from fairopt.tables.cells import Chunk, is_number
+from fairopt.tables.numbers import read_numbers
 
 ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|key|uuid)$)|[a-z]I[Dd]$")
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
 from fairopt.errors import InputError, listing, unknown, warn
-from fairopt.files.tables.cells import Dialect, Table, folded
-from fairopt.files.tables.decoding import opened
-from fairopt.files.tables.layout import (
+from fairopt.tables.cells import Dialect, Table, folded
+from fairopt.tables.decoding import opened
+from fairopt.tables.layout import (
     SAMPLE,
     cell_text,
     find_layout,

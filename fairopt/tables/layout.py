@@ -11,8 +11,8 @@ import numpy as np
 
 from fairopt.data.sizes import check_size
 from fairopt.errors import InputError, listing, warn
-from fairopt.files.tables.cells import Chunk, Dialect, blank, folded, tidy
-from fairopt.files.tables.numbers import MISSING, looks_numeric
+from fairopt.tables.cells import Chunk, Dialect, blank, folded, tidy
+from fairopt.tables.numbers import MISSING, looks_numeric
 
 MAX_TABLE_COLUMNS = 100_000
 SAMPLE = 200  # rows looked at to find the header

@@ -17,9 +17,9 @@ import pyarrow as pa
 import pyarrow.csv
 
 from fairopt.errors import InputError, warn
-from fairopt.files.tables.cells import Chunk, Dialect, Table
-from fairopt.files.tables.decoding import detect_encoding, opened
-from fairopt.files.tables.layout import (
+from fairopt.tables.cells import Chunk, Dialect, Table
+from fairopt.tables.decoding import detect_encoding, opened
+from fairopt.tables.layout import (
     SAMPLE,
     Layout,
     find_layout,

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fairopt as fo
-from fairopt.analysis.grid import Grid
+from fairopt.core.grid import Grid
 from tests.reference import masks_of, regression_optimum, sample
 
 matplotlib.use("agg")

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairopt.data.types import Array
-from fairopt.files.tables.cells import as_text, is_number
+from fairopt.tables.cells import as_text, is_number
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-", ".")
 GAPS = " \u00a0\u202f\u2009'’"  # these separate thousands under either mark

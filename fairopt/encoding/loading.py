@@ -11,22 +11,22 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.block import Block
-from fairopt.data.distributed import OnWorkers, require_dask
 from fairopt.data.grouped import GroupedData
-from fairopt.data.partitions import InMemory, Partitions
-from fairopt.data.streaming import Streamed
-from fairopt.errors import InputError, unknown
-from fairopt.files.census import (
+from fairopt.data.sources.distributed import OnWorkers, require_dask
+from fairopt.data.sources.partitions import InMemory, Partitions
+from fairopt.data.sources.streaming import Streamed
+from fairopt.encoding.census import (
     encoding_of,
     merge_censuses,
     report_dropped,
     take_census,
     warn_about_columns,
 )
-from fairopt.files.encoding import Encoding, Feature, gaps
-from fairopt.files.roles import Plan, Roles, find_numbers, plan_of
-from fairopt.files.tables.cells import Chunk, Table
-from fairopt.files.tables.opening import open_table
+from fairopt.encoding.features import Encoding, Feature, gaps
+from fairopt.encoding.roles import Plan, Roles, find_numbers, plan_of
+from fairopt.errors import InputError, unknown
+from fairopt.tables.cells import Chunk, Table
+from fairopt.tables.opening import open_table
 
 STREAM_FROM = 2**26  # bytes of cells from which a table is read again for each pass
 KEEP_UP_TO = 250_000_000  # numbers that are held in memory for a method that reads rows again

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, TypeVar
 
-from fairopt.data.threads import spread
+from fairopt.data.threads import parallel_map
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -48,7 +48,7 @@ class InMemory(Partitions[T]):
     def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
         if len(self._parts) < 8:  # too little work to pay for starting threads
             return merge([function(part) for part in self._parts])
-        return merge(spread(function, self._parts))
+        return merge(parallel_map(function, self._parts))
 
     def local(self) -> Sequence[T]:
         return self._parts

@@ -7,17 +7,16 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fairopt.analysis.grid import reading_order
-from fairopt.data.labels import label_text
+from fairopt.data.labels import label_text, reading_order
 from fairopt.data.sizes import MAX_GROUPS, check_size
 from fairopt.data.types import Key
+from fairopt.encoding.categories import level_of, spellings, warn_about_spellings
+from fairopt.encoding.features import Encoding, Feature, gaps
+from fairopt.encoding.roles import Plan
+from fairopt.encoding.survey import Tally, is_text
 from fairopt.errors import InputError, listing, warn
-from fairopt.files.categories import level_of, spellings, warn_about_spellings
-from fairopt.files.encoding import Encoding, Feature, gaps
-from fairopt.files.roles import Plan
-from fairopt.files.survey import Tally, is_text
-from fairopt.files.tables.cells import Chunk
-from fairopt.files.tables.layout import check_repeats
+from fairopt.tables.cells import Chunk
+from fairopt.tables.layout import check_repeats
 
 SUMS = re.compile(r"(grand |sub-?)?totals?|all", re.IGNORECASE)
 MAX_ONE_HOT = 5000

@@ -15,11 +15,11 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from fairopt.errors import InputError, listing, warn
-from fairopt.files.tables.cells import Chunk, Dialect, Table, folded
-from fairopt.files.tables.decoding import opened
-from fairopt.files.tables.delimited import open_delimited
-from fairopt.files.tables.parquet import open_parquet
-from fairopt.files.tables.workbook import open_workbook
+from fairopt.tables.cells import Chunk, Dialect, Table, folded
+from fairopt.tables.decoding import opened
+from fairopt.tables.delimited import open_delimited
+from fairopt.tables.parquet import open_parquet
+from fairopt.tables.workbook import open_workbook
 
 SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".pq", ".xlsx", ".xls")
 

@@ -10,13 +10,13 @@ import pytest
 import fairopt as fo
 from tests.reference import sample
 
-LIBRARY = Path(__file__).parents[1] / "problems"
+LIBRARY = Path(__file__).parents[2] / "problems"
 MIDPOINT = (LIBRARY / "midpoint.toml").read_text()
 
 
 @pytest.mark.parametrize(
     "path",
-    [*sorted(LIBRARY.glob("*.toml")), Path(__file__).parent / "saved" / "problem-v1.toml"],
+    [*sorted(LIBRARY.glob("*.toml")), Path(__file__).parents[1] / "saved" / "problem-v1.toml"],
     ids=lambda path: path.stem,
 )
 def test_the_library_meets_its_recorded_optima(path):

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fairopt.data.labels import label_text
+from fairopt.data.labels import label_text, reading_order
 from fairopt.data.types import Label
 
 
@@ -32,19 +32,6 @@ def printable(text: str) -> str:
 def inert(cell: Any) -> Any:
     """Mark text that a spreadsheet would run as a formula."""
     return "'" + cell if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
-
-
-def reading_order(labels: Sequence[Label]) -> list[int]:
-    """Positions in the order a reader expects: 2 before 10, and "<40" before "40 to <60"."""
-
-    def part_key(part: Any) -> tuple[Any, ...]:
-        text = str(part)
-        if number := re.match(r"(<?)(-?\d+(?:\.\d+)?)", text):
-            return 0, float(number[2]), not number[1], text
-        return 1, [int(p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]{1,18})", text))]
-
-    keys = [[*map(part_key, label if isinstance(label, tuple) else [label])] for label in labels]
-    return sorted(range(len(labels)), key=keys.__getitem__)
 
 
 def _width(text: str) -> int:

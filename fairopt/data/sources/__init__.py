@@ -1,0 +1,1 @@
+"""Where the rows are kept: in memory, in a stream of batches, or on Dask workers."""
