@@ -6,7 +6,9 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -33,8 +35,26 @@ class LimitWarning(FairoptWarning):
     """Time or iterations ran out before the gap closed."""
 
 
+_QUIET: ContextVar[bool] = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back doubts about the input, where the user has heard them. A LimitWarning still shows.
+
+    Unlike `warnings.catch_warnings`, this affects the calling thread alone.
+    """
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning] = FairoptWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if _QUIET.get() and category is not LimitWarning:
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -8,9 +8,10 @@ from typing import Any
 
 from fairopt.analysis.held_out import HeldOut, fraction_of, frame_by_group, held_out
 from fairopt.core.grid import Grid, Printed, figure
+from fairopt.core.pooled import pooled_fit
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.labels import label_text
 from fairopt.data.types import Label
 from fairopt.errors import InputError
@@ -107,6 +108,16 @@ class Comparison(Printed):
         return [self.grid(), *self.reading(), *(self.held_out.parts() if self.held_out else [])]
 
 
+def _guarantee(problem: Problem[Any]) -> float | None:
+    """The most times the optimum that the ℓ-approximation's value can be."""
+    capped = getattr(problem, "cap", None) is not None
+    if problem.kind == "columns" or capped:  # the pooled choice of columns is greedy
+        return None
+    if problem.objective == "regret" and problem.loss.power > 1:
+        return None
+    return float(problem.data.n_groups ** (1 / problem.loss.power))
+
+
 def compare(
     problem: Problem[Any],
     solution: Solution | None = None,
@@ -126,11 +137,11 @@ def compare(
     fair = problem.solve(seed=seed, **settings) if solution is None else solution
     if tuple(fair.group_losses) != problem.data.labels or fair.objective != problem.objective:
         raise InputError("The solution is for other groups or another objective than the problem.")
-    fits = [problem.pooled_fit(weighted=False), problem.pooled_fit(weighted=True), fair]
+    fits = [pooled_fit(problem, weighted=False), pooled_fit(problem, weighted=True), fair]
     evidence = None
     if cv is not None or test is not None:
         evidence = held_out(problem, fits, cv, test, seed, {**problem.settings, **settings})
-    own_best = problem.data.by_label(problem.group_loss(problem.own_best))
+    own_best = by_label(problem.data, problem.group_loss(problem.own_best))
     return Comparison(
-        fits[0], fits[1], fair, problem.data.sizes, own_best, problem.guarantee, evidence
+        fits[0], fits[1], fair, problem.data.sizes, own_best, _guarantee(problem), evidence
     )

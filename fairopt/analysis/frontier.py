@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from fairopt.core.checks import integer, number
 from fairopt.core.grid import Grid, Printed
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
+from fairopt.errors import InputError
+from fairopt.lowrank.frontier import sweep_blend
+from fairopt.lowrank.problem import FairLowRank
+from fairopt.regression.frontier import sweep_cap
+from fairopt.regression.problem import FairRegression
 
 
 class Point(NamedTuple):
@@ -31,7 +37,14 @@ class Frontier(Printed, tuple[Point, ...]):
 
 def frontier(problem: Problem[Any], points: int = 20, *, tol: float = 1e-6) -> Frontier:
     """At most `points` models, for regression or low rank; two if the ordinary fit is fair."""
-    found = problem.trade_off(integer("points", points, 2), number("tol", tol, 0, 1, closed=False))
+    points, tol = integer("points", points, 2), number("tol", tol, 0, 1, closed=False)
+    found: Sequence[Solution]
+    if isinstance(problem, FairRegression):
+        found = sweep_cap(problem, points, tol)
+    elif isinstance(problem, FairLowRank):
+        found = sweep_blend(problem, points, tol)
+    else:
+        raise InputError("A frontier needs a regression or low-rank problem.")
     every = [Point(solution.overall, solution.worst, solution) for solution in found]
 
     def beaten(point: Point) -> bool:

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.analysis.residuals import residuals_of
 from fairopt.core.checks import integer
 from fairopt.core.grid import Grid, Printed, figure
-from fairopt.core.losses import Loss, Norm
+from fairopt.core.losses import mean_losses
+from fairopt.core.pooled import pooled_fit
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, assemble, local_block, rows_of
 from fairopt.data.sources.partitions import InMemory
 from fairopt.data.types import Array, Label
 from fairopt.errors import FairoptWarning, InputError, LimitWarning, listing, warn
@@ -94,15 +96,15 @@ def held_out(
         np.random.default_rng(seed),
         problem.data if test is None else _checked(test, problem.data),
     )
-    block = data.block("Held-out evidence")
-    members = [data.rows_of(block, group) for group in range(data.n_groups)]
+    block = local_block(data, "Held-out evidence")
+    members = [rows_of(data, block, group) for group in range(data.n_groups)]
     if test is None:
         folds = integer("cv", cv, 2, data.n_rows, ", the number of rows")
         residuals = _out_of_fold(problem, block, members, folds, rng, settings)
     else:
         pairs = list(zip(members, data.labels, strict=True))
         residuals = [
-            np.concatenate([problem.residuals(fit, block, *pair) for pair in pairs]) for fit in fits
+            np.concatenate([residuals_of(fit, block, *pair) for pair in pairs]) for fit in fits
         ]
 
     position = {label: i for i, label in enumerate(problem.data.labels)}
@@ -113,7 +115,9 @@ def held_out(
     starts, weights = np.cumsum(heights) - heights, block.weights_of(rows)
 
     def losses(counts: Array) -> Array:
-        means = [_mean_losses(problem.loss, r, weights * counts[rows], starts) for r in residuals]
+        means = [
+            mean_losses(problem.loss, r, 0.0, weights * counts[rows], starts) for r in residuals
+        ]
         return scale * np.array(means) - offset
 
     # Rows are redrawn within their cells, the same for all three fits.
@@ -137,15 +141,6 @@ def _gain(losses: Array) -> Array:
     worst = losses.max(axis=-1)
     before, after = worst[..., 0], worst[..., 2]
     return fraction_of(before, before - after)
-
-
-def _mean_losses(loss: Loss | Norm, r: Array, weights: Array, starts: Array) -> Array:
-    if isinstance(loss, Norm):
-        pairs = zip(np.split(r, starts[1:]), np.split(weights, starts[1:]), strict=True)
-        drawn = [np.repeat(part, counts.astype(int)) for part, counts in pairs]
-        return np.array([loss.value(part) / loss.value(np.ones(len(part))) for part in drawn])
-    totals = np.add.reduceat(weights, starts)
-    return loss.measure(r * (weights > 0), weights, starts)[0] / totals ** (1 / loss.power)
 
 
 def _checked(test: Any, train: GroupedData) -> GroupedData:
@@ -189,12 +184,12 @@ def _out_of_fold(
             warnings.simplefilter("default", LimitWarning)
             rest = InMemory([block.only(fold_of != fold)])
             try:
-                train = problem.on(GroupedData.assemble(rest, None, data.overlapping))
-                fits = [train.pooled_fit(False), train.pooled_fit(True), train.solve(**settings)]
+                train = problem.replace(data=assemble(rest, None, data.overlapping))
+                fits = [pooled_fit(train, False), pooled_fit(train, True), train.solve(**settings)]
             except InputError as error:
                 raise InputError(f"In fold {fold + 1} of {folds}: {error}") from error
         for group, (rows, label) in enumerate(pairs):
             if (out := fold_of[rows] == fold).any():
                 for each, fit in zip(residuals, fits, strict=True):
-                    each[group][out] = train.residuals(fit, block, rows[out], label)
+                    each[group][out] = residuals_of(fit, block, rows[out], label)
     return [np.concatenate(each) for each in residuals]

@@ -17,7 +17,7 @@ from fairopt.columns.table import NULL, Table, squares
 from fairopt.core.checks import integer
 from fairopt.core.problem import Outcome, Solver
 from fairopt.core.search import Search
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, listing, unknown
 from fairopt.lowrank.reconstruction import Reconstruction
@@ -108,11 +108,7 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
         )
         return table, unit
 
-    @property
-    def guarantee(self) -> None:
-        return None  # the pooled choice is greedy, so it promises nothing
-
-    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         budget = auto_budget(self._scaled[0])
         if budget < 100 or "restarts" in options:
             return "greedy", options
@@ -142,4 +138,4 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
     def evaluate(self, columns: Any) -> dict[Label, float]:
         """The group losses of a solution, or of any columns, by index or name."""
         chosen = self._indices(columns.columns if isinstance(columns, ColumnSolution) else columns)
-        return self.data.by_label(self.group_loss(self._errors(chosen)))
+        return by_label(self.data, self.group_loss(self._errors(chosen)))

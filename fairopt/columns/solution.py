@@ -21,9 +21,6 @@ class ColumnSolution(CentredSolution):
         names = self.feature_names
         return None if names is None else [names[column] for column in self.columns]
 
-    def rebuild(self, centred: Array, label: Label) -> Array:
-        return centred[:, self.columns] @ self.coefficients[label]
-
     def transform(self, X: Any) -> Matrix:
         """The chosen columns. A data frame's columns are matched by name."""
         return self._matrix(X, len(self.mean))[:, self.columns]

@@ -302,3 +302,16 @@ def parse_loss(loss: Any) -> Loss | Norm:
     if not isinstance(loss, Loss | Norm):
         raise unknown("loss", loss, [*NAMED, *(f"{kind}:N" for kind in WITH_PARAMETER)])
     return Absolute() if isinstance(loss, Lp) and loss.p == 1 else loss
+
+
+def mean_losses(
+    loss: Loss | Norm, target: Array, prediction: Array | float, weights: Array, starts: Array
+) -> Array:
+    """The mean loss of each run of rows."""
+    r = target - prediction
+    if isinstance(loss, Norm):
+        pairs = zip(np.split(r, starts[1:]), np.split(weights, starts[1:]), strict=True)
+        drawn = [np.repeat(part, counts.astype(int)) for part, counts in pairs]
+        return np.array([loss.value(part) / loss.value(np.ones(len(part))) for part in drawn])
+    totals = np.add.reduceat(weights, starts)
+    return loss.measure(r * (weights > 0), weights, starts)[0] / totals ** (1 / loss.power)

@@ -1,4 +1,4 @@
-"""The one solve routine: pick a solver, run it, and check what it hands back."""
+"""What the three problems share: a fixed definition, and the one routine that solves it."""
 
 from __future__ import annotations
 
@@ -10,15 +10,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
-import numpy as np
-
 from fairopt.core.checks import integer, number
-from fairopt.core.losses import Loss, Norm, Squared
+from fairopt.core.losses import Loss, Norm
 from fairopt.core.objectives import GroupLoss
-from fairopt.core.search import Search, Step, relative_gap
+from fairopt.core.search import DEFAULT_TOL, Search, Step, relative_gap
 from fairopt.core.solution import Encoder, Interrupted, Solution, Status
-from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, LimitWarning, SolverError, listing, unknown, warn
@@ -26,27 +23,45 @@ from fairopt.errors import InputError, LimitWarning, SolverError, listing, unkno
 S = TypeVar("S", bound=Solution)
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: The bound and the value are computed in different coordinates, so rounding can leave the bound
+#: the larger. Beyond this share of the value, plus this multiple of its rounding error, the
+#: difference is a fault.
+MAX_BOUND_EXCESS = 1e-4
+MAX_BOUND_EXCESS_IN_NOISE = 100
+
 
 @dataclass(frozen=True)
 class Solver:
-    """A registry entry. The keyword-only arguments of `run` are the solver's options."""
+    """A solver, as an entry in a problem class's ``registry``.
+
+    Parameters
+    ----------
+    run : callable
+        The method. For regression it is called as ``run(program, search, **options)``, and for
+        low rank and columns as ``run(conditioned_data, k, search, **options)``. Its keyword-only
+        arguments are the solver's options.
+    obstacle : callable, optional
+        Given the problem, says why this solver does not apply, or returns None if it does.
+    backends : callable, optional
+        Given the problem, returns the cvxpy backends that can take it, the default first.
+    waived_by : tuple of str, optional
+        Options that may lift the obstacle. Given one of them, the solver judges for itself.
+    """
 
     run: Callable[..., Any]
-    #: Given the problem: why this solver does not apply, or None if it does.
     obstacle: Callable[[Any], str | None] = lambda problem: None
-    #: Given the problem: the cvxpy backends that can take it, the default first.
     backends: Callable[[Any], tuple[str, ...]] = lambda problem: ()
-    #: Options that may lift the obstacle. Given one, the solver judges for itself.
     waived_by: tuple[str, ...] = ()
 
     @property
     def options(self) -> list[str]:
+        """The names of the solver's options."""
         parameters = inspect.signature(self.run).parameters.values()
         return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
 
 
 class Outcome(NamedTuple):
-    """A candidate in the user's terms, measured on the data."""
+    """A candidate in the user's coordinates, measured on the data."""
 
     model: dict[str, Any]  # the fields that the problem's Solution class adds
     losses: Array
@@ -55,7 +70,10 @@ class Outcome(NamedTuple):
 
 
 def _with_settings(solve: F) -> F:
-    """Take what a call leaves out from the problem's settings. Options go with their solver."""
+    """Take the arguments that a call leaves out from the problem's `settings`.
+
+    A solver's options go with that solver, so a call that names another does not inherit them.
+    """
     signature = inspect.signature(solve)
 
     @functools.wraps(solve)
@@ -63,34 +81,90 @@ def _with_settings(solve: F) -> F:
         given = signature.bind(self, *positional, **named).arguments
         given.pop("self")
         given |= given.pop("options", {})
-        stated = self.settings.get("solver", "auto")
-        same = given.get("solver", stated) == stated
-        defaults = {k: v for k, v in self.settings.items() if same or k in signature.parameters}
+        stated_solver = self.settings.get("solver", "auto")
+        same_solver = given.get("solver", stated_solver) == stated_solver
+        defaults = {
+            name: value
+            for name, value in self.settings.items()
+            if same_solver or name in signature.parameters
+        }
         return solve(self, **defaults | given)
 
     return cast(F, call)
 
 
 class Problem(ABC, Generic[S]):
-    """Minimise the largest group loss. Solvers propose; only the problem measures."""
+    """Minimise the largest group loss: the base of the three problem classes.
+
+    A solver only proposes a model and a lower bound. The problem measures the model on the data,
+    and derives the gap and the status from that.
+
+    The constructor's arguments are kept as read-only attributes. To change one, use `replace`.
+
+    Attributes
+    ----------
+    data : GroupedData
+        The rows and their groups.
+    objective : str
+        How the groups' losses are put on one scale.
+    solvers : tuple of str
+        The names of the solvers that apply.
+    registry : mapping of str to Solver
+        Every solver of the class. A subclass can extend it.
+    settings : mapping
+        Defaults for `solve`, from a problem file's ``[solver]`` table.
+    optimum : float or None
+        The optimum that a problem file records.
+    """
 
     kind: ClassVar[str]
     registry: ClassVar[Mapping[str, Solver]]
     solution_type: type[S]
+    #: What is measured of a group's targets and predictions.
+    loss: Loss | Norm
+    #: From each group's raw loss to the number that the objective compares.
     group_loss: GroupLoss
-    #: What is measured of a vector of residuals.
-    loss: Loss | Norm = Squared()
-    #: From a problem file: the defaults for `solve`, the known optimum and the table's encoding.
     settings: Mapping[str, Any] = {}
     optimum: float | None = None
-    encoding: Encoder | None = None
 
     def __init__(self, data: GroupedData, objective: str, **arguments: Any) -> None:
         if not isinstance(data, GroupedData):
             raise InputError(f"data must be a GroupedData, not {type(data).__name__}.")
+        self._arguments = {"data": data, "objective": objective, **arguments}
         self.data = data
         self.objective = objective
-        self._arguments = {"objective": objective, **arguments}
+        self.encoding: Encoder | None = data.encoding
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # All that is precomputed depends on the arguments, so each can be set only once.
+        is_argument = name == "loss" or name in self.__dict__.get("_arguments", ())
+        if is_argument and hasattr(self, name):
+            raise AttributeError(
+                f"A problem's {name} cannot be changed. "
+                f"Make a new problem with problem.replace({name}=...)."
+            )
+        super().__setattr__(name, value)
+
+    def replace(self, **changes: Any) -> Self:
+        """Make the same problem with some arguments changed. This one stays as it is.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of the constructor, `data` among them.
+
+        Returns
+        -------
+        Problem
+            A problem of the same class, with the same `settings`.
+        """
+        for name in changes.keys() - self._arguments.keys():
+            raise unknown("argument", name, self._arguments)
+        other = type(self)(**self._arguments | changes)
+        other.settings = self.settings
+        if other.encoding is None and other.data.feature_names == self.data.feature_names:
+            other.encoding = self.encoding
+        return other
 
     @property
     def solvers(self) -> tuple[str, ...]:
@@ -101,7 +175,7 @@ class Problem(ABC, Generic[S]):
     def solve(
         self,
         solver: str = "auto",
-        tol: float = 1e-6,
+        tol: float = DEFAULT_TOL,
         time_limit: float | None = None,
         seed: int | None = 0,
         *,
@@ -109,9 +183,39 @@ class Problem(ABC, Generic[S]):
         progress: Callable[[Step], object] | None = None,
         **options: Any,
     ) -> S:
-        """Solve to a relative gap of `tol`, or until `time_limit` seconds or `max_iter` steps.
+        """Find a model, and prove how close it is to the best possible.
 
-        `progress` is called with each improvement. Other keywords are the solver's options.
+        Parameters
+        ----------
+        solver : str, default "auto"
+            One of `solvers`, which then runs alone, or "auto" to have one chosen.
+        tol : float, default 1e-6
+            The relative gap between value and lower bound that counts as optimal.
+        time_limit : float, optional
+            Seconds after which the best model so far is returned.
+        seed : int or None, default 0
+            For the solvers that draw at random.
+        max_iter : int, optional
+            Iterations after which the best model so far is returned.
+        progress : callable, optional
+            Called with (seconds, value, lower_bound) at each improvement.
+        **options
+            The solver's own options, such as ``backend="scs"``.
+
+        Returns
+        -------
+        Solution
+            The model, its losses and its certificate.
+
+        Raises
+        ------
+        Interrupted
+            On Ctrl-C. It holds the best solution so far.
+
+        Warns
+        -----
+        LimitWarning
+            If a limit was reached before the gap closed.
         """
         search = Search(
             number("tol", tol, 0, 1, closed=False),
@@ -120,21 +224,22 @@ class Problem(ABC, Generic[S]):
             None if seed is None else integer("seed", seed, 0),
             progress,
         )
-        name, options = self.choose(options) if solver == "auto" else (solver, options)
+        name, options = self._choose(options) if solver == "auto" else (solver, options)
         entry = self._entry(name, options)
         with blas_for(self.data.n_features):
             try:
                 self._run(name, entry, search, options)
                 unsettled = solver == "auto" and search.gap > search.tol and not search.limited
                 if unsettled and (second := self._second_choice(name)):
-                    search.info["first_solver"], name = name, second
+                    search.info["first_solver"] = name
+                    name = second
                     self._run(name, self.registry[name], search, {})
             except KeyboardInterrupt:
                 if search.candidate is None:
                     raise
                 search.limited = True
-                raise Interrupted(self.conclude(name, search)) from None
-            solution = self.conclude(name, search)
+                raise Interrupted(self._conclude(name, search)) from None
+            solution = self._conclude(name, search)
         if solution.status is Status.LIMIT:
             warn(
                 f"The solver {name!r} reached its limit on time or iterations with a gap of "
@@ -143,11 +248,22 @@ class Problem(ABC, Generic[S]):
             )
         return solution
 
+    @abstractmethod
+    def evaluate(self, candidate: Any, /) -> dict[Label, float]:
+        """Measure anyone's model: each group's loss, by label."""
+
+    @property
+    @abstractmethod
+    def own_best(self) -> Array:
+        """The least raw loss that each group could reach alone, in the order of the labels."""
+
     def _entry(self, name: str, options: Mapping[str, Any]) -> Solver:
+        """The registry's entry, if the solver applies and has these options."""
         if name not in self.registry:
             raise unknown("solver", name, ["auto", *self.solvers])
         entry = self.registry[name]
-        if not options.keys() & entry.waived_by and (obstacle := entry.obstacle(self)):
+        waived = options.keys() & entry.waived_by
+        if not waived and (obstacle := entry.obstacle(self)):
             raise InputError(
                 f"The solver {name!r} does not apply: {obstacle}. "
                 f"Use one of {listing(self.solvers, 10)}."
@@ -158,18 +274,19 @@ class Problem(ABC, Generic[S]):
                 raise unknown(f"option of the solver {name!r}:", option, known)
         return entry
 
-    def conclude(self, solver: str, search: Search) -> S:
-        """Internal: measure the best candidate, and derive gap and status from that alone."""
+    def _conclude(self, solver: str, search: Search) -> S:
+        """Measure the best candidate, and derive gap and status from that alone."""
         search.record()
         outcome = self._measure(search)
-        value, noise = outcome.value, search.unit * search.noise
+        value = outcome.value
         bound = search.unit * search.bound
-        if bound > value + 1e-4 * abs(value) + 100 * noise:
+        noise = search.unit * search.noise
+        if bound > value + MAX_BOUND_EXCESS * abs(value) + MAX_BOUND_EXCESS_IN_NOISE * noise:
             raise SolverError(
                 f"The bound {bound:g} is above the value {value:g}, so it cannot be trusted. "
                 "Were the arrays changed after GroupedData was built, or is the loss not convex?"
             )
-        bound = min(bound, value)  # the two differ by rounding at most
+        bound = min(bound, value)
         gap = relative_gap(value, bound, noise)
         unfinished = Status.LIMIT if search.limited else Status.APPROXIMATE
         return self.solution_type(
@@ -180,63 +297,39 @@ class Problem(ABC, Generic[S]):
             solver=solver,
             objective=self.objective,
             overall=outcome.overall,
-            group_losses=self.data.by_label(outcome.losses),
-            group_weights=None if search.weights is None else self.data.by_label(search.weights),
+            group_losses=by_label(self.data, outcome.losses),
+            group_weights=None if search.weights is None else by_label(self.data, search.weights),
             feature_names=self.data.feature_names,
             iterations=search.iterations,
             seconds=time.perf_counter() - search.started,
             history=tuple(search.history),
             info=search.info,
             encoding=self.encoding,
+            definition=self._definition() | {"tol": search.tol},
             **outcome.model,
         )
 
+    def _definition(self) -> dict[str, Any]:
+        """What a solution records of the problem, as plain numbers, text and lists."""
+        return {"objective": self.objective, "overlapping": self.data.overlapping}
+
     def _warn_about_small_groups(self) -> None:
         counts = self.data.membership @ self.data.moments.counts
-        small = np.flatnonzero(counts < max(2, self.data.n_features))
-        if small.size:
+        enough = max(2, self.data.n_features)
+        pairs = zip(self.data.labels, counts, strict=True)
+        if small := [label for label, count in pairs if count < enough]:
             warn(
-                f"Group {listing(self.data.labels[i] for i in small)}: one row, or fewer rows than "
-                "there are columns. Such a group's loss says little about new data."
+                f"Group {listing(small)}: one row, or fewer rows than there are columns. "
+                "Such a group's loss says little about new data."
             )
 
     def _second_choice(self, first: str) -> str | None:
         """The solver that "auto" goes on with, if its first one ends with a gap."""
         return None
 
-    def on(self, data: GroupedData, **changes: Any) -> Self:
-        """Internal: the same problem on other data, or with some arguments changed."""
-        return type(self)(data, **self._arguments | changes)
-
-    def pooled_fit(self, weighted: bool) -> S:
-        """Internal: the ℓ-approximation, or without `weighted` the ordinary fit."""
-        return self.solve("pooled", 1e-6, None, max_iter=None, weighted=weighted)
-
-    @property
-    def guarantee(self) -> float | None:
-        """Internal: the most times the optimum that the ℓ-approximation's value can be."""
-        return float(self.data.n_groups)
-
-    def trade_off(self, points: int, tol: float) -> list[S]:
-        """Internal: models from the ordinary fit to the fair one."""
-        raise InputError("A frontier needs a regression or low-rank problem.")
-
-    @property
     @abstractmethod
-    def own_best(self) -> Array:
-        """Internal: the least raw loss that each group could reach alone."""
-
-    @abstractmethod
-    def residuals(self, solution: S, block: Block, rows: Array, label: Label) -> Array:
-        """Internal: one number for each of some rows of a group, which `loss` measures."""
-
-    @abstractmethod
-    def evaluate(self, candidate: Any, /) -> dict[Label, float]:
-        """The group losses of anyone's candidate."""
-
-    @abstractmethod
-    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        """Internal: the solver and options that "auto" stands for."""
+    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        """The solver and options that "auto" stands for."""
 
     @abstractmethod
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
@@ -245,3 +338,8 @@ class Problem(ABC, Generic[S]):
     @abstractmethod
     def _measure(self, search: Search) -> Outcome:
         """Map the search's candidate to the user's coordinates, and compute its losses there."""
+
+
+def automatic_solver(problem: Problem[Any]) -> str:
+    """The name of the solver that "auto" begins with."""
+    return problem._choose({})[0]

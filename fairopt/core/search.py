@@ -12,6 +12,8 @@ import numpy as np
 
 from fairopt.data.types import Array
 
+DEFAULT_TOL = 1e-6
+
 
 class Step(NamedTuple):
     """The best value and bound after some seconds of a solve."""

@@ -48,6 +48,7 @@ class Solution:
     history: tuple[Step, ...] = field(repr=False)
     info: dict[str, Any] = field(repr=False)
     encoding: Encoder | None = field(repr=False, default=None)
+    definition: dict[str, Any] | None = field(repr=False, default=None)
 
     @property
     def worst(self) -> float:

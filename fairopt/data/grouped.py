@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -43,6 +43,9 @@ class GroupedData:
     {'a': 1.0, 'b': 2.0}
     """
 
+    #: How a table's columns became the features, if the data were read from a table.
+    encoding: Any = None
+
     def __init__(
         self,
         X: Any,
@@ -62,24 +65,26 @@ class GroupedData:
         self._load(rows, rows.fold(summarise, merge_summaries), overlapping, feature_names)
         if groups is None:
             warn("No group labels were given, so all rows form one group: the ordinary fit.")
-        self.check_labels()
+        check_labels(self)
 
     @classmethod
     def from_batches(
         cls, batches: Any, *, overlapping: bool = False, feature_names: Sequence[str] | None = None
-    ) -> Self:
+    ) -> GroupedData:
         """Data too large for memory, one batch at a time. Groups may first appear in any batch.
 
         A batch is (X, groups), (X, y, groups), (X, y, groups, sample_weight) or a dict with those
         keys. Losses other than the squared one read the rows again, so for them `batches` must be
         a list or the like, or a function that returns the batches afresh.
         """
-        data = cls.assemble(Streamed(Batches(batches)), None, overlapping, feature_names)
-        data.check_labels()
+        data = assemble(Streamed(Batches(batches)), None, overlapping, feature_names)
+        check_labels(data)
         return data
 
     @classmethod
-    def from_blocks(cls, blocks: Sequence[Any], targets: Sequence[Any] | None = None) -> Self:
+    def from_blocks(
+        cls, blocks: Sequence[Any], targets: Sequence[Any] | None = None
+    ) -> GroupedData:
         """The paper's form: one matrix (and one target) for each group, labelled 0, 1, ..."""
         matrices = [as_numbers(block, f"block {i}") for i, block in enumerate(blocks)]
         if not matrices:
@@ -105,21 +110,7 @@ class GroupedData:
         labels = np.repeat(np.arange(len(heights)), heights)
         stack = sparse.vstack if any(map(sparse.issparse, matrices)) else np.vstack
         rows = InMemory([Block.of(stack(matrices), y, labels, None)])
-        return cls.assemble(rows, feature_names=column_names(blocks[0]))
-
-    @classmethod
-    def assemble(
-        cls,
-        rows: Partitions[Block],
-        summary: Summary | None = None,
-        overlapping: bool = False,
-        feature_names: Sequence[str] | None = None,
-    ) -> Self:
-        """Internal: data from blocks that are already checked."""
-        data = cls.__new__(cls)
-        summary = summary or rows.fold(summarise, merge_summaries)
-        data._load(rows, summary, overlapping, feature_names)
-        return data
+        return assemble(rows, feature_names=column_names(blocks[0]))
 
     def _load(
         self,
@@ -148,22 +139,6 @@ class GroupedData:
             absent = sorted(str(key if len(key) > 1 else key[0]) for key in summary.weightless)
             warn(f"Left out, because all their rows have weight zero: {listing(absent)}.")
 
-    def check_labels(self) -> None:
-        """Internal: warn about label columns that look like measurements."""
-        warn_if_continuous(self.schema.label_names, self.moments.keys, self.n_rows)
-
-    def block(self, purpose: str) -> Block:
-        """Internal: all rows, for a purpose that needs them in this process."""
-        if self.rows.elsewhere:
-            raise InputError(f"{purpose} needs all rows in one place, but {self.rows.elsewhere}.")
-        (block,) = self.rows.local()
-        return block
-
-    def rows_of(self, block: Block, group: int) -> Array:
-        """Internal: a group's rows, in their original order."""
-        keys = self.moments.keys
-        return np.sort(np.concatenate([block.cells[keys[cell]] for cell in self.cells_of(group)]))
-
     @property
     def n_groups(self) -> int:
         return len(self.labels)
@@ -171,18 +146,52 @@ class GroupedData:
     @property
     def sizes(self) -> dict[Label, float]:
         """Each group's number of rows, or its total weight."""
-        return self.by_label(self.membership @ self.moments.weights)
-
-    def by_label(self, values: Array) -> dict[Label, float]:
-        """Internal: pair one number a group with the labels."""
-        return dict(zip(self.labels, values.tolist(), strict=True))
-
-    def cells_of(self, group: int) -> Array:
-        """Internal: the cells that make up a group."""
-        ends = self.membership.indptr
-        return np.asarray(self.membership.indices[ends[group] : ends[group + 1]])
+        return by_label(self, self.membership @ self.moments.weights)
 
     def __repr__(self) -> str:
         return (
             f"GroupedData({self.n_rows} rows, {self.n_features} features, {self.n_groups} groups)"
         )
+
+
+def assemble(
+    rows: Partitions[Block],
+    summary: Summary | None = None,
+    overlapping: bool = False,
+    feature_names: Sequence[str] | None = None,
+) -> GroupedData:
+    """Data from blocks that are already checked."""
+    data = GroupedData.__new__(GroupedData)
+    summary = summary or rows.fold(summarise, merge_summaries)
+    data._load(rows, summary, overlapping, feature_names)
+    return data
+
+
+def check_labels(data: GroupedData) -> None:
+    """Warn about label columns that look like measurements."""
+    warn_if_continuous(data.schema.label_names, data.moments.keys, data.n_rows)
+
+
+def local_block(data: GroupedData, purpose: str) -> Block:
+    """All rows, for a purpose that needs them in this process."""
+    if data.rows.elsewhere:
+        raise InputError(f"{purpose} needs all rows in one place, but {data.rows.elsewhere}.")
+    (block,) = data.rows.local()
+    return block
+
+
+def rows_of(data: GroupedData, block: Block, group: int) -> Array:
+    """A group's rows, in their original order."""
+    keys = data.moments.keys
+    return np.sort(np.concatenate([block.cells[keys[cell]] for cell in cells_of(data, group)]))
+
+
+def cells_of(data: GroupedData, group: int) -> Array:
+    """The cells that make up a group."""
+    ends = data.membership.indptr
+    return np.asarray(data.membership.indices[ends[group] : ends[group + 1]])
+
+
+def by_label(data: GroupedData, values: Array) -> dict[Label, float]:
+    """Pair one number a group with the labels."""
+    return dict(zip(data.labels, values.tolist(), strict=True))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.sources.distributed import OnWorkers, require_dask
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.sources.streaming import Streamed
@@ -66,7 +66,9 @@ def load_table(
             rows: Partitions[Block] = InMemory(_to_block(parts.fold(lambda p: [p], _chain)))
         else:
             rows = parts.map(_one_block)
-        return GroupedData.assemble(rows, None, roles.overlapping, encoding.names)
+        data = assemble(rows, None, roles.overlapping, encoding.names)
+        data.encoding = encoding
+        return data
 
     data = load(encoding)
     if roles.standardize:

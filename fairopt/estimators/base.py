@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fairopt.core.problem import Problem
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, assemble, check_labels
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.sources.streaming import Streamed, spent
 from fairopt.data.summary import Summary, merge_summaries, summarise
@@ -54,8 +54,8 @@ class FairEstimator(BaseEstimator):
         if unlabelled:
             warn("No sensitive_features were given, so all rows form one group: the ordinary fit.")
         names = getattr(self, "feature_names_in_", None)
-        data = GroupedData.assemble(rows, summary, self.overlapping, names)
-        data.check_labels()
+        data = assemble(rows, summary, self.overlapping, names)
+        check_labels(data)
         self.solution_ = self._problem(data).solve(
             self.solver, self.tol, self.time_limit, self.random_state, **self.solver_options or {}
         )
@@ -84,7 +84,7 @@ class FairEstimator(BaseEstimator):
         """
         check_is_fitted(self)
         block = self._block(X, y, sensitive_features, sample_weight, reset=False)
-        data = GroupedData.assemble(InMemory([block]), None, self.overlapping)
+        data = assemble(InMemory([block]), None, self.overlapping)
         d = data.n_features
         rows = data.moments.about(data.moments.mean)[0]
         total = (

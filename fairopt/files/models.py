@@ -55,7 +55,9 @@ def attributes(solution: Solution) -> dict[str, Any]:
         "column_names",
     ]
     shown = [
-        name for name in names if hasattr(solution, name) and name not in ("history", "encoding")
+        name
+        for name in names
+        if hasattr(solution, name) and name not in ("history", "encoding", "definition")
     ]
     return {name: plain(getattr(solution, name)) for name in shown}
 
@@ -130,12 +132,13 @@ READERS: dict[str, Callable[[Any], Any]] = {
     "status": Status,
     "iterations": int,
     "info": dict,
+    "definition": dict,
     "feature_names": lambda names: tuple(map(str, names)),
     "columns": lambda columns: [*map(operator.index, columns)],
     "history": lambda steps: tuple(Step(*step) for step in steps),
     "encoding": lambda items: Encoding(tuple(map(_read_feature, items))),
 }
-OPTIONAL = ("group_weights", "group_means", "feature_names", "encoding")
+OPTIONAL = ("group_weights", "group_means", "feature_names", "encoding", "definition")
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -152,7 +155,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         solution_type = KINDS[document[name]]
         labels = [*map(_read_label, document[name := "labels"])]
         for name in (field.name for field in dataclasses.fields(solution_type)):
-            value = document[name]
+            value = ({"definition": None} | document)[name]
             if value is None and name in OPTIONAL:
                 fields[name] = None
             elif name in BY_GROUP:

@@ -14,7 +14,7 @@ from typing import Any
 from fairopt.analysis.race import Race, Run, race
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.core.checks import check_version, flag, integer, number
-from fairopt.core.problem import Problem
+from fairopt.core.problem import Problem, automatic_solver
 from fairopt.data.grouped import GroupedData
 from fairopt.datasets.builtin import BUILTIN
 from fairopt.datasets.generators import GENERATORS
@@ -99,7 +99,7 @@ def _build(document: dict[str, Any], folder: Path) -> Problem[Any]:
 
 def _settings(table: Any, problem: Problem[Any]) -> dict[str, Any]:
     name = _table(table, "[solver]").get("name", "auto")
-    chosen = problem.choose({})[0] if name == "auto" else name
+    chosen = automatic_solver(problem) if name == "auto" else name
     options = _choice("solver", chosen, problem.registry).options
     settings = _check_keys(table, "[solver]", ("name", *SETTINGS, *options))
     return {"solver": settings.pop("name", "auto"), **settings}

@@ -7,23 +7,16 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from fairopt.core.checks import integer, number
-from fairopt.core.losses import Squared
 from fairopt.core.search import Search
-from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.lowrank.polynomial_system import decide
 from fairopt.lowrank.refine import refine
 from fairopt.lowrank.space import Space, complete, orthonormal
 from fairopt.lowrank.spectral import offer, spectral
-from fairopt.regression.atoms import Quadratics
-from fairopt.regression.frame import Frame, Scatter
-from fairopt.regression.native import solve_natively
-from fairopt.regression.program import Program
-from fairopt.regression.terms import Terms
+from fairopt.regression.right_factor import fair_right_factor
 from fairopt.sketch.embeddings import gaussian_embedding
 
 MAX_WIDTH, MAX_UNKNOWNS = 30, 150
@@ -103,15 +96,7 @@ def _shrink(
 def _lift(space: Space, scores: Array, search: Search) -> float:
     """Fix the left factors, and find the right factor by fair regression. Returns its value."""
     k = scores.shape[1]
-    data = GroupedData.from_blocks(np.split(scores, space.starts[1:]), space.blocks)
-    frame = Frame.of(Scatter.of(data.moments, k, intercept=False))
-    count = len(space.starts)
-    gain = len(scores) / count
-    terms = Terms.worst_of(sparse.eye_array(count) / gain, space.offsets / gain / frame.sigma**2)
-    program = Program(
-        Quadratics.of(frame, Squared()), Squared(), terms, math.prod(frame.shape),
-        floor=-float(terms.offsets.min()),
-    )  # fmt: skip
-    right = frame.model(solve_natively(program, search.child(max_iter=100)).candidate)[0]
+    lefts = np.split(scores, space.starts[1:])
+    right = fair_right_factor(lefts, space.blocks, space.offsets, search.child(max_iter=100))
     basis = complete(orthonormal(right.T), k)
     return offer(space, search, basis)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +10,7 @@ import numpy as np
 from fairopt.core.problem import Outcome, Solver
 from fairopt.core.search import Search
 from fairopt.data.block import as_numbers
-from fairopt.data.grouped import GroupedData
-from fairopt.data.threads import blas_for
+from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
 from fairopt.lowrank import polynomial, sdp
@@ -71,31 +69,7 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     def space(self) -> Space:
         return Space.of(self.factors, self.group_loss, self.overall_scale, self.k)
 
-    def trade_off(self, points: int, tol: float) -> list[LowRankSolution]:
-        """Minimise blends of the worst and the overall loss, always halving the widest step."""
-        fair, ordinary = self.solve("spectral", tol), self.pooled_fit(weighted=False)
-        found, span = {0.0: fair, 1.0: ordinary}, ordinary.worst - fair.worst
-        weights: dict[float, Array | None] = {0.0: None}
-
-        def width(pair: tuple[float, float]) -> float:
-            # A jump never narrows, so the blends' own distance must count too.
-            return abs(found[pair[1]].worst - found[pair[0]].worst) * (pair[1] - pair[0]) ** 0.25
-
-        while len(found) < points and span > 10 * tol * abs(fair.worst):
-            low, high = max(itertools.pairwise(sorted(found)), key=width)
-            search, blend = Search(tol), (low + high) / 2
-            search.weights = weights[low]
-            with blas_for(self.space.width):
-                spectral(self.space.blended(blend), self.k, search, starts=4)
-            weights[blend], basis = search.weights, search.candidate
-            search.restart()  # the certificate is for the worst loss, not for the blend
-            search.unit = self.space.unit
-            search.insist(basis, self.space.losses(basis).max())
-            search.prove(fair.lower_bound / search.unit)
-            found[blend] = self.conclude("spectral", search)
-        return [found[blend] for blend in sorted(found, reverse=True)]
-
-    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return "spectral", options
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
@@ -132,7 +106,7 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         if not np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=1e-13):
             _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
             rows = axes[sizes > 1e-13 * sizes.max(initial=0)]
-        return self.data.by_label(self.group_loss(self._errors(rows)))
+        return by_label(self.data, self.group_loss(self._errors(rows)))
 
     def to_cvxpy(self, form: str = "sdp") -> Any:
         """The Fantope relaxation in the data's own units, with the variable "projector"."""

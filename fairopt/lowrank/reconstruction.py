@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fairopt.core.checks import integer
+from fairopt.core.losses import Squared
 from fairopt.core.objectives import group_loss
 from fairopt.core.problem import Outcome, Problem
-from fairopt.data.block import Block, to_dense
 from fairopt.data.factor import compress
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.threads import blas_for, parallel_map
-from fairopt.data.types import EPS, Array, Label
+from fairopt.data.types import EPS, Array
 from fairopt.errors import InputError
 from fairopt.lowrank.solution import CentredSolution
 
@@ -40,6 +40,8 @@ def _rank_error(rank: int, factor: Array) -> float:
 
 class Reconstruction(Problem[C]):
     """`factors[i]` has the same Gram matrix as group i's weighted, centred rows."""
+
+    loss = Squared()
 
     def __init__(self, data: GroupedData, k: int, objective: str, center: str | bool) -> None:
         super().__init__(data, objective, k=k, center=center)
@@ -72,8 +74,11 @@ class Reconstruction(Problem[C]):
         self.overall_scale = (rows if objective == "total" else 1.0) / self.sizes.sum()
         self._warn_about_small_groups()
 
+    def _definition(self) -> dict[str, Any]:
+        return super()._definition() | {"k": self.k, "center": self.center}
+
     def _factor(self, group: int, centre: Array) -> Array:
-        cells = self.data.cells_of(group)
+        cells = cells_of(self.data, group)
         rows = self.data.moments.subset(cells).about(centre)[0][:, : self.data.n_features]
         return rows if len(cells) == 1 or not rows.any() else compress(rows)
 
@@ -88,12 +93,3 @@ class Reconstruction(Problem[C]):
         overall = float(self.overall_scale * raw.sum())
         model = model | {"mean": self.mean, "group_means": means}
         return Outcome(model, losses, overall, float(losses.max()))
-
-    def residuals(self, solution: C, block: Block, rows: Array, label: Label) -> Array:
-        means = solution.group_means
-        centre, step = solution.mean if means is None else means[label], 1 + 2**20 // block.width
-        lengths = []
-        for start in range(0, len(rows), step):
-            centred = to_dense(block.X[rows[start : start + step]]) - centre
-            lengths.append(np.linalg.norm(centred - solution.rebuild(centred, label), axis=1))
-        return np.concatenate(lengths)

@@ -20,10 +20,6 @@ class CentredSolution(Solution):
     mean: Array = field(repr=False)
     group_means: dict[Label, Array] | None = field(repr=False)
 
-    def rebuild(self, centred: Array, label: Label) -> Array:
-        """Internal: the model's approximation of a group's centred rows."""
-        raise NotImplementedError
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LowRankSolution(CentredSolution):
@@ -34,9 +30,6 @@ class LowRankSolution(CentredSolution):
     @property
     def rank(self) -> int:
         return len(self.components)
-
-    def rebuild(self, centred: Array, label: Label) -> Array:
-        return centred @ self.components.T @ self.components
 
     def transform(self, X: Any) -> Array:
         """Coordinates of rows, about `mean`. A data frame's columns are matched by name."""

@@ -16,9 +16,9 @@ from fairopt.core.losses import Loss, Norm, Squared, parse_loss
 from fairopt.core.objectives import group_loss
 from fairopt.core.problem import Outcome, Problem, Solver
 from fairopt.core.search import Search
-from fairopt.data.block import Block, as_numbers
+from fairopt.data.block import as_numbers
 from fairopt.data.frames import by_feature
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
 from fairopt.errors import InfeasibleCapError, InputError, SolverError, unknown
@@ -27,9 +27,9 @@ from fairopt.regression.forms import FORMS, plain_problem
 from fairopt.regression.frame import Frame, Scatter
 from fairopt.regression.native import solve_natively
 from fairopt.regression.program import Program
-from fairopt.regression.raw import OWN_BEST_TOL, RawLosses, level_at
+from fairopt.regression.raw import OWN_BEST_TOL, RawLosses
 from fairopt.regression.restrictions import Restrictions
-from fairopt.regression.solution import RegressionSolution
+from fairopt.regression.solution import RegressionSolution, shifted_intercept
 from fairopt.regression.solvers import SOLVERS, choose, form_obstacle, second_choice
 from fairopt.regression.terms import Terms
 
@@ -86,11 +86,28 @@ class FairRegression(Problem[RegressionSolution]):
         if isinstance(bounds, tuple | list):
             rules["bounds"] = [by_feature(side, data.feature_names, "bounds") for side in bounds]
         self.rules = Restrictions.parse(self._shape, **rules)
+        self.ridge, self.lasso = ridge, lasso
+        self.bounds, self.constraints = bounds, constraints
         self._start: Array | None = None
         self._raw = RawLosses(data, self.loss)
         with blas_for(data.n_features):
             self._condition()
         self._warn_about_small_groups()
+
+    def _definition(self) -> dict[str, Any]:
+        box = None
+        if self.rules is not None and np.isfinite([self.rules.low, self.rules.high]).any():
+            sides = self.rules.low, self.rules.high
+            box = [[x if np.isfinite(x) else None for x in side.tolist()] for side in sides]
+        return super()._definition() | {
+            "loss": self.loss.name,
+            "intercept": self.intercept,
+            "ridge": float(self.ridge),
+            "lasso": float(self.lasso),
+            "bounds": box,
+            "constraints": self.constraints is not None,
+            "cap": self.cap,
+        }
 
     def _condition(self) -> None:
         raw, degree = self._raw, self.loss.degree
@@ -147,7 +164,7 @@ class FairRegression(Problem[RegressionSolution]):
         """The least worst-group loss with no penalty, which decides whether a cap can be met."""
         program, placed = self._minimax, self._placed
         if placed is not None and placed.rules.penalised:
-            free = self.on(self.data, ridge=0, lasso=0, cap=None)
+            free = self.replace(ridge=0, lasso=0, cap=None)
             search = copy.copy(free._fairest)
             search.candidate = self.frame.point(*free.frame.model(search.candidate))
             return search
@@ -172,7 +189,7 @@ class FairRegression(Problem[RegressionSolution]):
         terms = self._overall_term(self._gain(self.cap)).capping(self._minimax.terms, level)
         return replace(self._minimax, terms=terms, anchor=self._fairest.candidate, floor=0.0)
 
-    def choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return choose(self), options
 
     def _second_choice(self, first: str) -> str | None:
@@ -198,7 +215,7 @@ class FairRegression(Problem[RegressionSolution]):
             if self.rules.lasso.any():
                 coef[np.abs(self._placed.at(candidate)).reshape(coef.shape) < 1e-11] = 0.0
             coef = np.clip(coef.ravel(), self.rules.low, self.rules.high).reshape(coef.shape)
-        intercept = level_at(-self.frame.scatter.origin, coef, level)
+        intercept = shifted_intercept(-self.frame.scatter.origin, coef, level)
         model = {
             "loss": self.loss.name,
             "coef": coef.reshape(self._shape),
@@ -217,44 +234,16 @@ class FairRegression(Problem[RegressionSolution]):
     def _with_cap(self, cap: float | None) -> FairRegression:
         """The same problem under another cap, sharing the work that does not depend on it."""
         if self.rules is not None and (cap is None) != (self.cap is None):  # their scale changes
-            return self.on(self.data, cap=cap)
+            return self.replace(cap=cap)
         other = copy.copy(self)
-        other.cap, other.settings = cap, {}
+        other.__dict__.update(cap=cap, settings={}, _arguments=self._arguments | {"cap": cap})
         return other
-
-    def pooled_fit(self, weighted: bool) -> RegressionSolution:
-        if self.cap is None:
-            return super().pooled_fit(weighted)
-        return self._with_cap(None).pooled_fit(weighted)
-
-    @property
-    def guarantee(self) -> float | None:
-        if self.cap is not None or (self.objective == "regret" and self.loss.power > 1):
-            return None
-        return float(self.data.n_groups ** (1 / self.loss.power))
-
-    def trade_off(self, points: int, tol: float) -> list[RegressionSolution]:
-        """Loosen a cap step by step, so that each model is a feasible start for the next."""
-        free = self._with_cap(None)
-        found, ordinary = [free.solve(tol=tol)], free.pooled_fit(weighted=False)
-        if ordinary.worst > found[0].worst * (1 + 10 * tol):
-            capped = free._with_cap(ordinary.worst)
-            for cap in np.linspace(found[0].worst, ordinary.worst, points)[1:-1]:
-                capped.cap, capped._start = float(cap), capped._point_of(found[-1])
-                found.append(capped.solve(tol=tol))
-        return [ordinary, *reversed(found)]
 
     def _point_of(self, solution: RegressionSolution) -> Array:
         coef = solution.coef.reshape(self.frame.coef.shape)
-        return self.frame.point(coef, level_at(self.frame.scatter.origin, coef, solution.intercept))
-
-    def residuals(
-        self, solution: RegressionSolution, block: Block, rows: Array, label: Label
-    ) -> Array:
-        origin, coef = self.data.moments.origin, solution.coef.reshape(self.frame.coef.shape)
-        X, Y = block.take(rows, origin)
-        r = Y - X @ coef - level_at(origin, coef, solution.intercept)
-        return r[:, 0] if r.shape[1] == 1 else np.linalg.norm(r, axis=1)
+        return self.frame.point(
+            coef, shifted_intercept(self.frame.scatter.origin, coef, solution.intercept)
+        )
 
     def evaluate(self, coef: Any, intercept: Any = 0.0) -> dict[Label, float]:
         """The group losses of any model: a solution, or coefficients and an intercept."""
@@ -272,7 +261,7 @@ class FairRegression(Problem[RegressionSolution]):
         if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
             raise InputError("The model has NaN or infinity among its coefficients.")
         raw = self._raw.of(coef.reshape(d, m), intercept + np.zeros(m))
-        return self.data.by_label(self.group_loss(raw[:-1]))
+        return by_label(self.data, self.group_loss(raw[:-1]))
 
     def to_cvxpy(self, form: str = "conic") -> Any:
         """The problem in cvxpy, in the data's own units, with variables "coef" and "intercept".

@@ -10,7 +10,7 @@ from scipy import sparse
 from fairopt.core.losses import Loss, Norm, Squared
 from fairopt.core.search import Search
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.types import Array, Key
 from fairopt.errors import SolverError
 from fairopt.regression.atoms import Atoms, Quadratics
@@ -18,16 +18,11 @@ from fairopt.regression.frame import Frame, Scatter
 from fairopt.regression.native import solve_natively
 from fairopt.regression.passes import Passes
 from fairopt.regression.program import Program
+from fairopt.regression.solution import shifted_intercept
 from fairopt.regression.terms import Measured, Terms, combine, merge_runs
 from fairopt.regression.user_norm import Norms, norm_rows
 
 OWN_BEST_TOL = 1e-10
-
-
-def level_at(origin: Array, coef: Array, intercept: Array | float) -> Array:
-    """A model's intercept once `origin` is subtracted from [X, Y]. Large offsets cancel here."""
-    wide, d = origin.astype(np.longdouble), len(coef)
-    return (intercept + wide[:d] @ coef - wide[d:]).astype(float)
 
 
 class RawLosses:
@@ -63,7 +58,7 @@ class RawLosses:
     def of(self, coef: Array, intercept: Array) -> Array:
         """The raw losses of slopes (features, targets) and an intercept for each target."""
         moments, d = self.data.moments, self.data.n_features
-        level = level_at(moments.origin, coef, intercept)
+        level = shifted_intercept(moments.origin, coef, intercept)
         if isinstance(self.loss, Squared):
             rows, starts = self._factor_rows
             r = rows[:, d:] - rows[:, :d] @ coef
@@ -83,7 +78,7 @@ class RawLosses:
         """Each group's least raw loss; without `features`, that of its best constant or of zero."""
         best = np.zeros(self.data.n_groups)
         for group in range(len(best)):
-            moments = self.data.moments.subset(self.data.cells_of(group))
+            moments = self.data.moments.subset(cells_of(self.data, group))
             scatter = Scatter.of(moments, self.data.n_features, intercept)
             frame = Frame.of(scatter) if features else Frame.constant(scatter)
             error = scatter.error(frame.coef)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fairopt.core.losses import Norm
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, local_block, rows_of
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
 from fairopt.regression.atoms import Atoms
@@ -19,10 +19,10 @@ from fairopt.regression.terms import Measured, Terms
 
 def norm_rows(data: GroupedData) -> tuple[Block, list[Array]]:
     """The one block, and the rows of each group and then of all, repeated by their weights."""
-    block = data.block("A user's norm, unlike a built-in loss,")
+    block = local_block(data, "A user's norm, unlike a built-in loss,")
     if block.weights is not None and (block.weights % 1).any():
         raise InputError("With a user's norm a weight repeats a row, so it must be a whole number.")
-    lists = [data.rows_of(block, group) for group in range(data.n_groups)]
+    lists = [rows_of(data, block, group) for group in range(data.n_groups)]
     lists.append(np.sort(np.concatenate([*block.cells.values()])))
     return block, [np.repeat(rows, block.weights_of(rows).astype(int)) for rows in lists]
 
