@@ -76,6 +76,9 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
                 f"{len(self.include)} included and {len(self.exclude)} excluded."
             )
 
+    def _definition(self) -> dict[str, Any]:
+        return super()._definition() | {"include": [*self.include], "exclude": [*self.exclude]}
+
     def _indices(self, columns: Any) -> list[int]:
         if columns is None:
             return []

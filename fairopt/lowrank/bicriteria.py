@@ -62,7 +62,9 @@ class Plan:
 def sketch(space: Space, plan: Plan, rng: np.random.Generator) -> tuple[Array, Array]:
     """Steps 1 to 3: T G A H S and T G A."""
     p = plan.p
-    blocks = [space.rows] if plan.simplified else space.blocks
+    blocks = space.blended_blocks
+    if plan.simplified:
+        blocks = [space.rows if space.blend == 1 else np.vstack(blocks)]
     GA = np.vstack([dvoretzky_embedding(plan.sketch_rows, len(A), p, rng) @ A for A in blocks])
     GAHS = GA @ dvoretzky_embedding(plan.sketch_columns, space.width, p, rng).T
     samples = plan.rank  # without S, it is T that limits the rank

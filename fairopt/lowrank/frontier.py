@@ -15,6 +15,8 @@ from fairopt.lowrank.spectral import spectral
 
 def sweep_blend(problem: FairLowRank, points: int, tol: float) -> list[LowRankSolution]:
     """Minimise blends of the worst and the overall loss, always halving the widest step."""
+    if problem.blend != 1:
+        problem = problem.replace(blend=1.0)
     fair, ordinary = problem.solve("spectral", tol), pooled_fit(problem, weighted=False)
     found, span = {0.0: fair, 1.0: ordinary}, ordinary.worst - fair.worst
     weights: dict[float, Array | None] = {0.0: None}
@@ -28,7 +30,7 @@ def sweep_blend(problem: FairLowRank, points: int, tol: float) -> list[LowRankSo
         search, blend = Search(tol), (low + high) / 2
         search.weights = weights[low]
         with blas_for(problem.space.width):
-            spectral(problem.space.blended(blend), problem.k, search, starts=4)
+            spectral(problem.space.blended(1 - blend), problem.k, search, starts=4)
         weights[blend], basis = search.weights, search.candidate
         search.restart()  # the certificate is for the worst loss, not for the blend
         search.unit = problem.space.unit

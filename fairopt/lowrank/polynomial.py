@@ -49,20 +49,19 @@ def polynomial(
     search.info |= {"width": width, "systems": 0}
     spectral(space, k, search)
     if width == space.width:
-        _shrink(
-            space, k, eps, search, search, lambda basis: _lift(space, space.rows @ basis, search)
-        )
+        _shrink(space, k, eps, search, search, lambda basis: _lift(space, basis, search))
         return
 
-    rows = space.rows @ gaussian_embedding(width, space.width, search.rng()).T
+    embedding = gaussian_embedding(width, space.width, search.rng()).T
+    rows = space.rows @ embedding
     small, inner, lifted = (
-        Space(rows, space.starts, space.offsets, space.shares),
+        Space(rows, space.starts, space.offsets, space.shares, blend=space.blend),
         search.child(),
         [],
     )
 
     def lift(basis: Array) -> None:
-        lifted.append(_lift(space, rows @ basis, search))
+        lifted.append(_lift(space, embedding @ basis, search))
 
     spectral(small, k, inner)
     lift(inner.candidate)
@@ -93,10 +92,11 @@ def _shrink(
             return
 
 
-def _lift(space: Space, scores: Array, search: Search) -> float:
+def _lift(space: Space, directions: Array, search: Search) -> float:
     """Fix the left factors, and find the right factor by fair regression. Returns its value."""
-    k = scores.shape[1]
-    lefts = np.split(scores, space.starts[1:])
-    right = fair_right_factor(lefts, space.blocks, space.offsets, search.child(max_iter=100))
+    k = directions.shape[1]
+    blocks, offsets = space.blended_blocks, space.blend * space.offsets
+    lefts = [block @ directions for block in blocks]
+    right = fair_right_factor(lefts, blocks, offsets, search.child(max_iter=100))
     basis = complete(orthonormal(right.T), k)
     return offer(space, search, basis)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.core.checks import number
 from fairopt.core.problem import Outcome, Solver
 from fairopt.core.search import Search
 from fairopt.data.block import as_numbers
@@ -47,6 +48,7 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     k : the number of components.
     objective : "mean", "total", "regret", "ratio" or "relative".
     center : subtract the "pooled" mean, each "group"'s own, or nothing (False).
+    blend : minimise `blend * worst + (1 - blend) * overall`.
 
     Examples
     --------
@@ -61,13 +63,24 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     solution_type = LowRankSolution
 
     def __init__(
-        self, data: GroupedData, k: int, objective: str = "mean", center: str | bool = "pooled"
+        self,
+        data: GroupedData,
+        k: int,
+        objective: str = "mean",
+        center: str | bool = "pooled",
+        *,
+        blend: float = 1.0,
     ) -> None:
+        self.blend = number("blend", blend, 0, 1)
         super().__init__(data, k, objective, center)
+        self._arguments["blend"] = self.blend
+
+    def _definition(self) -> dict[str, Any]:
+        return super()._definition() | {"blend": self.blend}
 
     @cached_property
     def space(self) -> Space:
-        return Space.of(self.factors, self.group_loss, self.overall_scale, self.k)
+        return Space.of(self.factors, self.group_loss, self.overall_scale, self.k, self.blend)
 
     def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return "spectral", options
@@ -75,8 +88,11 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
         space = self.space
         search.unit = space.unit
-        search.noise = float(self.group_loss.noise.max()) / space.unit
-        search.prove(self.group_loss.floor / space.unit)
+        search.noise = (
+            self._blended(self.group_loss.noise.max(), self.overall_scale * (self.grain**2).sum())
+            / space.unit
+        )
+        search.prove(self.blend * self.group_loss.floor / space.unit)
         solver.run(space, self.k, search, **options)
 
     def _measure(self, search: Search) -> Outcome:
@@ -87,7 +103,11 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         scores = np.vstack([factor @ candidate for factor in self.factors])
         turn = np.linalg.svd(np.linalg.qr(scores, mode="r"))[2]
         components = np.ascontiguousarray(fix_signs(candidate @ turn.T).T)
-        return self._outcome({"components": components}, self._errors(components))
+        outcome = self._outcome({"components": components}, self._errors(components))
+        return outcome._replace(value=self._blended(outcome.value, outcome.overall))
+
+    def _blended(self, worst: float, overall: float) -> float:
+        return float(self.blend * worst + (1 - self.blend) * overall)
 
     def _errors(self, candidate: Array) -> Array:
         def error(factor: Array) -> float:
@@ -116,4 +136,7 @@ class FairLowRank(Reconstruction[LowRankSolution]):
             raise InputError(f"The form 'sdp' does not apply: {obstacle}. Solve with 'spectral'.")
         loss = self.group_loss
         grams = np.array([factor.T @ factor for factor in self.factors]) * loss.scale[:, None, None]
-        return sdp.plain_fantope(Quadrics(grams, np.einsum("ijj->i", grams) - loss.offset), self.k)
+        overall = np.tensordot(self.overall_scale / loss.scale, grams, 1)
+        grams = self.blend * grams + (1 - self.blend) * overall
+        constants = np.einsum("ijj->i", grams) - self.blend * loss.offset
+        return sdp.plain_fantope(Quadrics(grams, constants), self.k)

@@ -70,7 +70,7 @@ class Space:
     """Group i's loss on an orthonormal basis V is `|rows_i - rows_i V V.T|² - offsets[i]`.
 
     `lift` takes a basis back to the user's columns. `shares` weigh the groups' errors into the
-    overall one. With `blend` above zero, that fraction of every loss is the overall error.
+    overall one. Each loss is `blend` times the group's own, plus the rest times the overall error.
     """
 
     rows: Array
@@ -79,25 +79,34 @@ class Space:
     shares: Array
     lift: Array | None = None
     unit: float = 1.0
-    blend: float = 0.0
+    blend: float = 1.0
 
     @classmethod
-    def of(cls, factors: Sequence[Array], loss: GroupLoss, overall_scale: float, k: int) -> Space:
+    def of(
+        cls, factors: Sequence[Array], loss: GroupLoss, overall_scale: float, k: int, blend: float
+    ) -> Space:
         heights = np.array([len(factor) for factor in factors])
         starts, lift = np.cumsum(heights) - heights, None
         rows = np.empty((heights.sum(), factors[0].shape[1]))
         for start, factor, scale in zip(starts, factors, loss.scale, strict=True):
             np.multiply(factor, np.sqrt(scale), out=rows[start : start + len(factor)])
-        space = cls(rows, starts, loss.offset, overall_scale / loss.scale)
+        space = cls(rows, starts, loss.offset, overall_scale / loss.scale, blend=blend)
         values = np.zeros(1)
         if len(rows) > rows.shape[1]:
-            values = np.linalg.eigvalsh(space.mixed(np.ones(len(factors))))[::-1]
+            values = np.linalg.eigvalsh(space.mixed(np.full(len(factors), 1 / len(factors))))[::-1]
+            values *= len(factors)
         if min(values[k:].sum() * 100, values[-1] * 1e13) <= values[0]:
             # Wide, rank-deficient or stiff: turn to the principal axes, and keep those in use.
-            short = compress(rows) if rows.any() else rows[:1]
+            emphasis = blend + (1 - blend) * len(factors) * space.shares
+            short = (
+                rows
+                if blend == 1
+                else rows * per_run(np.sqrt(emphasis), starts, len(rows))[:, None]
+            )
+            short = compress(short) if rows.any() else rows[:1]
             axes, sizes, _ = np.linalg.svd(short.T, full_matrices=False)
             # An axis is dropped only if it is rounding both to the losses and to the largest axis.
-            noise = max(float(loss.noise.min()) / 100, (EPS * sizes[0]) ** 2 / 100)
+            noise = max(float((emphasis * loss.noise).min()) / 100, (EPS * sizes[0]) ** 2 / 100)
             used = max(1, int((sizes**2 > min(noise, (1e-14 * sizes[0]) ** 2)).sum()))
             sizes, lift = sizes[:used], fix_signs(axes[:, :used])
             error = np.linalg.norm(sizes[k:]) or sizes[-1]
@@ -124,6 +133,15 @@ class Space:
     def blocks(self) -> list[Array]:
         return np.split(self.rows, self.starts[1:])
 
+    @cached_property
+    def blended_blocks(self) -> list[Array]:
+        """For each group, rows whose squared error less `blend * offset` is its blended loss."""
+        if self.blend == 1:
+            return self.blocks
+        roots = np.sqrt((1 - self.blend) * self.shares)
+        pooled = compress(self.rows * per_run(roots, self.starts, len(self.rows))[:, None])
+        return [np.vstack([math.sqrt(self.blend) * block, pooled]) for block in self.blocks]
+
     def blended(self, blend: float) -> Space:
         other = replace(self, blend=blend)
         other.__dict__.update(_traces=self._traces, _covariances=self._covariances)
@@ -133,9 +151,9 @@ class Space:
         return np.add.reduceat(np.einsum("ij,ij->i", rows, rows), self.starts)
 
     def _blend(self, each: Array) -> Array:
-        if not self.blend:
+        if self.blend == 1:
             return each
-        return (1 - self.blend) * each + self.blend * np.tensordot(self.shares, each, 1)
+        return self.blend * each + (1 - self.blend) * np.tensordot(self.shares, each, 1)
 
     @cached_property
     def _traces(self) -> Array:
@@ -160,7 +178,7 @@ class Space:
     @cached_property
     def constants(self) -> Array:
         """The losses of the empty basis."""
-        return self._blend(self._traces) - (1 - self.blend) * self.offsets
+        return self._blend(self._traces) - self.blend * self.offsets
 
     def errors(self, basis: Array) -> Array:
         """The groups' own squared errors, with no offset or blend."""
@@ -170,7 +188,7 @@ class Space:
         return self.constants - self._blend(self._sums(self.rows @ basis))
 
     def mixed(self, weights: Array) -> Array:
-        weights = (1 - self.blend) * weights + self.blend * self.shares
+        weights = self.blend * weights + (1 - self.blend) * self.shares
         if self._covariances is not None:
             return np.tensordot(weights, self._covariances, 1)
         rows = self.rows * per_run(np.sqrt(weights), self.starts, len(self.rows))[:, None]

@@ -86,7 +86,7 @@ def round_dual(space: Space, dual: Dual, k: int, search: Search, starts: int = S
     with blas_for(dual.quadrics.width):
         take = partial(dual.offer, search)
         extreme = round_and_refine(dual.quadrics, dual.relaxed, k, starts, search, take)
-        if search.closed and not space.blend:
+        if search.closed and space.blend == 1:
             _break_ties(space, dual, k, search)
     return dual.widen(extreme.vectors)
 

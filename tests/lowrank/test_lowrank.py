@@ -191,12 +191,13 @@ def test_polynomial_lifts_from_a_real_sketch(monkeypatch):
     blocks = [np.repeat(A @ turn, 8, 0) + 0.01 * rng.normal(size=(8, 40)) for A in loose_case(3, 1)]
     lift, fits = polynomial._lift, []
 
-    def watched(space, scores, search):
+    def watched(space, directions, search):
+        scores = space.rows @ directions
         masks = masks_of(np.searchsorted(space.starts, np.arange(len(scores)), "right"))
         fits.append(
             space.unit * regression_optimum(scores, space.rows, masks, "squared", "total", False)
         )
-        return lift(space, scores, search)
+        return lift(space, directions, search)
 
     monkeypatch.setattr(polynomial, "_lift", watched)
     problem = from_blocks(blocks, 1)
