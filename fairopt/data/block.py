@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fairopt.data.frames import column_names as column_names, name_order, target_names
 from fairopt.data.labels import encode_cells, label_columns
 from fairopt.data.sizes import MAX_COLUMNS, check_size
 from fairopt.data.threads import parallel_map
-from fairopt.data.types import Array, Key, Matrix
-from fairopt.errors import InputError
+from fairopt.data.types import Array, Key, Label, Matrix
+from fairopt.errors import InputError, warn
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,90 @@ class Schema:
     """What all blocks of one data set have in common."""
 
     n_features: int
-    target_shape: tuple[int, ...] | None  # None without y, () for a vector, (m,) for m columns
+    #: None without y, () for a vector, (m,) for m columns.
+    target_shape: tuple[int, ...] | None
     feature_names: tuple[str, ...] | None
+    #: Each label column's name, or its position if it has none.
     label_names: tuple[Hashable, ...]
     sparse: bool
+    target_names: tuple[str, ...] | None = None
+    #: Whether group labels were given. None in a pickle that does not record it.
+    labelled: bool | None = None
+    #: The two classes, if the groups are split by class. Each key then ends with one of them.
+    split_classes: tuple[Label, Label] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """How to put one data set's features, targets and label columns in the order of another's."""
+
+    #: The schema after reordering.
+    schema: Schema
+    features: list[int] | slice
+    targets: list[int] | slice
+    labels: list[int] | slice
+
+    @classmethod
+    def of(cls, given: Schema, wanted: Schema, what: str) -> Alignment:
+        """Match by name, or refuse. `what` names the given data in an error."""
+        if {given.labelled, wanted.labelled} == {True, False}:
+            raise InputError(f"{what}: give group labels for all of the data, or for none of it.")
+        features = name_order(given.feature_names, wanted.feature_names, f"{what}'s column names")
+        for quantity, found, expected in (
+            ("number of columns", given.n_features, wanted.n_features),
+            ("shape of a row of y", given.target_shape, wanted.target_shape),
+            ("number of label columns", len(given.label_names), len(wanted.label_names)),
+        ):
+            if found != expected:
+                raise InputError(f"{what} differs in the {quantity}: {found}, not {expected}.")
+        return cls(
+            replace(wanted, sparse=given.sparse, split_classes=given.split_classes),
+            features,
+            _target_order(given.target_names, wanted.target_names, what),
+            _label_order(given.label_names, wanted.label_names, what),
+        )
+
+    @property
+    def columns(self) -> Array:
+        """The order of the columns of [X, Y]."""
+        d, shape = self.schema.n_features, self.schema.target_shape
+        n_targets = 0 if shape is None else math.prod(shape)
+        return np.append(np.arange(d)[self.features], d + np.arange(n_targets)[self.targets])
+
+    def key(self, key: Key) -> Key:
+        """A cell's key with its labels reordered. A class stays last."""
+        if isinstance(self.labels, slice):
+            return key
+        return (*(key[position] for position in self.labels), *key[len(self.labels) :])
+
+    def block(self, block: Block) -> Block:
+        """A block reordered. Only arrays whose order changes are copied."""
+        return replace(
+            block,
+            schema=self.schema,
+            X=block.X if isinstance(self.features, slice) else block.X[:, self.features],
+            Y=block.Y[:, self.targets],
+            cells={self.key(key): rows for key, rows in block.cells.items()},
+        )
+
+
+def _target_order(
+    given: tuple[str, ...] | None, wanted: tuple[str, ...] | None, what: str
+) -> list[int] | slice:
+    """A single target cannot be out of order, so another name for it draws only a warning."""
+    if given and wanted and len(wanted) == 1 and given != wanted:
+        warn(f"{what}'s target is named {given[0]!r}, and is taken for {wanted[0]!r}.")
+        return slice(None)
+    return name_order(given, wanted, f"{what}'s target columns")
+
+
+def _label_order(
+    given: tuple[Hashable, ...], wanted: tuple[Hashable, ...], what: str
+) -> list[int] | slice:
+    positions = tuple(range(len(wanted)))
+    if positions in (given, wanted) and set(given) != set(wanted):  # one side has no names
+        return slice(None)
+    return name_order(given, wanted, f"{what}'s label columns")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +136,15 @@ class Block:
         weights = _weights(sample_weight, n_rows, first_row)
         columns = label_columns(groups, n_rows)
         cells = _index_cells(*encode_cells(columns, first_row), weights)
-        schema = Schema(width, target_shape, names, tuple(columns), sparse.issparse(matrix))
+        schema = Schema(
+            n_features=width,
+            target_shape=target_shape,
+            feature_names=names,
+            label_names=tuple(columns),
+            sparse=sparse.issparse(matrix),
+            target_names=target_names(y),
+            labelled=groups is not None,
+        )
         return cls(schema, matrix, Y, weights, cells, first_row)
 
     @property
@@ -70,6 +160,21 @@ class Block:
         """The same arrays, with the rows outside a mask in no cell."""
         cells = {key: rows[keep[rows]] for key, rows in self.cells.items()}
         return replace(self, cells={key: rows for key, rows in cells.items() if len(rows)})
+
+    def split_by_class(self, classes: tuple[Label, Label]) -> Block:
+        """The same arrays, with each cell divided into its rows with y = 0 and with y = 1."""
+        cells = {}
+        for key, rows in self.cells.items():
+            y = self.Y[rows, 0]
+            if (other := (y != 0) & (y != 1)).any():
+                raise InputError(
+                    f"To split groups by class, y must be 0 or 1; "
+                    f"row {self.first_row + rows[other][0]} has {y[other][0]:g}."
+                )
+            for code, name in enumerate(classes):
+                if len(members := rows[y == code]):
+                    cells[*key, name] = members
+        return replace(self, schema=replace(self.schema, split_classes=classes), cells=cells)
 
     def weights_of(self, rows: Array) -> Array:
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]
@@ -126,11 +231,6 @@ class Block:
 
 def to_dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def column_names(X: Any) -> tuple[str, ...] | None:
-    """A data frame's column names."""
-    return tuple(str(name) for name in X.columns) if hasattr(X, "columns") else None
 
 
 def find_non_finite(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.block import Block, as_numbers, column_names
-from fairopt.data.frames import warn_if_reordered
+from fairopt.data.block import Alignment, Block, as_numbers
+from fairopt.data.frames import column_names, warn_if_reordered
 from fairopt.data.labels import form_groups, warn_if_continuous
 from fairopt.data.moments import Moments
 from fairopt.data.sources.distributed import dask_blocks, is_dask
@@ -45,6 +47,10 @@ class GroupedData:
 
     #: How a table's columns became the features, if the data were read from a table.
     encoding: Any = None
+    #: The file, columns and rows that were read, if the data were read from a table.
+    source: Any = None
+    #: The labels that y = 0 and y = 1 stand for, if the target is a class.
+    classes: tuple[Label, Label] | None = None
 
     def __init__(
         self,
@@ -124,6 +130,9 @@ class GroupedData:
             raise InputError(f"The data have no rows{weightless}.")
         self.rows = rows
         self.schema = summary.schema
+        self._summary = summary
+        self.classes = self.schema.split_classes
+        self.target_names = self.schema.target_names
         self.moments = Moments.of(summary.cells)
         self.overlapping = bool(overlapping)
         self.labels, self.membership = form_groups(
@@ -165,6 +174,77 @@ def assemble(
     summary = summary or rows.fold(summarise, merge_summaries)
     data._load(rows, summary, overlapping, feature_names)
     return data
+
+
+def subset_of_rows(data: GroupedData, keep: Array) -> GroupedData:
+    """The rows in a boolean mask, with the same names, encoding and classes.
+
+    The arrays are shared, so each row keeps its position in the block. A group that has no row
+    in the mask is left out.
+    """
+    block = local_block(data, "A subset of the rows")
+    return _derived(data, InMemory([block.only(keep)]))
+
+
+def split_by_class(data: GroupedData) -> GroupedData:
+    """Make each pair of a group and a class a group. The class ends its label.
+
+    The target must be 0 or 1, which `data.classes` may give names to. Data that are split
+    already are returned as they are.
+
+    Examples
+    --------
+    >>> split_by_class(GroupedData([[1], [2], [3]], [0, 1, 1], groups=["a", "a", "b"])).labels
+    (('a', 0), ('a', 1), ('b', 1))
+    """
+    if data.schema.split_classes is not None:
+        return data
+    if data.schema.target_shape not in ((), (1,)):
+        raise InputError("To split groups by class, the data need one target column.")
+    first, second = (0, 1) if data.classes is None else data.classes
+    rows = data.rows.map(partial(_split_block, (first, second)))
+    split = _derived(data, rows)
+    split.source = data.source
+    return split
+
+
+def _split_block(classes: tuple[Label, Label], block: Block) -> list[Block]:
+    return [block.split_by_class(classes)]
+
+
+def aligned_with(data: GroupedData, reference: GroupedData, what: str) -> GroupedData:
+    """The same rows, with features, targets and label columns matched by name to other data.
+
+    The groups are formed as in `reference`: overlapping or not, and split by class if it is.
+    `what` names `data` in an error, such as "The test set".
+    """
+    both_classes = data.classes is not None and reference.classes is not None
+    if both_classes and list(data.classes or ()) != list(reference.classes or ()):
+        raise InputError(f"{what} has the classes {data.classes}, not {reference.classes}.")
+    alignment = Alignment.of(
+        replace(data.schema, feature_names=data.feature_names),
+        replace(reference.schema, feature_names=reference.feature_names),
+        what,
+    )
+    rows = data.rows.map(partial(_align_block, alignment))
+    aligned = assemble(rows, data._summary.aligned(alignment), reference.overlapping)
+    aligned.encoding = data.encoding
+    aligned.source = data.source
+    aligned.classes = data.classes if reference.classes is None else reference.classes
+    return aligned if reference.schema.split_classes is None else split_by_class(aligned)
+
+
+def _align_block(alignment: Alignment, block: Block) -> list[Block]:
+    return [alignment.block(block)]
+
+
+def _derived(data: GroupedData, rows: Partitions[Block]) -> GroupedData:
+    """Data of other rows or cells, whose columns mean what those of `data` mean."""
+    derived = assemble(rows, None, data.overlapping, data.feature_names)
+    derived.encoding = data.encoding
+    if data.classes is not None:
+        derived.classes = data.classes
+    return derived
 
 
 def check_labels(data: GroupedData) -> None:

@@ -144,18 +144,27 @@ def sort_keys(keys: Sequence[Key]) -> list[Key]:
 def form_groups(
     names: Sequence[Hashable], keys: Sequence[Key], overlapping: bool
 ) -> tuple[tuple[Label, ...], sparse.csr_array]:
-    """The groups' labels, and the 0/1 matrix (groups x cells) of the cells in each."""
+    """The groups' labels, and the 0/1 matrix (groups x cells) of the cells in each.
+
+    A key holds a value for each of the label columns `names`. If it holds a class after them,
+    that class ends the label of each group that the cell is in.
+    """
     if not overlapping or len(names) == 1:
-        labels = tuple(key if len(key) > 1 else key[0] for key in keys)
-        return labels, sparse.eye_array(len(keys), format="csr")
+        return tuple(map(label_of, keys)), sparse.eye_array(len(keys), format="csr")
     index: dict[Label, int] = {}
-    rows = []
+    groups = []
     for position, name in enumerate(names):
-        for (value,) in sort_keys(list({(key[position],) for key in keys})):
-            index[name, value] = len(index)
-        rows += [index[name, key[position]] for key in keys]
+        values = [(key[position], *key[len(names) :]) for key in keys]
+        for value in sort_keys(list(set(values))):
+            index[name, *value] = len(index)
+        groups += [index[name, *value] for value in values]
     cells = np.tile(np.arange(len(keys)), len(names))
-    return tuple(index), sparse.csr_array((np.ones(len(rows)), (rows, cells)))
+    return tuple(index), sparse.csr_array((np.ones(len(groups)), (groups, cells)))
+
+
+def label_of(key: Key) -> Label:
+    """A cell's label as users see it: the value alone, if there is one label column."""
+    return key if len(key) > 1 else key[0]
 
 
 def warn_if_continuous(names: Sequence[Hashable], keys: Sequence[Key], n_rows: int) -> None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairopt.data.block import Block, Schema, to_dense
+from fairopt.data.block import Alignment, Block, Schema, to_dense
 from fairopt.data.factor import compress, factor_gram
 from fairopt.data.labels import check_group_count
 from fairopt.data.sizes import MAX_STATISTICS, check_size
@@ -42,6 +42,17 @@ class Summary:
     schema: Schema
     cells: dict[Key, Cell]
     weightless: frozenset[Key] = frozenset()
+
+    def aligned(self, alignment: Alignment) -> Summary:
+        """The cells with their columns and labels reordered."""
+        order = alignment.columns
+        cells = {
+            alignment.key(key): replace(
+                cell, shift=cell.shift[order], delta=cell.delta[order], factor=cell.factor[:, order]
+            )
+            for key, cell in self.cells.items()
+        }
+        return Summary(alignment.schema, cells)
 
 
 def summarise(block: Block) -> Summary:

@@ -109,5 +109,3 @@ def test_pandas_names_and_indexes_are_not_ignored():
     problem = fo.FairRegression(fo.GroupedData(frame, target, two), bounds=(low, None))
     assert problem.solve().coef[2] == pytest.approx(5)
     assert problem.evaluate(low) == problem.evaluate([-9, -9, 5])
-    with pytest.raises(fo.InputError, match="label columns"):
-        fo.compare(problem, test=fo.GroupedData(frame, target, dict(reversed(two.items()))))

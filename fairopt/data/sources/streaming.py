@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from fairopt.data.block import Block
+from fairopt.data.block import Alignment, Block, Schema
 from fairopt.data.sources.partitions import Partitions, T, U, flat_map
 from fairopt.errors import InputError
 
@@ -54,6 +54,7 @@ class Batches:
             raise InputError("batches must be an iterable, or a function that returns one.")
         self.batches = batches
         self.n_rows: int | None = None
+        self.schema: Schema | None = None
 
     def __call__(self) -> Iterator[Block]:
         if self.n_rows is not None and isinstance(self.batches, Iterator):
@@ -64,7 +65,8 @@ class Batches:
             if X.shape[0] if hasattr(X, "shape") else len(X):
                 block = Block.of(X, y, groups, weights, seen)
                 seen += len(block.Y)
-                yield block
+                self.schema = self.schema or block.schema
+                yield Alignment.of(block.schema, self.schema, "A later batch").block(block)
         if self.n_rows not in (None, seen):
             raise InputError(
                 f"The batches changed between passes: {self.n_rows} rows at first, and now {seen}. "
