@@ -31,6 +31,8 @@ class Loss(ABC):
     degree = 1
     #: True if the loss has flat faces, along which equally good models can lie.
     has_faces = False
+    is_quadratic = False
+    is_binary = False
 
     @property
     @abstractmethod
@@ -91,6 +93,7 @@ class Squared(RowSum):
 
     degree = 2
     name = "squared"
+    is_quadratic = True
     order = 2
     slopes = (-math.inf, math.inf)
 
@@ -250,6 +253,8 @@ class Norm:
     value: Callable[[Array], float]
     subgradient: Callable[[Array], Array]
     name = "norm"
+    is_quadratic = False
+    is_binary = False
     degree = 1
     power = 1.0
     has_faces = True

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-from fairopt.core.backends import check_backend, run_backend
 from fairopt.core.checks import number
 from fairopt.core.losses import Loss, Norm, Squared
+from fairopt.core.methods.backends import check_backend, run_backend
 from fairopt.core.search import Search
 from fairopt.errors import SolverError
 from fairopt.regression.convex import Posed, backends_of

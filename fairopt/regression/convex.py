@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.core.backends import check_backend, run_backend
 from fairopt.core.losses import Norm, Squared
+from fairopt.core.methods.backends import check_backend, run_backend
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.errors import SolverError

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from fairopt.core.level_method import minimise
+from fairopt.core.methods.level_method import minimise
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.regression.program import Program

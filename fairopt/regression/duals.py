@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairopt.core.interior import solver_for
 from fairopt.core.losses import Lp, RowSum, per_run
+from fairopt.core.methods.interior import solver_for
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.regression.atoms import Rows, run_sums

@@ -16,8 +16,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fairopt.core.interior import longest_step, solver_for
 from fairopt.core.losses import Kinked, Loss, Norm, per_run
+from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.regression.atoms import run_sums

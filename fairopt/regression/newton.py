@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairopt.core.interior import longest_step, solver_for
+from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.core.search import Search
 from fairopt.data.threads import WIDE
 from fairopt.data.types import Array

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fairopt.core.level_method import Answer, Ball, Cuts
 from fairopt.core.losses import Loss, Norm
+from fairopt.core.methods.level_method import Answer, Ball, Cuts
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.regression.atoms import Atoms

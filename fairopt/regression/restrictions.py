@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fairopt.core.checks import number
-from fairopt.core.level_method import Cuts
+from fairopt.core.methods.level_method import Cuts
 from fairopt.data.sizes import check_size
 from fairopt.data.types import Array
 from fairopt.errors import InputError
