@@ -1,27 +1,51 @@
-"""A small table that renders as text, HTML or CSV, and keeps users' text as text in each."""
+"""Tables and sentences that render as text, HTML or CSV, and keep users' text as text in each."""
 
 from __future__ import annotations
 
 import csv
 import html
 import io
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from fairopt.data.labels import label_text, reading_order
 from fairopt.data.types import Label
 
+#: These classes stop a notebook from typesetting a label such as $a_$ as mathematics.
+NOT_MATH = "tex2jax_ignore mathjax_ignore"
+
 
 def figure(value: Any) -> str:
-    """A number to five or six significant digits; anything else as it is."""
+    """A number to five or six significant digits, nothing for None or NaN, and text as it is."""
     if not isinstance(value, float):
         return "" if value is None else str(value)
+    if math.isnan(value):
+        return ""
     if value.is_integer() and abs(value) < 1e9:
         return str(int(value))
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.5g}"
+
+
+def percent(share: float) -> str:
+    """A share as a percentage, or "n/a" for NaN."""
+    return "n/a" if math.isnan(share) else f"{share:z.1%}"
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """A number and its interval, or the number alone if the interval is unknown."""
+    if math.isnan(low):
+        return figure(value)
+    return f"{figure(value)} [{figure(low)}, {figure(high)}]"
+
+
+def group_names(labels: Sequence[Label], most: int = 5) -> str:
+    """The first few labels for a sentence, with a count of the rest."""
+    names = "; ".join(label_text(label) for label in labels[:most])
+    return names if len(labels) <= most else f"{names} and {len(labels) - most} more"
 
 
 def printable(text: str) -> str:
@@ -34,21 +58,46 @@ def inert(cell: Any) -> Any:
     return "'" + cell if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
 
-def _width(text: str) -> int:
+def _terminal_width(text: str) -> int:
+    """East Asian characters take two columns, and combining accents none."""
     wide = sum(unicodedata.east_asian_width(char) in "WF" for char in text)
-    return len(text) + wide - sum(map(bool, map(unicodedata.combining, text)))
+    combining = sum(unicodedata.combining(char) > 0 for char in text)
+    return len(text) + wide - combining
+
+
+def frame_by_group(labels: Sequence[Label], columns: Mapping[str, Sequence[Any]]) -> Any:
+    """A pandas DataFrame of numbers, with a row for each group."""
+    import pandas as pd
+
+    return pd.DataFrame(columns, pd.Index(labels, name="group", tupleize_cols=False), dtype=float)
+
+
+def dicts_by_group(
+    labels: Sequence[Label], columns: Mapping[str, Sequence[Any]]
+) -> dict[str, dict[Label, Any]]:
+    """Each column as a dict by label. NaN becomes None, which JSON can hold."""
+    return {
+        name: dict(zip(labels, map(none_for_nan, column), strict=True))
+        for name, column in columns.items()
+    }
+
+
+def none_for_nan(value: Any) -> Any:
+    """None in place of NaN, and anything else as it is."""
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The first `names` columns hold text and are set flush left."""
+    """A small table. The first `names` columns hold text and are set flush left."""
 
     headers: Sequence[str]
     rows: Sequence[Sequence[Any]]
     names: int = 1
 
     @classmethod
-    def by_group(cls, labels: Sequence[Label], columns: dict[str, Sequence[Any]]) -> Grid:
+    def by_group(cls, labels: Sequence[Label], columns: Mapping[str, Sequence[Any]]) -> Grid:
+        """A row for each group, in the order that a reader expects."""
         rows = [
             [label_text(labels[i]), *(column[i] for column in columns.values())]
             for i in reading_order(labels)
@@ -56,17 +105,20 @@ class Grid:
         return cls(["group", *columns], rows)
 
     def text(self) -> str:
+        """Aligned columns for a terminal."""
         lines = [[printable(figure(cell)) for cell in row] for row in (self.headers, *self.rows)]
-        widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+        widths = [max(map(_terminal_width, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
 
         def padded(cell: str, column: int) -> str:
-            space = " " * (widths[column] - _width(cell))
+            space = " " * (widths[column] - _terminal_width(cell))
             return cell + space if column < self.names else space + cell
 
         return "\n".join("  ".join(map(padded, row, range(len(row)))).rstrip() for row in lines)
 
     def html(self) -> str:
+        """A table element, with all text escaped."""
+
         def line(row: Sequence[Any], tag: str) -> str:
             sides = ("left" if column < self.names else "right" for column in range(len(row)))
             cells = (
@@ -77,34 +129,62 @@ class Grid:
             return f"<tr>{''.join(cells)}</tr>"
 
         body = "\n".join(line(row, "td") for row in self.rows)
-        # The classes stop a notebook from typesetting a label such as $a_$.
         return (
-            f'<table class="tex2jax_ignore mathjax_ignore"><thead>{line(self.headers, "th")}'
-            f"</thead><tbody>\n{body}\n</tbody></table>"
+            f'<table class="{NOT_MATH}"><thead>{line(self.headers, "th")}</thead>'
+            f"<tbody>\n{body}\n</tbody></table>"
         )
 
     def csv(self) -> str:
+        """Comma-separated values at full precision, with formulas made inert."""
         out = io.StringIO()
         rows = ([*map(inert, row)] for row in (self.headers, *self.rows))
         csv.writer(out, lineterminator="\n").writerows(rows)
         return out.getvalue()
 
 
+class Title(str):
+    """The first line of a report."""
+
+
+class Heading(str):
+    """The name of a report's section."""
+
+
+class Note(str):
+    """A conclusion that the reader should not miss."""
+
+
 def render(parts: Sequence[Grid | str]) -> str:
-    return "\n\n".join(p.text() if isinstance(p, Grid) else printable(p) for p in parts)
+    """Grids and sentences as text for a terminal."""
+
+    def text_of(part: Grid | str) -> str:
+        if isinstance(part, Grid):
+            return part.text()
+        return f"== {printable(part)} ==" if isinstance(part, Heading) else printable(part)
+
+    return "\n\n".join(map(text_of, parts))
+
+
+def as_html(part: Grid | str, top_level: int = 3) -> str:
+    """A grid or a sentence as an escaped HTML element. A title is a heading of `top_level`."""
+    if isinstance(part, Grid):
+        return part.html()
+    tag = "p"
+    if isinstance(part, Title | Heading):
+        tag = f"h{top_level + isinstance(part, Heading)}"
+    classes = f"note {NOT_MATH}" if isinstance(part, Note) else NOT_MATH
+    return f'<{tag} class="{classes}">{html.escape(part, quote=False)}</{tag}>'
 
 
 class Printed:
     """A result that shows itself, in a terminal or a notebook, as grids and sentences."""
 
     def parts(self) -> list[Grid | str]:
+        """The tables and sentences that are printed, in order."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
         return render(self.parts())
 
     def _repr_html_(self) -> str:
-        paragraph = '<p class="tex2jax_ignore mathjax_ignore">{}</p>'.format
-        return "\n".join(
-            p.html() if isinstance(p, Grid) else paragraph(html.escape(p)) for p in self.parts()
-        )
+        return "\n".join(map(as_html, self.parts()))

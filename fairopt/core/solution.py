@@ -7,30 +7,96 @@ from enum import StrEnum
 from typing import Any, Protocol
 
 from fairopt.core.search import Step
-from fairopt.data.block import as_numbers, column_names, find_non_finite
-from fairopt.data.types import Array, Label, Matrix
-from fairopt.errors import InputError, listing
+from fairopt.core.summary import Summary
+from fairopt.core.summary.describe import is_classifier
+from fairopt.core.summary.rates import measure_rates
+from fairopt.data.block import as_numbers, find_non_finite
+from fairopt.data.frames import column_names, select_columns
+from fairopt.data.grouped import GroupedData
+from fairopt.data.types import Label, Matrix
+from fairopt.errors import InputError
 
 
 class Status(StrEnum):
-    """How a solve ended."""
+    """How a solve ended. Each member equals its name in lower case, such as "optimal".
 
-    OPTIMAL = "optimal"  # the gap is proven to be at most the tolerance
-    APPROXIMATE = "approximate"  # the method finished with a larger gap
-    LIMIT = "limit"  # time or iterations ran out
+    Attributes
+    ----------
+    OPTIMAL
+        The gap between the value and the lower bound is at most the tolerance.
+    APPROXIMATE
+        The method finished with a larger gap.
+    LIMIT
+        Time or iterations ran out, or the solve was interrupted. The bound still holds.
+    """
+
+    OPTIMAL = "optimal"
+    APPROXIMATE = "approximate"
+    LIMIT = "limit"
 
 
 class Encoder(Protocol):
     """How a table's columns become features."""
 
-    def from_frame(self, frame: Any, /) -> Array: ...
+    def from_frame(self, frame: Any, /, unseen: str | None = None) -> Matrix:
+        """The features of a data frame that has the table's columns."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
-    """A model and its certificate: no model does better than `lower_bound`.
+    """A model and its certificate: ``lower_bound <= optimum <= value``.
 
-    `value`, `overall` and `group_losses` are recomputed from the returned model.
+    The optimum is that of the problem that was solved, on its features and rows. The certificate
+    says nothing of new rows: for those, see `compare`. Each kind of problem has a subclass that
+    adds the model itself.
+
+    Attributes
+    ----------
+    value : float
+        What the problem minimises, recomputed from the returned model. It is
+        ``blend * worst + (1 - blend) * overall`` plus any penalty, and so by default the worst
+        group's loss. Under a cap it is the overall loss plus any penalty.
+    lower_bound : float
+        A proven bound: no model that the problem allows has a lower value.
+    gap : float
+        The distance between the two, relative to the value.
+    status : Status
+        "optimal" if the gap is within the tolerance, else "approximate" or "limit".
+    solver : str
+        The solver that ran.
+    objective : str
+        The scale on which the groups' losses are given.
+    worst : float
+        The largest of `group_losses`.
+    overall : float
+        The mean loss over all rows, or their raw loss under the objective "total".
+    group_losses : dict
+        Each group's loss on the training rows, by label.
+    group_weights : dict or None
+        The dual weights behind the bound, by label, if the solver has any. They sum to one, and
+        are large for the groups that set the fit.
+    feature_names : tuple of str or None
+        The features' names, if the data had any.
+    iterations : int
+        The solver's count of its steps.
+    seconds : float
+        The time that the solve took.
+    history : tuple of Step
+        (seconds, value, lower_bound) at each improvement.
+    info : dict
+        Details from the solver. A tuned solution has "tuning".
+    encoding : object or None
+        How a raw table's columns become the features, if the data were read from a table.
+    definition : dict or None
+        The problem's arguments, as plain numbers, text and lists. None in an old saved model.
+
+    Examples
+    --------
+    >>> import fairopt as fo
+    >>> data = fo.GroupedData([[0.0]] * 4, [0.0, 0.0, 4.0, 4.0], groups=["a", "a", "b", "b"])
+    >>> solution = fo.FairRegression(data).solve()
+    >>> round(solution.worst, 6), round(solution.lower_bound, 4), str(solution.status)
+    (4.0, 4.0, 'optimal')
     """
 
     value: float
@@ -52,28 +118,53 @@ class Solution:
 
     @property
     def worst(self) -> float:
-        """The largest group loss: `value` without any penalty, unless there is a cap."""
+        """The largest group loss."""
         return max(self.group_losses.values())
 
-    def _matrix(self, X: Any, n_features: int) -> Matrix:
-        """New rows as finite numbers, with the columns in the order of the training data."""
-        names, wanted = column_names(X), self.feature_names
-        if names is not None and self.encoding is not None:
-            X = self.encoding.from_frame(X)
-        elif names is not None and wanted is not None and names != wanted:
-            if absent := [name for name in wanted if name not in names]:
-                raise InputError(f"X lacks the columns {listing(absent)}.")
-            X = X[[X.columns[names.index(name)] for name in wanted]]
-        matrix = as_numbers(X, "X")
+    def summary(self, data: GroupedData | None = None) -> Summary:
+        """The groups' losses, the model and the certificate, as tables.
+
+        Parameters
+        ----------
+        data : GroupedData, optional
+            For a logistic model, the rows on which to measure each group's error rates and
+            calibration. A solution keeps no rows of its own. Other models do not use them.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML in a notebook, and has ``to_frame()``.
+        """
+        if data is not None and not isinstance(data, GroupedData):
+            raise InputError(f"data must be a GroupedData, not {type(data).__name__}.")
+        if data is None or not is_classifier(self):
+            return Summary(self)
+        return Summary(self, measure_rates(data, {"fair": self}))
+
+    def _matrix(self, X: Any, n_features: int, unseen: str | None = None) -> Matrix:
+        """New rows as finite numbers, with the columns in the order of the training data.
+
+        `unseen` tells the encoding what to do with a category that training did not have.
+        """
+        if self.encoding is not None and column_names(X) is not None:
+            options = {} if unseen is None else {"unseen": unseen}
+            X = self.encoding.from_frame(X, **options)
+        matrix = as_numbers(select_columns(X, self.feature_names), "X")
         if matrix.ndim != 2 or matrix.shape[1] != n_features:
             raise InputError(f"X must have {n_features} columns; got shape {matrix.shape}.")
-        if error := find_non_finite(matrix, "X", wanted):
+        if error := find_non_finite(matrix, "X", self.feature_names):
             raise error
         return matrix
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. `solution` holds the best answer so far."""
+    """Ctrl-C during a solve. Catch it to keep the work done so far.
+
+    Attributes
+    ----------
+    solution : Solution
+        The best model so far, with a valid bound.
+    """
 
     def __init__(self, solution: Solution) -> None:
         super().__init__()
