@@ -33,8 +33,9 @@ if TYPE_CHECKING:
         FairFeatureSelector as FairFeatureSelector,
         FairPCA as FairPCA,
     )
+    from fairopt.files.benchmarking import bench as bench
     from fairopt.files.models import load as load, save as save
-    from fairopt.files.problems import bench as bench, load_problem as load_problem
+    from fairopt.files.problems import load_problem as load_problem
     from fairopt.lowrank.problem import FairLowRank as FairLowRank
     from fairopt.regression.problem import FairRegression as FairRegression
     from fairopt.report.html import write_report as write_report
@@ -70,7 +71,8 @@ _HOMES = {
     "analysis.compare": "Comparison compare",
     "analysis.frontier": "Frontier frontier",
     "files.models": "load save",
-    "files.problems": "bench load_problem",
+    "files.problems": "load_problem",
+    "files.benchmarking": "bench",
     "report.plots": "plot_convergence plot_frontier plot_groups plot_profile",
     "report.html": "write_report",
     "estimators.regressor": "FairRegressor",

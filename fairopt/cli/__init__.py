@@ -1,1 +1,5 @@
-"""The command line: argument parsing and printing. Heavy imports wait until a command runs."""
+"""The command line: parsing and printing.
+
+`fit`, `apply` and `problem_files` each hold a family of commands. They import the numerical
+libraries only once a command runs, so that `--help` answers at once.
+"""

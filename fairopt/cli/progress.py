@@ -12,37 +12,49 @@ from contextlib import contextmanager, nullcontext
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from fairopt.analysis.race import Run
 from fairopt.core.grid import printable
 from fairopt.core.search import Step, relative_gap
 
 
 class Bar:
+    """One line on the terminal, with a callback for each kind of work."""
+
     def __init__(self, progress: Progress, text: str) -> None:
-        self.progress, self.task = progress, progress.add_task(text, total=None)
+        self._progress = progress
+        self._task = progress.add_task(text, total=None)
 
     def say(self, text: str, done: float = 0, total: float | None = None) -> None:
-        self.progress.update(self.task, description=printable(text), completed=done, total=total)
+        """Set the line's text, and how much of the work is done."""
+        self._progress.update(self._task, description=printable(text), completed=done, total=total)
 
     def reading(self, rows: int, total: int | None) -> None:
+        """Count the rows of a table."""
         self.say(f"reading: {rows:,} rows", rows, total)
 
     def solving(self, tol: float, step: Step) -> None:
-        """The bar counts the digits that are proven."""
+        """Count the digits that are proven, out of those that the tolerance asks for."""
         gap = relative_gap(step.value, step.lower_bound)
-        self.say(f"solving: gap {gap:.1e}", max(0.0, -math.log(max(gap, tol))), -math.log(tol))
+        digits = max(0.0, -math.log10(max(gap, tol)))
+        self.say(f"solving: gap {gap:.1e}", digits, -math.log10(tol))
+
+    def racing(self, run: Run) -> None:
+        """Name the run that has just ended."""
+        self.say(f"{run.problem}: {run.method}")
 
 
 @contextmanager
-def bar(text: str) -> Iterator[Bar]:
+def working(text: str) -> Iterator[Bar]:
+    """Show a bar, on a terminal only, and keep standard output clear until the work is done."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    with progress if sys.stderr.isatty() else nullcontext():
+    with progress if sys.stderr.isatty() else nullcontext(), _backends_to_stderr():
         yield Bar(progress, text)
 
 
 @contextmanager
-def backends_to_stderr() -> Iterator[None]:
+def _backends_to_stderr() -> Iterator[None]:
     """SCS and SCIP announce Ctrl-C on standard output, which is for results alone."""
     sys.stdout.flush()
     results = os.dup(1)
@@ -52,6 +64,6 @@ def backends_to_stderr() -> Iterator[None]:
     finally:
         sys.stdout.flush()
         if os.name == "posix":
-            ctypes.CDLL(None).fflush(None)
+            ctypes.CDLL(None).fflush(None)  # the C library has a buffer of its own
         os.dup2(results, 1)
         os.close(results)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import datetime
 import json
-import math
 import operator
 import os
 from collections.abc import Callable
@@ -19,10 +17,9 @@ from fairopt.core.checks import check_version
 from fairopt.core.search import Step
 from fairopt.core.solution import Solution, Status
 from fairopt.data.atomic import replacing
-from fairopt.data.labels import label_text
-from fairopt.data.types import Array, Label
 from fairopt.encoding.features import Encoding, Feature
-from fairopt.errors import InputError, warn
+from fairopt.errors import InputError
+from fairopt.files.plain import plain, read_array, read_label, read_number_or_array, write_label
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.regression.solution import RegressionSolution
 from fairopt.tables.decoding import read_text
@@ -34,17 +31,6 @@ KINDS: dict[str, type[Solution]] = {
     "columns": ColumnSolution,
 }
 BY_GROUP = ("group_losses", "group_weights", "group_means", "coefficients")
-
-
-def plain(value: Any) -> Any:
-    """A value for strict JSON, which has no NaN or infinity."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {label_text(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def attributes(solution: Solution) -> dict[str, Any]:
@@ -68,7 +54,7 @@ def save(solution: Any, path: str | os.PathLike[str]) -> None:
     kind = next((name for name, each in KINDS.items() if isinstance(solution, each)), None)
     if kind is None:
         raise InputError(f"save takes a solution and then a path; got {type(solution).__name__}.")
-    labels = [*map(_write_label, solution.group_losses)]
+    labels = [*map(write_label, solution.group_losses)]
     document = {"format": FORMAT, "version": VERSION, "kind": kind, "labels": labels}
     for field in dataclasses.fields(solution):
         value = getattr(solution, field.name)
@@ -85,50 +71,25 @@ def save(solution: Any, path: str | os.PathLike[str]) -> None:
         file.write(text.encode())
 
 
-def _write_label(label: Label) -> Any:
-    if isinstance(label, tuple):
-        return [*map(_write_label, label)]
-    if isinstance(label, datetime.date):
-        return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
-    if isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label)):
-        return label
-    warn(f"Labels of type {type(label).__name__} are saved as text.")
-    return str(label)
-
-
-def _read_label(label: Any) -> Label:
-    if isinstance(label, dict):
-        if "date" in label:
-            return datetime.date.fromisoformat(label["date"])
-        return datetime.datetime.fromisoformat(label["datetime"])
-    return tuple(map(_read_label, label)) if isinstance(label, list) else label
-
-
-def _numbers(value: Any) -> Array:
-    array = np.array(value)
-    if array.dtype.kind not in "if" or not np.isfinite(array).all():
-        raise ValueError("it must hold finite numbers")
-    return array.astype(float)
-
-
-def _number(value: Any) -> Any:
-    return _numbers(value) if isinstance(value, list) else float(_numbers(value))
-
-
 def _read_feature(item: dict[str, Any]) -> Feature:
     levels = None if item["levels"] is None else tuple(map(str, item["levels"]))
-    if not _number(item["scale"]) > 0:
+    if not read_number_or_array(item["scale"]) > 0:
         raise ValueError("a scale must be positive")
     return Feature(
-        str(item["column"]), levels, float(_number(item["center"])), float(item["scale"])
+        str(item["column"]),
+        levels,
+        float(read_number_or_array(item["center"])),
+        float(item["scale"]),
     )
 
 
 READERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("value", "lower_bound", "overall", "seconds", "intercept"), _number),
-    **dict.fromkeys(("coef", "components", "mean"), _numbers),
+    **dict.fromkeys(
+        ("value", "lower_bound", "overall", "seconds", "intercept"), read_number_or_array
+    ),
+    **dict.fromkeys(("coef", "components", "mean"), read_array),
     **dict.fromkeys(("solver", "objective", "loss"), str),
-    "gap": _number,
+    "gap": read_number_or_array,
     "status": Status,
     "iterations": int,
     "info": dict,
@@ -153,13 +114,13 @@ def load(path: str | os.PathLike[str]) -> Any:
     name, fields = "kind", dict[str, Any]()
     try:
         solution_type = KINDS[document[name]]
-        labels = [*map(_read_label, document[name := "labels"])]
+        labels = [*map(read_label, document[name := "labels"])]
         for name in (field.name for field in dataclasses.fields(solution_type)):
             value = ({"definition": None} | document)[name]
             if value is None and name in OPTIONAL:
                 fields[name] = None
             elif name in BY_GROUP:
-                fields[name] = dict(zip(labels, map(_number, value), strict=True))
+                fields[name] = dict(zip(labels, map(read_number_or_array, value), strict=True))
             else:
                 fields[name] = READERS[name](value)
         name = "model"

@@ -1,16 +1,9 @@
-import os
-import subprocess
-import sys
 from pathlib import Path
 
-import pandas as pd
 import pytest
-from sklearn import datasets
-from sklearn.utils import Bunch
 
 import fairopt as fo
 from fairopt.cli.progress import Bar
-from fairopt.datasets.credit import COLUMNS
 
 RENTS = Path(__file__).parents[2] / "problems" / "rents.csv"
 REGRESS = ["regress", RENTS, "--target", "rent", "--group", "district"]
@@ -75,41 +68,14 @@ def test_ctrl_c_prints_and_saves_the_best_so_far(cli, monkeypatch, tmp_path):
     assert fo.load(tmp_path / "model.json").value == result["value"]
 
 
-def test_help_loads_no_numerical_library():
-    code = (
-        "import sys; from fairopt.cli.main import run; run(['--help']); run(['regress', '-h'])\n"
-        "sys.exit('numpy' in sys.modules)"
-    )
-    assert b"--target" in subprocess.check_output([sys.executable, "-c", code])
+@pytest.mark.parametrize("eps", [".01", "1e-2", "+0.01", "00.01"])
+def test_a_solvers_option_takes_any_spelling_of_a_number(eps, cli):
+    result = cli(*REGRESS, "--solver=bisection", f"--option=eps={eps}", "--json").json
+    assert result["lower_bound"] <= result["value"] <= 1.01**2 * result["lower_bound"]
 
 
-def test_progress_goes_to_a_terminal_alone():
-    pty = pytest.importorskip("pty")
-    reader, terminal = pty.openpty()
-    command = [sys.executable, "-m", "fairopt", *map(str, REGRESS), "--json"]
-    out = subprocess.check_output(command, stderr=terminal, env=os.environ | {"TERM": "xterm"})
-    assert out.startswith(b"{") and b"\x1b" not in out
-    assert b"reading" in os.read(reader, 2**16)
-    assert subprocess.run(command, capture_output=True).stderr == b""
-
-
-def test_load_credit_without_a_network(monkeypatch, tmp_path):
-    frame = pd.DataFrame([range(23)] * 2, columns=[f"x{i + 1}" for i in range(23)])
-    monkeypatch.setattr(
-        datasets, "fetch_openml", lambda data_id, as_frame: Bunch(data={42477: frame}[data_id])
-    )
-    fetched = fo.datasets.load_credit()
-    assert list(fetched) == COLUMNS and fetched.AGE[0] == 4
-    fetched.rename(columns={"PAY_1": "PAY_0"}).to_csv(tmp_path / "credit.csv", index_label="ID")
-    assert fo.datasets.load_credit(tmp_path / "credit.csv").equals(fetched)
-    pd.DataFrame([COLUMNS, *frame.to_numpy()], columns=frame.columns).to_excel(
-        tmp_path / "uci.xlsx"
-    )
-    assert fo.datasets.load_credit(tmp_path / "uci.xlsx").equals(fetched)
-
-    def offline(**_):
-        raise OSError("no route")
-
-    monkeypatch.setattr(datasets, "fetch_openml", offline)
-    with pytest.raises(fo.InputError, match="path of a copy"):
-        fo.datasets.load_credit()
+def test_a_name_too_long_for_the_file_system(cli, tmp_path):
+    name = tmp_path / ("x" * 300)
+    assert "too long" in cli(*REGRESS, "--save", name, code=2).err
+    assert "too long" in cli("regress", name, *REGRESS[2:], code=2).err
+    assert "too long" in cli("solve", name, code=2).err

@@ -1,0 +1,62 @@
+"""The commands that apply a finished model to a table."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+from click import option
+
+from fairopt.cli import options, output
+from fairopt.cli.options import examples
+from fairopt.errors import InputError
+
+#: Predictions written under these names would not be what the name promises.
+UNWRITTEN_SUFFIXES = (
+    *(".xlsx", ".xls", ".ods", ".json", ".jsonl", ".ndjson", ".dta", ".feather", ".arrow"),
+    *(".gz", ".zip", ".bz2", ".xz"),
+)
+
+
+@click.command(
+    epilog=examples(
+        "fairopt regress problems/rents.csv --target rent --group district --save model.json",
+        "fairopt predict model.json problems/rents.csv --keep district --out predictions.csv",
+    )
+)
+@click.argument("model")
+@click.argument("file")
+@option("--out", metavar="OUT", help="A .csv, .tsv or .parquet file (default: standard output).")
+@options.columns("--keep", "Copy these columns to the output.")
+@options.missing
+@options.dialect
+def predict(
+    model: str, file: str, out: str | None, keep: Sequence[str], missing: str, **dialect: Any
+) -> None:
+    """Predict, project or select with a saved model."""
+    from fairopt.data.atomic import replacing
+    from fairopt.files.models import load
+    from fairopt.files.predictions import predict_table, write_tables
+    from fairopt.tables.cells import Dialect
+    from fairopt.tables.messages import spelling_options
+
+    path = None if out is None or out == "-" or output.is_standard_output(out) else out
+    output.check_outputs([model, file], path)
+    suffix = Path(out or "").suffix.lower()
+    if suffix in UNWRITTEN_SUFFIXES:
+        raise InputError(f"--out writes .csv, .tsv or .parquet, not {suffix}.")
+    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing == "drop")
+    destination = nullcontext(sys.stdout.buffer) if path is None else replacing(path)
+    try:
+        with spelling_options("command line"), destination as stream:
+            write_tables(tables, stream, suffix)
+            stream.flush()
+    except BrokenPipeError:  # a reader such as `head` has what it wanted
+        output.discard(sys.stdout)
+
+
+COMMANDS = [predict]

@@ -1,0 +1,80 @@
+"""The [data] section of a problem file: a table, a built-in set, a generator, or inline rows."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+from fairopt.core.checks import flag, integer
+from fairopt.data.grouped import GroupedData
+from fairopt.datasets.builtin import BUILTIN
+from fairopt.datasets.generators import GENERATORS
+from fairopt.encoding.loading import load_table
+from fairopt.encoding.roles import Roles
+from fairopt.errors import InputError
+from fairopt.files.sections import call_with, checked_keys, choose
+
+SOURCES = ("file", "builtin", "generator", "blocks")
+FLAGS = ("standardize", "overlapping")
+COUNTS = ("header_row", "skip_footer")
+COLUMN_LISTS = ("groups", "features", "drop", "categorical")
+
+
+def read_data(section: Any, folder: Path, loss: Any) -> GroupedData:
+    """The data that a section names. `folder` is the problem file's, and `loss` its problem's."""
+    sources = [key for key in SOURCES if isinstance(section, dict) and key in section]
+    if len(sources) != 1:
+        raise InputError(f"[data] needs exactly one of the keys {', '.join(SOURCES)}.")
+    keys = dict(section)
+    source = keys.pop(sources[0])
+    match sources[0]:
+        case "builtin":
+            return call_with(choose("built-in data set", source, BUILTIN), "[data]", keys)
+        case "generator":
+            return call_with(choose("generator", source, GENERATORS), "[data]", keys)
+        case "blocks":
+            return _from_blocks(source, keys)
+        case _:
+            return _from_file(_table_path(_text("file", source), folder), keys, loss)
+
+
+def _from_blocks(blocks: Any, keys: dict[str, Any]) -> GroupedData:
+    targets = checked_keys(keys, "[data]", ["targets"]).get("targets")
+    if not isinstance(blocks, list) or not isinstance(targets, list | None):
+        raise InputError("blocks and targets must be lists, with one entry for each group.")
+    return GroupedData.from_blocks(blocks, targets)
+
+
+def _table_path(name: str, folder: Path) -> Path:
+    path = folder.absolute() / name
+    if os.path.exists(path):
+        return path
+    return folder.absolute() / name.replace("\\", "/")  # written on Windows, perhaps
+
+
+def _from_file(path: Path, keys: dict[str, Any], loss: Any) -> GroupedData:
+    checked_keys(keys, "[data]", [field.name for field in dataclasses.fields(Roles)], ["groups"])
+    roles = Roles(**{key: read_option(key, value) for key, value in keys.items()})
+    data, _ = load_table(str(path), roles, keep_rows=loss != "squared")
+    return data
+
+
+def read_option(key: str, value: Any) -> Any:
+    """An option for reading a table, checked for its type."""
+    if key in FLAGS:
+        return flag(key, value)
+    if key in COUNTS:
+        return integer(key, value, 0)
+    if key in COLUMN_LISTS:
+        names = value if isinstance(value, list) else [value]
+        return [_text(f"Each of {key}", name) for name in names]
+    return _text(key, value)
+
+
+def _text(what: str, value: Any) -> str:
+    """Text, or a whole number as text: sheets and headerless columns are named by number."""
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"{what} must be text; got {value!r}.")
+    return str(value)
