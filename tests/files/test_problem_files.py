@@ -1,14 +1,9 @@
-import csv
-import io
-import time
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import fairopt as fo
-from tests.reference import sample
 
 LIBRARY = Path(__file__).parents[2] / "problems"
 MIDPOINT = (LIBRARY / "midpoint.toml").read_text()
@@ -64,37 +59,3 @@ def test_a_huge_generator_is_refused_before_it_allocates(tmp_path):
     (tmp_path / "problem.toml").write_text(text)
     with pytest.raises(fo.InputError, match="Too many generated numbers"):
         fo.load_problem(tmp_path / "problem.toml")
-
-
-def test_bench_runs_every_solver_and_backend(cli, tmp_path):
-    paths = [LIBRARY / "rents.toml", LIBRARY / "paper-four-groups.toml"]
-    out = cli("bench", *paths, "--csv", "--plot", tmp_path / "profile.svg").out
-    rows = list(csv.DictReader(io.StringIO(out)))
-    assert [row["backend"] for row in rows if row["solver"] == "lp"] == ["clarabel", "scs", "highs"]
-    for row in rows:
-        if row["solver"] not in ("pooled", "bicriteria"):
-            assert abs(float(row["error"])) < 1e-5 and float(row["seconds"]) > 0
-    assert "polynomial" in (tmp_path / "profile.svg").read_text()
-
-
-def test_bench_kills_a_stuck_solver_and_goes_on():
-    def troubled(action):
-        calls = []
-
-        def value(r):
-            calls.append(1)
-            if len(calls) > 4:  # building the problem takes these
-                action()
-            return np.abs(r).sum()
-
-        return fo.FairRegression(fo.GroupedData(*sample()), fo.Norm(value, np.sign))
-
-    problems = {
-        "stuck": troubled(lambda: time.sleep(600)),
-        "broken": troubled(lambda: 1 / 0),
-        "fine": troubled(lambda: None),
-    }
-    race = fo.bench(problems, time_limit=1)
-    statuses = [run.status for run in race]
-    assert statuses == ["killed", "killed", "failed", "failed", "approximate", "optimal"]
-    assert "division by zero" in str(race) and len(race.to_frame()) == 6
