@@ -1,0 +1,230 @@
+"""The low-rank problem as every solver sees it.
+
+Group i has rows A_i and the covariance C_i = A_i.T @ A_i. On an orthonormal basis V, with the
+projector P = V @ V.T, it has the error and the loss
+
+    E_i = |A_i - A_i P|² = trace(C_i) - <C_i, P>,
+    L_i = blend * (E_i - offsets[i]) + (1 - blend) * sum_j overall_weights[j] * E_j.
+
+The problem is to minimise max_i L_i over the projectors of rank k. Each L_i is affine in P. The
+blend is part of every L_i, so a solver that minimises the largest one serves any blend.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh
+
+from fairopt.core.grams import Grams, gram_matrices
+from fairopt.core.runs import per_run, run_squares
+from fairopt.core.search import Search
+from fairopt.data.factor import compress
+from fairopt.data.threads import blas_for
+from fairopt.data.types import EPS, Array
+from fairopt.lowrank.bases import orthonormal
+
+#: The rounding error of a sum of eigenvalues, as a share of the trace. Every bound gives it up.
+EIGENVALUE_ROUNDING = 16 * EPS
+#: Finding only the top eigenvectors is quicker if there are this many times more in all.
+PARTIAL_SPECTRUM_RATIO = 5
+
+
+@dataclass(frozen=True, eq=False)
+class AffineLosses:
+    """The losses `constants[i] - <covariances[i], P>`, with every covariance written out."""
+
+    covariances: Array  # (groups, dimension, dimension)
+    constants: Array  # (groups,)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.covariances.shape[1])
+
+    @property
+    def flat(self) -> Array:
+        """The covariances, one a row."""
+        return self.covariances.reshape(len(self.constants), -1)
+
+    def covariance(self, weights: Array) -> Array:
+        """The weighted sum of the covariances."""
+        return (weights @ self.flat).reshape(self.dimension, -1)
+
+    def losses(self, basis: Array, eigenvalues: Array | float = 1.0) -> Array:
+        """The losses at `P = basis @ diag(eigenvalues) @ basis.T`."""
+        projector = (basis * eigenvalues) @ basis.T
+        return self.constants - self.flat @ projector.ravel()
+
+
+class LowRankProgram:
+    """Minimise the largest L_i, in the coordinates and at the scale that suit the solvers.
+
+    Parameters
+    ----------
+    rows : ndarray of shape (n_rows, dimension)
+        The matrices A_i, stacked, and already scaled as the objective asks.
+    starts : ndarray of shape (n_groups,)
+        The first row of each.
+    offsets, overall_weights : ndarray of shape (n_groups,)
+        As in the formula for L_i.
+    blend : float, default 1
+        The weight of a group's own loss, against the overall loss.
+    axes : ndarray of shape (n_features, dimension), optional
+        Takes a direction to the user's columns. By default the coordinates are those columns.
+    unit : float, default 1
+        Takes a loss to the user's units.
+    """
+
+    def __init__(
+        self,
+        rows: Array,
+        starts: Array,
+        offsets: Array,
+        overall_weights: Array,
+        *,
+        blend: float = 1.0,
+        axes: Array | None = None,
+        unit: float = 1.0,
+    ) -> None:
+        self.rows = rows
+        self.starts = starts
+        self.offsets = offsets
+        self.overall_weights = overall_weights
+        self.blend = blend
+        self.axes = axes
+        self.unit = unit
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.starts)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.rows.shape[1])
+
+    @property
+    def n_features(self) -> int:
+        return self.dimension if self.axes is None else len(self.axes)
+
+    @property
+    def equal_weights(self) -> Array:
+        return np.full(self.n_groups, 1 / self.n_groups)
+
+    @cached_property
+    def grams(self) -> Grams:
+        """The covariances C_i."""
+        return Grams.of(self.rows, self.starts)
+
+    @cached_property
+    def traces(self) -> Array:
+        """The errors of the empty basis."""
+        return run_squares(self.rows, self.starts)
+
+    @property
+    def constants(self) -> Array:
+        """The losses of the empty basis."""
+        return self._blended(self.traces) - self.blend * self.offsets
+
+    def with_blend(self, blend: float) -> LowRankProgram:
+        """The same program with another blend. The two share their arrays."""
+        other = copy.copy(self)
+        other.blend = blend
+        return other
+
+    def _blended(self, by_group: Array) -> Array:
+        """Mix each group's entry, along the first axis, with the overall one."""
+        if self.blend == 1:
+            return by_group
+        overall = np.tensordot(self.overall_weights, by_group, 1)
+        return self.blend * by_group + (1 - self.blend) * overall
+
+    def blocks(self) -> list[Array]:
+        """For each group, rows whose squared error is `L_i + blend * offsets[i]`."""
+        own = np.split(self.rows, self.starts[1:])
+        if self.blend == 1:
+            return own
+        pooled = compress(self.weighted_rows((1 - self.blend) * self.overall_weights))
+        return [np.vstack([math.sqrt(self.blend) * block, pooled]) for block in own]
+
+    def weighted_rows(self, weights: Array) -> Array:
+        """Rows whose squared error is the sum of `weights[i] * E_i`."""
+        roots = per_run(np.sqrt(weights), self.starts, len(self.rows))
+        return self.rows * roots[:, None]
+
+    def overall(self, basis: Array) -> float:
+        """The overall loss on an orthonormal basis."""
+        errors = self.traces - run_squares(self.rows @ basis, self.starts)
+        return float(self.overall_weights @ errors)
+
+    def losses(self, basis: Array) -> Array:
+        """Every L_i on an orthonormal basis."""
+        explained = run_squares(self.rows @ basis, self.starts)
+        return self.constants - self._blended(explained)
+
+    def offer(self, search: Search, basis: Array) -> float:
+        """Measure a basis, hand it to the search, and return its value."""
+        value = float(self.losses(basis).max())
+        search.offer(basis, value)
+        return value
+
+    def error_weights(self, weights: Array) -> Array:
+        """The weight of each E_i in the sum of `weights[i] * L_i`, for weights that sum to one."""
+        return self.blend * weights + (1 - self.blend) * self.overall_weights
+
+    def bound(self, weights: Array, rank: int, extra: int = 0) -> tuple[float, Array]:
+        """A lower bound at this rank, and the top `rank + extra` eigenvectors behind it.
+
+        For weights w that are not negative and sum to one, and any projector P of this rank,
+
+            max_i L_i  >=  sum_i w_i L_i  =  w @ constants - <C(w), P>
+                       >=  w @ constants - (the sum of the top `rank` eigenvalues of C(w)),
+
+        where C(w) is the weighted covariance. The last step is Ky Fan's maximum principle.
+        """
+        covariance = self.grams.weighted_sum(self.error_weights(weights))
+        values, vectors = _top_eigenpairs(covariance, min(rank + extra, self.dimension))
+        rounding = EIGENVALUE_ROUNDING * np.trace(covariance)
+        return float(weights @ self.constants - values[:rank].sum() - rounding), vectors
+
+    def try_weights(self, search: Search, weights: Array, rank: int, extra: int = 0) -> Array:
+        """Give the search the bound and the basis of some weights. Returns the eigenvectors."""
+        bound, vectors = self.bound(weights, rank, extra)
+        search.prove(bound, weights)
+        self.offer(search, vectors[:, :rank])
+        return vectors
+
+    def affine_losses(self, subspace: Array | None = None) -> AffineLosses:
+        """The losses of all projectors, or of those inside the span of an orthonormal basis."""
+        if subspace is not None:
+            covariances = gram_matrices(self.rows @ subspace, self.starts)
+        elif self.grams.stored is not None:
+            covariances = self.grams.stored
+        else:
+            covariances = gram_matrices(self.rows, self.starts)
+        return AffineLosses(self._blended(covariances), self.constants)
+
+    def to_columns(self, basis: Array) -> Array:
+        """An orthonormal basis of the same subspace in the user's columns."""
+        if self.axes is None:
+            return basis
+        # Shrunk axes come first. In echelon form, stretching them back cancels no digits.
+        echelon = np.linalg.qr(basis.T).R.T
+        return orthonormal(self.axes @ echelon)
+
+
+def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a symmetric matrix and their eigenvectors, largest first."""
+    size = len(matrix)
+    if PARTIAL_SPECTRUM_RATIO * count < size:
+        # SciPy has a BLAS of its own, whose threads would spin against NumPy's.
+        with blas_for(size // 4):
+            wanted = size - count, size - 1
+            values, vectors = eigh(matrix, subset_by_index=wanted, driver="evx", check_finite=False)
+        if len(values) == count:  # this driver can lose tied eigenvalues
+            return values[::-1], vectors[:, ::-1]
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
