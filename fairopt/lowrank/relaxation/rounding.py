@@ -1,0 +1,187 @@
+"""From a relaxed projector to a subspace.
+
+If every eigenvalue of the relaxed P is 0 or 1, it is a projector, and optimal. Otherwise P is moved
+to an extreme point of the relaxation's optimal set, which has few fractional eigenvalues, and none
+for two groups. Its top k eigenvectors, and random subspaces near P, then start a local search.
+
+Reference: Pataki (1998), On the Rank of Extreme Matrices in Semidefinite Programs and the
+Multiplicity of Optimal Eigenvalues.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fairopt.core.search import Search
+from fairopt.data.threads import blas_for
+from fairopt.data.types import Array
+from fairopt.lowrank.bases import orthonormal
+from fairopt.lowrank.program import AffineLosses, LowRankProgram
+from fairopt.lowrank.relaxation.barrier import RelaxedSolution, maximise_dual
+from fairopt.lowrank.relaxation.local_search import LONG_SEARCH, SHORT_SEARCH, local_search
+from fairopt.lowrank.relaxation.subspace import Relaxation
+
+# The walk to an extreme point.
+INTEGRAL = 1e-7  # an eigenvalue of P this near 0 or 1 counts as that
+CONSTRAINT_RCOND = 1e-11  # constraints this near to dependent count as one
+NO_DIRECTION = 1e-7  # a random direction that the constraints cut to this share is rounding
+LEVEL_SLOPE = 1e-9  # a cosine this small is zero, so that rounding does not pick the sign
+MIN_DISTANCE = 1e-12  # between a loss and the worst, where it divides
+
+# The local search.
+DEFAULT_STARTS = 12
+FINALISTS = 2  # the best of the short searches are continued
+NEAR_BLUR = 1e-6  # added to the eigenvalues of P and I - P, for a start inside P's range
+FAR_BLUR = 0.3  # the same, summed over all eigenvalues, for a start that strays
+
+# Choosing among equally fair subspaces.
+TIED = 1e-3  # from this eigenvalue k + 1 of P on, the optimum may not be unique
+TIE_WEIGHT = 1e-4  # of the overall loss, and the least relative gain in it that counts
+TIE_START_GAP = 1e-3  # how far the known weights may then be from optimal, relative to the value
+TIE_ACCURACY = 1e-10  # relative to the value: far finer than TIE_WEIGHT, to resolve that term
+
+
+def round_relaxation(
+    program: LowRankProgram,
+    relaxation: Relaxation,
+    k: int,
+    search: Search,
+    starts: int = DEFAULT_STARTS,
+) -> Array:
+    """Offer subspaces until the gap closes or the starts run out.
+
+    Returns the eigenvectors of the relaxed projector, the most used first.
+    """
+    affine, solution, _ = relaxation
+    with blas_for(affine.dimension):
+        relaxation.offer(search, solution.vectors[:, :k])
+        if not search.closed and k < affine.dimension:
+            solution = extreme_point(affine, solution, search)
+            first = solution.vectors[:, :k]
+            relaxation.offer(search, first)
+            others = _random_starts(relaxation.solution, k, starts - 1, search.rng())
+            _search_from(relaxation, [first, *others], search)
+        if search.closed and program.blend == 1:  # a blend counts the overall loss already
+            _break_ties(program, relaxation, k, search)
+    return relaxation.embed(solution.vectors)
+
+
+def extreme_point(
+    affine: AffineLosses, solution: RelaxedSolution, search: Search
+) -> RelaxedSolution:
+    """Move P to an extreme point of the relaxation, without raising the worst loss.
+
+    On t fractional eigenvectors, P can move in t(t+1)/2 directions. Keeping the trace, and the
+    worst groups' losses equal, takes one constraint for each of those groups. So with two groups
+    a direction is left for as long as any eigenvalue is fractional.
+    """
+    vectors, eigenvalues = solution.vectors.copy(), solution.eigenvalues.copy()
+    losses = affine.losses(vectors, eigenvalues)
+    worst_groups = [int(losses.argmax())]
+    generic = np.random.default_rng(0).standard_normal((affine.dimension, affine.dimension))
+    generic = generic + generic.T
+
+    for _ in range(affine.dimension + len(losses)):
+        fractional = np.flatnonzero((eigenvalues > INTEGRAL) & (eigenvalues < 1 - INTEGRAL))
+        if len(fractional) < 2 or not search.in_time():
+            break
+        face = vectors[:, fractional]
+        covariances = face.T @ affine.covariances[worst_groups] @ face
+        direction = _feasible_direction(covariances, face.T @ generic @ face)
+        if direction is None:
+            break
+        loss_slopes = -affine.flat @ (face @ direction @ face.T).ravel()
+
+        # Go until an eigenvalue reaches 0 or 1, or another group joins the worst. Each of those
+        # events has a rate, which is one over the step that it takes.
+        rate = _boundary_rate(eigenvalues[fractional], direction)
+        distances = np.maximum(losses[worst_groups[0]] - losses, MIN_DISTANCE)
+        joining_rates = (loss_slopes - loss_slopes[worst_groups[0]]) / distances
+        joining_rates[worst_groups] = 0.0
+        if joining_rates.max() > rate:
+            rate = joining_rates.max()
+            worst_groups.append(int(joining_rates.argmax()))
+        moved = np.diag(eigenvalues[fractional]) + direction / rate
+        eigenvalues[fractional], rotation = np.linalg.eigh(moved)
+        vectors[:, fractional] = face @ rotation
+        losses = losses + loss_slopes / rate
+
+    order = np.argsort(-eigenvalues, kind="stable")
+    eigenvalues = np.clip(eigenvalues[order], 0, 1)
+    return solution._replace(vectors=vectors[:, order], eigenvalues=eigenvalues)
+
+
+def _feasible_direction(covariances: Array, generic: Array) -> Array | None:
+    """A change of P with zero trace that moves these groups' losses alike, and not upwards.
+
+    It is the projection of the symmetric matrix `generic` on such changes. None if there are none.
+    """
+    flat = covariances.reshape(len(covariances), -1)
+    normals = np.vstack([np.eye(len(generic)).ravel(), flat[1:] - flat[0]]).T
+    multipliers = np.linalg.lstsq(normals, generic.ravel(), rcond=CONSTRAINT_RCOND)[0]
+    direction = generic.ravel() - normals @ multipliers
+    length = np.linalg.norm(direction)
+    if length < NO_DIRECTION * np.linalg.norm(generic):
+        return None
+    if flat[0] @ direction < -LEVEL_SLOPE * np.linalg.norm(flat[0]) * length:
+        direction = -direction
+    return direction.reshape(generic.shape)
+
+
+def _boundary_rate(eigenvalues: Array, direction: Array) -> float:
+    """One over the longest step t that keeps `0 <= diag(eigenvalues) + t * direction <= I`."""
+    below = eigenvalues**-0.5
+    above = (1 - eigenvalues) ** -0.5
+    towards_zero = -np.linalg.eigvalsh(direction * below * below[:, None])[0]
+    towards_one = np.linalg.eigvalsh(direction * above * above[:, None])[-1]
+    return float(max(towards_zero, towards_one))
+
+
+def _random_starts(
+    solution: RelaxedSolution, k: int, count: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Subspaces that favour each eigenvector by its odds p / (1 - p). Every second one strays."""
+    vectors, p = solution.vectors, solution.eigenvalues
+    for start in range(count):
+        blur = NEAR_BLUR if start % 2 == 0 else FAR_BLUR / len(vectors)
+        deviations = np.sqrt((p + blur) / (1 - p + blur))
+        gaussian = rng.standard_normal((len(vectors), k))
+        yield orthonormal((vectors * deviations) @ vectors.T @ gaussian)
+
+
+def _search_from(relaxation: Relaxation, starts: list[Array], search: Search) -> None:
+    """Search briefly from every start, and then at length from the best results."""
+    affine, solution, _ = relaxation
+    results = []
+    for start in starts:
+        if not search.running():
+            return
+        results.append(local_search(affine, start, solution.weights, SHORT_SEARCH, search))
+        relaxation.offer(search, results[-1].basis)
+    results.sort(key=lambda result: result.value)
+    for finalist in results[:FINALISTS]:
+        if search.running():
+            result = local_search(affine, finalist.basis, finalist.weights, LONG_SEARCH, search)
+            relaxation.offer(search, result.basis)
+
+
+def _break_ties(program: LowRankProgram, relaxation: Relaxation, k: int, search: Search) -> None:
+    """Among optimal subspaces, seek a lower overall loss, by adding a little of it to each loss."""
+    affine, solution, _ = relaxation
+    if k >= affine.dimension or solution.eigenvalues[k] < TIED or search.value <= search.noise:
+        return
+    overall = program.overall(search.candidate)
+    weight = TIE_WEIGHT * search.value / max(overall, search.value)
+    covariances = affine.covariances + weight * affine.covariance(program.overall_weights)
+    tilted = AffineLosses(covariances, affine.constants)
+    gap, accuracy = TIE_START_GAP * search.value, TIE_ACCURACY * search.value
+    solution = maximise_dual(tilted, k, solution.weights, gap, accuracy, search.in_time)
+
+    vectors = extreme_point(tilted, solution, search).vectors[:, :k]
+    value = float(affine.losses(vectors).max())
+    basis = relaxation.embed(vectors)
+    still_optimal = value <= max(search.value, search.bound * (1 + search.tol / 2))
+    if still_optimal and program.overall(basis) < (1 - TIE_WEIGHT) * overall:
+        search.insist(basis, value)
