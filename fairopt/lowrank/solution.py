@@ -15,7 +15,15 @@ from fairopt.errors import InputError
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CentredSolution(Solution):
-    """`mean` is the pooled mean, or zero without centring. `group_means` go with center="group"."""
+    """A solution for centred rows: the base of `LowRankSolution` and `ColumnSolution`.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (n_features,)
+        The mean of all training rows, or zero with ``center=False``.
+    group_means : dict or None
+        With ``center="group"``, each group's own mean, by label.
+    """
 
     mean: Array = field(repr=False)
     group_means: dict[Label, Array] | None = field(repr=False)
@@ -23,22 +31,68 @@ class CentredSolution(Solution):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LowRankSolution(CentredSolution):
-    """`components` is (rank, features), with orthonormal rows in order of pooled variance."""
+    """A subspace and its certificate, as `FairLowRank.solve` returns it.
+
+    It has all the attributes of `Solution` too.
+
+    Attributes
+    ----------
+    components : ndarray of shape (rank, n_features)
+        Orthonormal rows, from the most variance of all rows to the least.
+    rank : int
+        The number of components. It is k, unless a solver's option allowed more.
+    mean : ndarray of shape (n_features,)
+        The mean of all training rows, or zero with ``center=False``.
+    group_means : dict or None
+        With ``center="group"``, each group's own mean, by label.
+
+    Examples
+    --------
+    >>> import fairopt as fo
+    >>> data = fo.GroupedData([[1, 0], [-1, 0], [2, 0], [-2, 0]], groups=list("aabb"))
+    >>> solution = fo.FairLowRank(data, 1).solve()
+    >>> solution.transform([[3, 4]])
+    array([[3.]])
+    """
 
     components: Array = field(repr=False)
 
     @property
     def rank(self) -> int:
+        """The number of components."""
         return len(self.components)
 
     def transform(self, X: Any) -> Array:
-        """Coordinates of rows, about `mean`. A data frame's columns are matched by name."""
+        """Give rows their coordinates in the subspace.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_rows, n_features)
+            A frame's columns are matched by name.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, rank)
+            ``(X - mean) @ components.T``.
+        """
         matrix = self._matrix(X, len(self.mean))
         if sparse.issparse(matrix):
             return matrix @ self.components.T - self.components @ self.mean
         return (matrix - self.mean) @ self.components.T
 
     def inverse_transform(self, scores: Any) -> Array:
+        """Rebuild rows from their coordinates.
+
+        Parameters
+        ----------
+        scores : array-like of shape (n_rows, rank)
+            Coordinates, as from `transform`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_features)
+            ``scores @ components + mean``.
+        """
         scores = np.asarray(scores, float)
         if scores.ndim != 2 or scores.shape[1] != self.rank:
             raise InputError(f"The scores must have {self.rank} columns; got shape {scores.shape}.")
