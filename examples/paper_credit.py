@@ -15,8 +15,8 @@ import pandas as pd
 import fairopt as fo
 
 # Timing Algorithm 3's steps apart needs these, which are not public.
-from fairopt.lowrank.bicriteria import Plan, factor, sketch
-from fairopt.lowrank.space import Space
+from fairopt.lowrank.program import LowRankProgram
+from fairopt.lowrank.solvers.bicriteria import SketchSizes, right_factor, sketch
 
 
 def draw(sexes, size, rng):
@@ -48,13 +48,13 @@ def over(settings, samples, one):
 
 def milliseconds(blocks, k, runs, rng):
     rows = np.vstack(blocks)
-    space = Space(rows, np.array([0, len(blocks[0])]), np.zeros(2), np.ones(2))
-    plan, marks = Plan.of(2, 2 * k, p=1, simplified=True), []
+    program = LowRankProgram(rows, np.array([0, len(blocks[0])]), np.zeros(2), np.ones(2))
+    sizes, marks = SketchSizes.of(2, 2 * k, p=1, simplified=True), []
     for _ in range(runs):
         start = time.perf_counter()
-        parts = sketch(space, plan, rng)
+        parts = sketch(program, sizes, rng)
         sketched = time.perf_counter()
-        factor(*parts, plan.rank)
+        right_factor(*parts, sizes.rank)
         factored = time.perf_counter()
         np.linalg.svd(rows, full_matrices=False)
         marks.append([factored - start, factored - sketched, time.perf_counter() - factored])

@@ -11,8 +11,8 @@ from fairopt.columns.bounds import root_bound
 from fairopt.columns.table import Table
 from fairopt.core.checks import integer
 from fairopt.core.search import Search
-from fairopt.lowrank.bicriteria import Plan, factor, sketch, wider_rank
-from fairopt.lowrank.space import Space
+from fairopt.lowrank.program import LowRankProgram
+from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank, right_factor, sketch
 from fairopt.sketch.scores import leverage_scores, sample_rows
 
 
@@ -33,9 +33,9 @@ def bicriteria(
     if count is None:
         count = max(k, min(math.ceil(k * (1 + math.log(k))), allowed, d - 1))
     count = integer("count", count, max(fixed, 1), allowed, ", the number of columns allowed")
-    plan = Plan.of(groups, wider_rank(k, d) if rank is None else integer("rank", rank, 1, d), c, p)
+    plan = SketchSizes.of(groups, checked_rank(rank, k, d), c, p)
     starts = height * np.arange(groups)
-    space = Space(table.blocks.reshape(-1, d), starts, table.offsets, table.shares)
+    space = LowRankProgram(table.blocks.reshape(-1, d), starts, table.offsets, table.shares)
     repeats, rng = integer("repeats", repeats), search.rng()
     search.restart()
     search.prove(root_bound(table, count))
@@ -44,7 +44,9 @@ def bicriteria(
         if not search.step() and run:
             break
         # The floor lets columns outside the factor's support fill the count.
-        scores = leverage_scores(factor(*sketch(space, plan, rng), plan.rank))[table.free] + 1e-9
+        scores = (
+            leverage_scores(right_factor(*sketch(space, plan, rng), plan.rank))[table.free] + 1e-9
+        )
         sampled: Iterable[int] = (
             table.free[sample_rows(scores, count - fixed, rng).rows] if count > fixed else []
         )

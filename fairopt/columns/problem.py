@@ -99,7 +99,7 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
         unit = float((loss.scale * lengths.sum(axis=1)).max()) or 1.0
         roots = np.sqrt(loss.scale / unit)[:, None]
         blocks *= roots[:, :, None]
-        sizes = (np.sqrt(lengths) + self.grain / NULL) * roots
+        sizes = (np.sqrt(lengths) + self._column_noise / NULL) * roots
         free = np.setdiff1d(np.arange(self.data.n_features), self.include + self.exclude)
         table = Table(
             blocks,

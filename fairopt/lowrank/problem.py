@@ -14,46 +14,55 @@ from fairopt.data.block import as_numbers
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
-from fairopt.lowrank import polynomial, sdp
-from fairopt.lowrank.bicriteria import bicriteria
-from fairopt.lowrank.pooled import pooled
+from fairopt.lowrank.bases import complete, fix_signs, row_space
+from fairopt.lowrank.conditioning import condition
+from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.lowrank.reconstruction import Reconstruction
 from fairopt.lowrank.solution import LowRankSolution
-from fairopt.lowrank.space import Quadrics, Space, complete, fix_signs
-from fairopt.lowrank.spectral import spectral
-
-SOLVERS = {
-    "pooled": Solver(pooled),
-    "spectral": Solver(spectral),
-    "sdp": Solver(
-        sdp.sdp,
-        lambda p: sdp.too_large(p.space.width, p.data.n_groups),
-        lambda p: tuple(b for b in sdp.BACKENDS if not sdp.too_large(p.space.width, 1, b)),
-    ),
-    "bicriteria": Solver(bicriteria),
-    "polynomial": Solver(
-        polynomial.polynomial,
-        lambda p: polynomial.too_large(p.space.width, p.k),
-        waived_by=("sketch", "eps"),
-    ),
-}
+from fairopt.lowrank.solvers import AUTOMATIC, SOLVERS, sdp
 
 
 class FairLowRank(Reconstruction[LowRankSolution]):
-    """Find k orthonormal components that minimise the largest group's squared error.
+    """Fair PCA: the k components that minimise the largest group's squared error.
+
+    With A_g the centred rows of group g, and V the components as k orthonormal rows::
+
+        error_g = |A_g - A_g V.T V|²
+        minimise over V:  blend * max_g loss_g + (1 - blend) * overall
+
+    `loss_g` is `error_g` on the objective's scale, and `overall` is the mean error of all rows.
 
     Parameters
     ----------
-    data : GroupedData; a target is ignored.
-    k : the number of components.
-    objective : "mean", "total", "regret", "ratio" or "relative".
-    center : subtract the "pooled" mean, each "group"'s own, or nothing (False).
-    blend : minimise `blend * worst + (1 - blend) * overall`.
+    data : GroupedData
+        The rows and their groups. A target is ignored.
+    k : int
+        The number of components, from 1 to the number of features.
+    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+        A group's loss is its error per row, its whole error, its error per row beyond that of its
+        own PCA, its error over that of its own PCA, or its error over its sum of squares.
+    center : {"pooled", "group", False}, default "pooled"
+        Subtract the mean of all rows, each group's own mean, or nothing.
+    blend : float, default 1
+        From 0, which is ordinary PCA, to 1, where only the worst group counts.
+
+    Attributes
+    ----------
+    solvers : tuple of str
+        Those of "spectral", "sdp", "polynomial", "bicriteria" and "pooled" that apply.
+    own_best : ndarray of shape (n_groups,)
+        Each group's error under its own PCA of rank k.
+
+    See Also
+    --------
+    FairPCA : The same as a scikit-learn transformer.
 
     Examples
     --------
-    >>> data = GroupedData([[1, 0], [0, 1], [0, 1], [0, 1]], groups=[0, 1, 2, 3])
-    >>> solution = FairLowRank(data, 1, center=False).solve()
+    Ordinary PCA takes the second axis, and leaves the first group a loss of 1.
+
+    >>> data = GroupedData([[1, 0], [-1, 0]] + 3 * [[0, 1], [0, -1]], groups=list("aabbbbbb"))
+    >>> solution = FairLowRank(data, 1).solve()
     >>> round(solution.value, 6), str(solution.status)
     (0.5, 'optimal')
     """
@@ -75,68 +84,94 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         super().__init__(data, k, objective, center)
         self._arguments["blend"] = self.blend
 
-    def _definition(self) -> dict[str, Any]:
-        return super()._definition() | {"blend": self.blend}
-
     @cached_property
-    def space(self) -> Space:
-        return Space.of(self.factors, self.group_loss, self.overall_scale, self.k, self.blend)
-
-    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        return "spectral", options
-
-    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
-        space = self.space
-        search.unit = space.unit
-        search.noise = (
-            self._blended(self.group_loss.noise.max(), self.overall_scale * (self.grain**2).sum())
-            / space.unit
-        )
-        search.prove(self.blend * self.group_loss.floor / space.unit)
-        solver.run(space, self.k, search, **options)
-
-    def _measure(self, search: Search) -> Outcome:
-        # The data may span fewer dimensions than were asked for.
-        candidate = complete(
-            self.space.to_columns(search.candidate), search.info.get("rank", self.k)
-        )
-        scores = np.vstack([factor @ candidate for factor in self.factors])
-        turn = np.linalg.svd(np.linalg.qr(scores, mode="r"))[2]
-        components = np.ascontiguousarray(fix_signs(candidate @ turn.T).T)
-        outcome = self._outcome({"components": components}, self._errors(components))
-        return outcome._replace(value=self._blended(outcome.value, outcome.overall))
-
-    def _blended(self, worst: float, overall: float) -> float:
-        return float(self.blend * worst + (1 - self.blend) * overall)
-
-    def _errors(self, candidate: Array) -> Array:
-        def error(factor: Array) -> float:
-            residual = factor @ candidate.T @ candidate
-            residual -= factor
-            return float(np.vdot(residual, residual))
-
-        return np.array([*map(error, self.factors)])
+    def program(self) -> LowRankProgram:
+        """The problem in the coordinates and at the scale that the solvers see."""
+        return condition(self.factors, self.group_loss, self.overall_scale, self.k, self.blend)
 
     def evaluate(self, components: Any) -> dict[Label, float]:
-        """The group losses of a solution, or of the span of any rows (rank, features)."""
-        rows = getattr(components, "components", components)
-        rows, d = np.atleast_2d(as_numbers(rows, "components")).astype(float), self.data.n_features
-        if rows.ndim != 2 or rows.shape[1] != d or not np.isfinite(rows).all():
-            raise InputError(f"components must be finite, of shape (rank, {d}); got {rows.shape}.")
-        if not np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=1e-13):
-            _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
-            rows = axes[sizes > 1e-13 * sizes.max(initial=0)]
-        return by_label(self.data, self.group_loss(self._errors(rows)))
+        """Measure any subspace on this problem's rows.
+
+        Parameters
+        ----------
+        components : LowRankSolution, or array-like of shape (rank, n_features)
+            Rows that span the subspace. They need not be orthonormal.
+
+        Returns
+        -------
+        dict
+            Each group's loss, by label.
+        """
+        given = getattr(components, "components", components)
+        rows = np.atleast_2d(as_numbers(given, "components")).astype(float)
+        n_features = self.data.n_features
+        if rows.ndim != 2 or rows.shape[1] != n_features or not np.isfinite(rows).all():
+            raise InputError(
+                f"components must be finite, of shape (rank, {n_features}); got {rows.shape}."
+            )
+        return by_label(self.data, self.group_loss(self._errors(row_space(rows))))
 
     def to_cvxpy(self, form: str = "sdp") -> Any:
-        """The Fantope relaxation in the data's own units, with the variable "projector"."""
+        """Write the convex relaxation as a cvxpy problem, in the data's own units.
+
+        Parameters
+        ----------
+        form : {"sdp"}, default "sdp"
+            The only form.
+
+        Returns
+        -------
+        cvxpy.Problem
+            Its variable "projector" stands for ``V.T @ V``, and its optimum is a lower bound.
+        """
         if form != "sdp":
             raise unknown("form", form, ["sdp"])
         if obstacle := sdp.too_large(self.data.n_features, self.data.n_groups):
             raise InputError(f"The form 'sdp' does not apply: {obstacle}. Solve with 'spectral'.")
         loss = self.group_loss
-        grams = np.array([factor.T @ factor for factor in self.factors]) * loss.scale[:, None, None]
-        overall = np.tensordot(self.overall_scale / loss.scale, grams, 1)
-        grams = self.blend * grams + (1 - self.blend) * overall
-        constants = np.einsum("ijj->i", grams) - self.blend * loss.offset
-        return sdp.plain_fantope(Quadrics(grams, constants), self.k)
+        grams = np.array([factor.T @ factor for factor in self.factors])
+        covariances = self.blend * loss.scale[:, None, None] * grams
+        covariances += (1 - self.blend) * self.overall_scale * grams.sum(axis=0)
+        constants = np.einsum("ijj->i", covariances) - self.blend * loss.offset
+        return sdp.plain_model(AffineLosses(covariances, constants), self.k)
+
+    def _definition(self) -> dict[str, Any]:
+        return super()._definition() | {"blend": self.blend}
+
+    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        return AUTOMATIC, options
+
+    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
+        program = self.program
+        overall_noise = self.overall_scale * self._error_noise.sum()
+        search.unit = program.unit
+        search.noise = self._blended(self.group_loss.noise.max(), overall_noise) / program.unit
+        search.prove(self.blend * self.group_loss.floor / program.unit)
+        solver.run(program, self.k, search, **options)
+
+    def _measure(self, search: Search) -> Outcome:
+        basis = self.program.to_columns(search.candidate)
+        # The data may span fewer dimensions than were asked for.
+        basis = complete(basis, search.info.get("rank", self.k))
+        components = self._in_order_of_variance(basis)
+        outcome = self._outcome({"components": components}, self._errors(components))
+        return outcome._replace(value=self._blended(outcome.value, outcome.overall))
+
+    def _in_order_of_variance(self, basis: Array) -> Array:
+        """The principal axes of all the rows inside a subspace, as rows."""
+        scores = np.vstack([factor @ basis for factor in self.factors])
+        rotation = np.linalg.svd(np.linalg.qr(scores, mode="r")).Vh
+        return np.ascontiguousarray(fix_signs(basis @ rotation.T).T)
+
+    def _blended(self, worst: float, overall: float) -> float:
+        return float(self.blend * worst + (1 - self.blend) * overall)
+
+    def _errors(self, components: Array) -> Array:
+        """Each group's squared error on orthonormal rows, from its residuals."""
+
+        def error(factor: Array) -> float:
+            residual = factor @ components.T @ components
+            residual -= factor
+            return float(np.vdot(residual, residual))
+
+        return np.array([error(factor) for factor in self.factors])

@@ -1,4 +1,8 @@
-"""What low rank and column selection share: centred factors, and squared errors of rebuilding."""
+"""What low rank and column selection share: each rebuilds the centred rows from less of them.
+
+A group's rows enter only through its factor: a matrix with the same Gram matrix as its weighted,
+centred rows, and so with the same squared error under any linear map.
+"""
 
 from __future__ import annotations
 
@@ -21,61 +25,90 @@ from fairopt.lowrank.solution import CentredSolution
 
 C = TypeVar("C", bound=CentredSolution)
 
+# The rounding error in a column of a factor has two parts.
+FACTOR_ROUNDING = 30 * EPS  # from factoring, as a share of the centred column's length
+MEAN_ROUNDING = 2 * EPS  # from storing the data, as a share of the mean in each entry
+
+#: An error under this share of the top eigenvalue has lost too many digits in the Gram matrix.
+MIN_GRAM_ERROR = 1e-3
+THREADED_HEIGHT = 100  # factors taller than this are each worth a thread
+
 
 def rank_errors(factors: Sequence[Array], rank: int) -> Array:
     """For each factor, the least squared error of any approximation of this rank."""
-    each = partial(_rank_error, rank)
-    return np.array(parallel_map(each, factors) if len(factors[0]) > 100 else [*map(each, factors)])
+    rank_error = partial(_rank_error, rank)
+    if len(factors[0]) > THREADED_HEIGHT:
+        return np.array(parallel_map(rank_error, factors))
+    return np.array([rank_error(factor) for factor in factors])
 
 
 def _rank_error(rank: int, factor: Array) -> float:
+    """The sum of the squared singular values after the first `rank` (Eckart and Young)."""
     if rank >= min(factor.shape):
         return 0.0
     gram = factor @ factor.T if len(factor) < factor.shape[1] else factor.T @ factor
-    values = np.linalg.eigvalsh(gram)[::-1]
-    if values[rank:].sum() < 1e-3 * values[0]:  # squaring has cost too many of its digits
-        values = np.linalg.svd(factor, compute_uv=False) ** 2
-    return float(values[rank:].sum())
+    variances = np.linalg.eigvalsh(gram)[::-1]
+    if variances[rank:].sum() < MIN_GRAM_ERROR * variances[0]:
+        variances = np.linalg.svd(factor, compute_uv=False) ** 2
+    return float(variances[rank:].sum())
 
 
 class Reconstruction(Problem[C]):
-    """`factors[i]` has the same Gram matrix as group i's weighted, centred rows."""
+    """The base of `FairLowRank` and `FairColumnSelection`.
+
+    Attributes
+    ----------
+    factors : list of ndarray
+        Each group's factor.
+    mean : ndarray of shape (n_features,)
+        The mean of all rows, or zero without centring.
+    group_means : ndarray of shape (n_groups, n_features)
+        Each group's own mean.
+    sizes : ndarray of shape (n_groups,)
+        The sum of each group's row weights.
+    overall_scale : float
+        Takes the sum of the groups' errors to the overall loss.
+    """
 
     loss = Squared()
 
     def __init__(self, data: GroupedData, k: int, objective: str, center: str | bool) -> None:
         super().__init__(data, objective, k=k, center=center)
-        d, moments = data.n_features, data.moments
-        self.k = integer("k, the rank or count,", k, 1, d, ", the number of columns")
+        self.k = integer("k, the rank or count,", k, 1, data.n_features, ", the number of columns")
         if not isinstance(center, bool | str) or center not in ("pooled", "group", True, False):
             raise InputError(f"center must be 'pooled', 'group' or False; got {center!r}.")
         self.center = "pooled" if center is True else center
-        self.sizes = data.membership @ moments.weights
-        own = data.membership @ (moments.weights[:, None] * moments.means) / self.sizes[:, None]
-        common = moments.mean if center else -moments.origin
-        centres = own if center == "group" else np.broadcast_to(common, own.shape)
-        self.mean = (moments.origin + common)[:d]
-        self.group_means = (moments.origin + own)[:, :d]
-        with blas_for(d):
-            self.factors = [self._factor(group, centre) for group, centre in enumerate(centres)]
-            norms = np.array([np.linalg.norm(factor, axis=0) for factor in self.factors])
-            #: The rounding error in each group's columns.
-            self.grain = EPS * (30 * norms + 2 * np.sqrt(self.sizes)[:, None] * np.abs(self.mean))
+        self.sizes = data.membership @ data.moments.weights
+        # Overlapping groups count every row the same number of times, which this divides out.
+        total_weight = data.moments.weights.sum() if objective == "total" else 1.0
+        self.overall_scale = total_weight / self.sizes.sum()
+        with blas_for(data.n_features):
+            self._centre_and_factor()
             self.group_loss = group_loss(
                 objective,
                 data.labels,
                 self.sizes,
-                (self.grain**2).sum(axis=1),
+                self._error_noise,
                 lambda: self.own_best,
-                lambda: (norms**2).sum(axis=1),
+                lambda: (self._column_lengths**2).sum(axis=1),
             )
-        # With overlapping groups every row is in the same number of them.
-        rows = moments.weights.sum()
-        self.overall_scale = (rows if objective == "total" else 1.0) / self.sizes.sum()
         self._warn_about_small_groups()
 
-    def _definition(self) -> dict[str, Any]:
-        return super()._definition() | {"k": self.k, "center": self.center}
+    @cached_property
+    def own_best(self) -> Array:
+        """Each group's squared error under its own best approximation of rank k."""
+        return rank_errors(self.factors, self.k)
+
+    def _centre_and_factor(self) -> None:
+        """Set the means and factors. The moments' own means are relative to their origin."""
+        moments, n_features = self.data.moments, self.data.n_features
+        sums = self.data.membership @ (moments.weights[:, None] * moments.means)
+        own = sums / self.sizes[:, None]
+        common = moments.mean if self.center else -moments.origin
+        centres = own if self.center == "group" else np.broadcast_to(common, own.shape)
+        self.mean = (moments.origin + common)[:n_features]
+        self.group_means = (moments.origin + own)[:, :n_features]
+        self.factors = [self._factor(group, centre) for group, centre in enumerate(centres)]
 
     def _factor(self, group: int, centre: Array) -> Array:
         cells = cells_of(self.data, group)
@@ -83,13 +116,30 @@ class Reconstruction(Problem[C]):
         return rows if len(cells) == 1 or not rows.any() else compress(rows)
 
     @cached_property
-    def own_best(self) -> Array:
-        return rank_errors(self.factors, self.k)
+    def _column_lengths(self) -> Array:
+        """The length of each centred column, for each group."""
+        return np.array([np.linalg.norm(factor, axis=0) for factor in self.factors])
 
-    def _outcome(self, model: dict[str, Any], raw: Array) -> Outcome:
-        losses, means = self.group_loss(raw), None
+    @cached_property
+    def _column_noise(self) -> Array:
+        """The length of the rounding error in each of those columns."""
+        mean_lengths = np.outer(np.sqrt(self.sizes), np.abs(self.mean))
+        return FACTOR_ROUNDING * self._column_lengths + MEAN_ROUNDING * mean_lengths
+
+    @property
+    def _error_noise(self) -> Array:
+        """For each group, the squared error that rounding alone can cause."""
+        return (self._column_noise**2).sum(axis=1)
+
+    def _definition(self) -> dict[str, Any]:
+        return super()._definition() | {"k": self.k, "center": self.center}
+
+    def _outcome(self, model: dict[str, Any], errors: Array) -> Outcome:
+        """A model with its means and losses, given the groups' squared errors."""
+        group_means = None
         if self.center == "group":
-            means = dict(zip(self.data.labels, self.group_means, strict=True))
-        overall = float(self.overall_scale * raw.sum())
-        model = model | {"mean": self.mean, "group_means": means}
+            group_means = dict(zip(self.data.labels, self.group_means, strict=True))
+        model = model | {"mean": self.mean, "group_means": group_means}
+        losses = self.group_loss(errors)
+        overall = float(self.overall_scale * errors.sum())
         return Outcome(model, losses, overall, float(losses.max()))

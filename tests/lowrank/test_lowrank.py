@@ -173,7 +173,7 @@ def test_polynomial_closes_loose_relaxations(d, k):
 
 @pytest.mark.parametrize("k", [1, 2])
 def test_polynomial_finds_its_own_way_from_a_poor_start(k, monkeypatch):
-    from fairopt.lowrank import polynomial, pooled
+    from fairopt.lowrank.solvers import polynomial, pooled
 
     problem = from_blocks(loose_case(3, k), k)
     good = problem.solve()
@@ -184,7 +184,7 @@ def test_polynomial_finds_its_own_way_from_a_poor_start(k, monkeypatch):
 
 
 def test_polynomial_lifts_from_a_real_sketch(monkeypatch):
-    from fairopt.lowrank import polynomial
+    from fairopt.lowrank.solvers import polynomial
 
     rng = np.random.default_rng(0)
     turn = ortho_group.rvs(40, random_state=0)[:3]
@@ -210,7 +210,7 @@ def test_polynomial_lifts_from_a_real_sketch(monkeypatch):
 
 
 def test_polynomial_has_a_time_limit_by_default(monkeypatch):
-    from fairopt.lowrank import polynomial
+    from fairopt.lowrank.solvers import polynomial
 
     monkeypatch.setattr(polynomial, "DEFAULT_SECONDS", 1.5)
     problem = from_blocks(unit_vectors(12, 80, 0), 3)

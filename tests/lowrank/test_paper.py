@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fairopt as fo
-from fairopt.lowrank.bicriteria import Plan, wider_rank
+from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank
 from fairopt.sketch.embeddings import dvoretzky_embedding
 from tests.reference import masks_of, sample
 
@@ -44,8 +44,8 @@ def test_a_dense_g_measures_the_sum_and_a_block_diagonal_one_the_worst():
 
 def test_algorithm_3s_rank_and_p_are_kept_meaningful():
     k, d = 5, 23
-    assert k * np.log(np.log(k)) * np.log(d) ** 2 > d > wider_rank(k, d) == 10
-    assert 0.5 * np.log(2) < Plan.of(2, 10, c=0.5).p == 1
+    assert k * np.log(np.log(k)) * np.log(d) ** 2 > d > checked_rank(None, k, d) == 10
+    assert 0.5 * np.log(2) < SketchSizes.of(2, 10, c=0.5).p == 1
 
 
 def test_algorithm_4s_coefficients_do_not_solve_the_sampled_regression():

@@ -1,0 +1,146 @@
+"""The solver "polynomial": a global search that ends within a factor (1 + eps)² of the optimum.
+
+It starts from the answer of "spectral". Each step sets `level = value / (1 + eps)²`, and asks
+whether any subspace keeps every loss at or below that level. That is a system of polynomial
+inequalities, which SCIP decides. A solution lowers the value. If there is none, then
+
+    optimum > level,
+
+and the level is the bound. The square is there because the paper's costs are norms.
+
+Data wider than `k² log(ℓ + 1) / eps²` dimensions, for ℓ groups, are first multiplied by a Gaussian
+sketch. That keeps the errors only with some probability, so the bound is then that of "spectral",
+and the sketch's own goes into `info`.
+
+Reference: Song, Vakilian, Woodruff and Zhou (2024), On Socially Fair Low-Rank Approximation and
+Column Subset Selection, Algorithms 1 and 2. docs/paper.md lists the departures.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from fairopt.core.checks import integer, number
+from fairopt.core.search import Search
+from fairopt.data.types import Array
+from fairopt.errors import InputError
+from fairopt.lowrank.bases import complete, orthonormal
+from fairopt.lowrank.polynomial_system import can_decide, decide
+from fairopt.lowrank.program import LowRankProgram
+from fairopt.lowrank.relaxation.local_search import LONG_SEARCH, local_search
+from fairopt.lowrank.solvers.spectral import spectral
+from fairopt.regression.right_factor import fair_right_factor
+from fairopt.sketch.embeddings import gaussian_embedding
+
+MAX_DIMENSION = 30
+MAX_UNKNOWNS = 150
+FEW_UNKNOWNS = 8  # with more than this, the search has a time limit by default
+DEFAULT_SECONDS = 60.0
+REGRESSION_MAX_ITER = 100
+#: The search aims this share of eps inside its factor, so that the recomputed value keeps it too.
+EPS_MARGIN = 1e-4
+
+
+def polynomial(
+    program: LowRankProgram, k: int, search: Search, *, eps: float = 0.01, sketch: int | None = None
+) -> None:
+    """End with `value <= (1 + eps)**2 * bound`. With a sketch, that holds in the sketch alone."""
+    eps = number("eps", eps, 0, 1, closed=False)
+    if sketch is None:
+        dimension = max(k + 1, math.ceil(k**2 * math.log(program.n_groups + 1) / eps**2))
+    else:
+        dimension = integer("sketch", sketch, k + 1)
+    dimension = min(dimension, program.dimension)
+    if obstacle := too_large(dimension, k):
+        raise InputError(f"The solver 'polynomial' does not apply: {obstacle}. Use 'spectral'.")
+    if math.isinf(search.deadline) and _n_unknowns(dimension, k) > FEW_UNKNOWNS:
+        search.deadline = time.perf_counter() + DEFAULT_SECONDS
+
+    search.info |= {"width": dimension, "systems": 0}
+    spectral(program, k, search)
+    if dimension == program.dimension:
+        _lower_level(program, k, eps, search, lambda basis: _lift(program, basis, search))
+    else:
+        _search_in_sketch(program, k, eps, search, dimension)
+
+
+def too_large(dimension: int, k: int) -> str | None:
+    """Why a system of this size is out of reach, or None if it is not."""
+    if k < dimension and (dimension > MAX_DIMENSION or _n_unknowns(dimension, k) > MAX_UNKNOWNS):
+        return (
+            f"the polynomial system is too large, with rank {k} in {dimension} dimensions (the "
+            f"limits are {MAX_DIMENSION} dimensions and {MAX_UNKNOWNS} unknowns; sketch= narrows "
+            "it)"
+        )
+    return None
+
+
+def _n_unknowns(dimension: int, k: int) -> int:
+    """The entries in a basis of the subspace, or of its complement if that is smaller."""
+    return dimension * min(k, dimension - k)
+
+
+def _search_in_sketch(
+    program: LowRankProgram, k: int, eps: float, search: Search, dimension: int
+) -> None:
+    """Lower the level on the sketched rows, and lift each subspace found back to the real ones."""
+    S = gaussian_embedding(dimension, program.dimension, search.rng()).T
+    sketched = LowRankProgram(
+        program.rows @ S,
+        program.starts,
+        program.offsets,
+        program.overall_weights,
+        blend=program.blend,
+    )
+    inner = search.child()
+    inner.info = search.info  # so that the systems are counted there
+    lifted_values = []
+
+    def lift(basis: Array) -> None:
+        lifted_values.append(_lift(program, S @ basis, search))
+
+    spectral(sketched, k, inner)
+    lift(inner.candidate)
+    _lower_level(sketched, k, eps, inner, lift)
+    search.limited |= inner.limited
+    search.info["lifted_value"] = search.unit * min(lifted_values)
+    search.info["sketch_bound"] = search.unit * inner.bound
+
+
+def _lower_level(
+    program: LowRankProgram, k: int, eps: float, search: Search, lift: Callable[[Array], object]
+) -> None:
+    """Algorithm 2: lower the level until the system has no solution. `lift` gets each one found."""
+    factor = (1 + eps) ** 2 * (1 - EPS_MARGIN * eps)
+    while search.value / factor > search.bound and search.running():
+        value, level = search.value, search.value / factor
+        affine = program.affine_losses()
+        if k >= program.dimension or not can_decide(affine, level):
+            return
+        search.info["systems"] += 1
+        basis, bound = decide(affine, k, search.bound, level, search.seconds_left)
+        search.prove(bound)
+        if basis is None:
+            search.limited |= bound < level
+            return
+        lift(basis)
+        polished = local_search(affine, basis, program.equal_weights, LONG_SEARCH, search)
+        program.offer(search, polished.basis)
+        if search.value > (value + level) / 2:  # eps is finer than SCIP's own tolerance
+            return
+
+
+def _lift(program: LowRankProgram, directions: Array, search: Search) -> float:
+    """Algorithm 1's output: offer the subspace of a fair regression, and return its value.
+
+    With the left factors `X_i = A_i @ directions` fixed, the right factor V that minimises the
+    worst `|X_i V - A_i|²` is a convex problem.
+    """
+    blocks = program.blocks()
+    lefts = [block @ directions for block in blocks]
+    offsets = program.blend * program.offsets
+    right = fair_right_factor(lefts, blocks, offsets, search.child(max_iter=REGRESSION_MAX_ITER))
+    basis = complete(orthonormal(right.T), directions.shape[1])
+    return program.offer(search, basis)
