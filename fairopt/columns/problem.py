@@ -17,6 +17,8 @@ from fairopt.columns.table import NULL, Table, squares
 from fairopt.core.checks import integer
 from fairopt.core.problem import Outcome, Solver
 from fairopt.core.search import Search
+from fairopt.core.solution import Solution
+from fairopt.data.frames import column_names, name_order
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, listing, unknown
@@ -140,5 +142,18 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
 
     def evaluate(self, columns: Any) -> dict[Label, float]:
         """The group losses of a solution, or of any columns, by index or name."""
-        chosen = self._indices(columns.columns if isinstance(columns, ColumnSolution) else columns)
+        if isinstance(columns, Solution):
+            columns = self._columns_of(columns)
+        chosen = self._indices(column_names(columns) or columns)
         return by_label(self.data, self.group_loss(self._errors(chosen)))
+
+    def _columns_of(self, solution: Solution) -> list[int]:
+        """Where a solution's columns are among this problem's features."""
+        if not isinstance(solution, ColumnSolution):
+            raise InputError(f"A {type(solution).__name__} has no columns to evaluate.")
+        names, n_features = self.data.feature_names, self.data.n_features
+        order = name_order(solution.feature_names, names, "The solution's features")
+        if len(solution.mean) != n_features:
+            raise InputError(f"The solution has {len(solution.mean)} features, not {n_features}.")
+        is_chosen = np.isin(np.arange(n_features), solution.columns)
+        return np.flatnonzero(is_chosen[order]).tolist()

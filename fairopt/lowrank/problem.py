@@ -10,7 +10,9 @@ import numpy as np
 from fairopt.core.checks import number
 from fairopt.core.problem import Outcome, Solver
 from fairopt.core.search import Search
+from fairopt.core.solution import Solution
 from fairopt.data.block import as_numbers
+from fairopt.data.frames import by_feature, name_order
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
@@ -95,16 +97,24 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         Parameters
         ----------
         components : LowRankSolution, or array-like of shape (rank, n_features)
-            Rows that span the subspace. They need not be orthonormal.
+            Rows that span the subspace. They need not be orthonormal. The features of a solution,
+            a data frame or a dict are matched by name, if the data have names.
 
         Returns
         -------
         dict
             Each group's loss, by label.
         """
-        given = getattr(components, "components", components)
+        names, n_features = self.data.feature_names, self.data.n_features
+        if isinstance(components, LowRankSolution):
+            order = name_order(components.feature_names, names, "The solution's features")
+            given = components.components[:, order]
+        elif isinstance(components, Solution):
+            raise InputError(f"A {type(components).__name__} has no components to evaluate.")
+        else:
+            given = getattr(components, "components", components)
+            given = by_feature(given, names, "components", axis=1)
         rows = np.atleast_2d(as_numbers(given, "components")).astype(float)
-        n_features = self.data.n_features
         if rows.ndim != 2 or rows.shape[1] != n_features or not np.isfinite(rows).all():
             raise InputError(
                 f"components must be finite, of shape (rank, {n_features}); got {rows.shape}."
