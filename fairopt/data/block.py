@@ -209,11 +209,14 @@ class Block:
             return X, Y
         if isinstance(rows, slice):
             return self.X[rows] - origin[:d], Y
-        # ndarray.take is the faster gather, but it would copy all of a strided array first.
-        X = self.X.take(rows, axis=0) if self.X.flags.c_contiguous else self.X[rows]
-        X = X.astype(np.float64, copy=False)
+        X = self.features(rows).astype(np.float64, copy=False)
         X -= origin[:d]
         return X, Y
+
+    def features(self, rows: Array) -> Array:
+        """A copy of some rows of a dense X."""
+        # ndarray.take is the faster gather, but it would copy all of a strided array first.
+        return self.X.take(rows, axis=0) if self.X.flags.c_contiguous else self.X[rows]
 
     def dense(self, rows: Array) -> Array:
         """A few rows of [X, Y] as one float64 array."""

@@ -17,7 +17,13 @@ from fairopt.data.moments import Moments
 from fairopt.data.sources.distributed import dask_blocks, is_dask
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.sources.streaming import Batches, Streamed
-from fairopt.data.summary import Summary, merge_summaries, summarise
+from fairopt.data.summary import (
+    DeferredSummary,
+    Summary,
+    is_worth_deferring,
+    merge_summaries,
+    summarise,
+)
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, listing, warn
 
@@ -68,7 +74,7 @@ class GroupedData:
         else:
             rows = InMemory([Block.of(X, y, groups, sample_weight)])
             warn_if_reordered(X, y=y, groups=groups, sample_weight=sample_weight)
-        self._load(rows, rows.fold(summarise, merge_summaries), overlapping, feature_names)
+        self._load(rows, _summary_of(rows), overlapping, feature_names)
         if groups is None:
             warn("No group labels were given, so all rows form one group: the ordinary fit.")
         check_labels(self)
@@ -121,7 +127,7 @@ class GroupedData:
     def _load(
         self,
         rows: Partitions[Block],
-        summary: Summary,
+        summary: Summary | DeferredSummary,
         overlapping: bool,
         feature_names: Sequence[str] | None,
     ) -> None:
@@ -130,10 +136,9 @@ class GroupedData:
             raise InputError(f"The data have no rows{weightless}.")
         self.rows = rows
         self.schema = summary.schema
-        self._summary = summary
         self.classes = self.schema.split_classes
         self.target_names = self.schema.target_names
-        self.moments = Moments.of(summary.cells)
+        self.moments = Moments.of(summary)
         self.overlapping = bool(overlapping)
         self.labels, self.membership = form_groups(
             self.schema.label_names, self.moments.keys, overlapping
@@ -171,9 +176,15 @@ def assemble(
 ) -> GroupedData:
     """Data from blocks that are already checked."""
     data = GroupedData.__new__(GroupedData)
-    summary = summary or rows.fold(summarise, merge_summaries)
-    data._load(rows, summary, overlapping, feature_names)
+    data._load(rows, summary or _summary_of(rows), overlapping, feature_names)
     return data
+
+
+def _summary_of(rows: Partitions[Block]) -> Summary | DeferredSummary:
+    """One pass over the rows. Only rows in memory are sure to be there for a second."""
+    if rows.elsewhere is None and len(rows.local()) == 1 and is_worth_deferring(rows.local()[0]):
+        return DeferredSummary(rows.local()[0])
+    return rows.fold(summarise, merge_summaries)
 
 
 def subset_of_rows(data: GroupedData, keep: Array) -> GroupedData:
@@ -227,7 +238,9 @@ def aligned_with(data: GroupedData, reference: GroupedData, what: str) -> Groupe
         what,
     )
     rows = data.rows.map(partial(_align_block, alignment))
-    aligned = assemble(rows, data._summary.aligned(alignment), reference.overlapping)
+    summary = data.moments.summary
+    reordered = summary.aligned(alignment) if isinstance(summary, Summary) else None
+    aligned = assemble(rows, reordered, reference.overlapping)
     aligned.encoding = data.encoding
     aligned.source = data.source
     aligned.classes = data.classes if reference.classes is None else reference.classes

@@ -1,0 +1,145 @@
+"""The pass over a block that finds each cell's mean and factor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from fairopt.data.block import Block, to_dense
+from fairopt.data.factor import factor_gram
+from fairopt.data.sizes import check_factor_size
+from fairopt.data.summary.cells import Cell, Summary, merge_by_key
+from fairopt.data.summary.rows import CellRows, piece_count
+from fairopt.data.threads import WIDE, blas_for, parallel_map
+from fairopt.data.types import Array, Key
+
+#: Numbers in one thread's task, so that one large cell still uses every core.
+TASK_SIZE = 2**23
+#: Threads pay from this many numbers in all, and from this many in the average task.
+THREADED_SIZE = 2**21
+THREADED_TASK_SIZE = 2**14
+#: From this many wide tasks on, a thread for each beats BLAS's own threads.
+MANY_TASKS = 4
+#: Cells with at least this share of the rows lie close together in memory, and are read together.
+INTERLEAVED_SHARE = 1 / 64
+#: The least rows per column in a piece, so that adding up the pieces' Gram matrices costs little.
+DENSE_ROWS_PER_COLUMN = 4
+SPARSE_ROWS_PER_COLUMN = 16
+
+#: One thread's work: some rows of each of some cells.
+Task: TypeAlias = dict[Key, Array]
+
+
+def factor_size(block: Block) -> int:
+    """The most numbers that the factors of a block's cells can hold."""
+    return block.width * sum(min(len(rows), block.width) for rows in block.cells.values())
+
+
+def summarise(block: Block) -> Summary:
+    """Reduce a block to its cells."""
+    check_factor_size(factor_size(block))
+    tasks = _tasks(block)
+    run = partial(_run_task, block)
+    size = block.X.shape[0] * block.width
+    large = size > max(THREADED_SIZE, len(tasks) * THREADED_TASK_SIZE)
+    threaded = large and (block.width < WIDE or len(tasks) >= MANY_TASKS)
+    with blas_for(block.width):
+        results = parallel_map(run, tasks) if threaded else map(run, tasks)
+        cells = merge_by_key(part for result in results for part in result.items())
+    return Summary(block.schema, cells, frozenset(block.cells.keys() - cells.keys()))
+
+
+def _tasks(block: Block) -> list[Task]:
+    """Divide the cells' rows into tasks."""
+    cells = {key: rows for key, rows in block.cells.items() if len(rows)}
+    if block.width >= WIDE:  # merging wide factors would cost more than the threads gain
+        return [{key: rows} for key, rows in cells.items()]
+    least = max(INTERLEAVED_SHARE * block.X.shape[0], block.width)
+    large = {key: rows for key, rows in cells.items() if len(rows) > least}
+    tasks = _divide(large, block.width) if large else []
+    for key, rows in cells.items():
+        if key not in large:
+            tasks += _divide({key: rows}, block.width)
+    return tasks
+
+
+def _divide(task: Task, width: int) -> list[Task]:
+    """Cut a task into equal ones of about TASK_SIZE numbers."""
+    count = math.ceil(sum(map(len, task.values())) * width / TASK_SIZE)
+    if count <= 1:
+        return [task]
+    parts = {key: np.array_split(rows, count) for key, rows in task.items()}
+    return [{key: parts[key][index] for key in task} for index in range(count)]
+
+
+def _run_task(block: Block, task: Task) -> dict[Key, Cell]:
+    """The cells of a task's rows."""
+    cells = {key: CellRows(block, rows) for key, rows in task.items()}
+    # NaN, infinity and overflow show in the results, which are checked.
+    with np.errstate(invalid="ignore", over="ignore"):
+        if all(len(rows) <= block.width for rows in task.values()):
+            return {key: _short_cell(cell) for key, cell in cells.items()}
+        grams = _gram_matrices(block, list(cells.values()))
+        return {key: _tall_cell(cells[key], gram) for key, gram in zip(cells, grams, strict=True)}
+
+
+def _piece_count(block: Block, n_rows: float) -> int:
+    """The number of pieces in which to sum a Gram matrix."""
+    per_column = SPARSE_ROWS_PER_COLUMN if block.schema.sparse else DENSE_ROWS_PER_COLUMN
+    return piece_count(block, n_rows, per_column * block.width)
+
+
+def _gram_matrices(block: Block, cells: list[CellRows]) -> Array:
+    """Each cell's Gram matrix.
+
+    The cells take turns, a piece each. Where their rows are mixed, the pieces of one turn come
+    from one stretch of memory, which is thus fetched once and not once for each cell.
+    """
+    turns = _piece_count(block, sum(len(cell.rows) for cell in cells) / len(cells))
+    readers = [cell.pieces(turns) for cell in cells]
+    grams = np.zeros((len(cells), block.width + 1, block.width + 1))
+    for _ in range(turns):
+        for gram, reader in zip(grams, readers, strict=True):
+            piece = next(reader)
+            gram += to_dense(piece.T @ piece)
+    if not np.isfinite(grams).all():
+        raise block.non_finite_error()
+    return grams
+
+
+def _short_cell(cell: CellRows) -> Cell:
+    """With no more rows than columns, the centred rows are their own smallest factor."""
+    weights = cell.block.weights_of(cell.rows)
+    factor = cell.block.dense(cell.rows)
+    factor -= cell.shift
+    mean = cell.mean(weights @ factor)
+    factor -= mean.delta
+    factor *= np.sqrt(weights)[:, None]
+    if not np.isfinite(np.vdot(factor, factor)):
+        raise cell.block.non_finite_error()
+    return Cell(**vars(mean), factor=factor)
+
+
+def _tall_cell(cell: CellRows, gram: Array) -> Cell:
+    """Centre the Gram matrix of the shifted rows, and factor it."""
+    mean = cell.mean(gram[-1, :-1])
+    delta = mean.delta
+
+    def products(right: Array, back: bool) -> Iterator[tuple[Array, Array | None]]:
+        # The centred rows are each piece's other columns, less its last one times delta.
+        centring = np.vstack([right, -delta @ right])
+        for piece in cell.pieces(_piece_count(cell.block, mean.count)):
+            image = piece @ centring
+            if back:
+                both = piece.T @ image
+                yield image, both[:-1] - np.outer(delta, both[-1])
+            else:
+                yield image, None
+
+    scatter = gram[:-1, :-1] - mean.weight * np.outer(delta, delta)
+    factor = factor_gram(scatter, np.diag(gram)[:-1], products)
+    return Cell(**vars(mean), factor=factor)
