@@ -16,7 +16,7 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.estimators.base import FairEstimator
 from fairopt.regression.problem import FairRegression
-from fairopt.regression.raw import RawLosses
+from fairopt.regression.raw_losses import RawLosses
 
 
 def _one_pass(estimator: FairRegressor) -> bool:

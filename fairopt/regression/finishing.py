@@ -9,11 +9,11 @@ import numpy as np
 from fairopt.core.losses import Squared
 from fairopt.core.search import Search
 from fairopt.data.types import Array, Matrix
-from fairopt.regression.atoms import Quadratics
-from fairopt.regression.frame import Frame
-from fairopt.regression.native import solve_natively
-from fairopt.regression.program import Program
-from fairopt.regression.terms import Terms
+from fairopt.regression.program.oracles.factors import Quadratics
+from fairopt.regression.program.preconditioner import Frame
+from fairopt.regression.program.program import Program
+from fairopt.regression.program.terms import Terms
+from fairopt.regression.solvers.choice import solve_natively
 
 ACTIVE = 1e-5  # a group with less dual weight than this, relative to the most, sets nothing
 

@@ -23,15 +23,15 @@ from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
 from fairopt.errors import InfeasibleCapError, InputError, SolverError, unknown
 from fairopt.regression.finishing import break_ties, zero_small
-from fairopt.regression.forms import FORMS, plain_problem
-from fairopt.regression.frame import Frame, Scatter
-from fairopt.regression.native import solve_natively
-from fairopt.regression.program import Program
-from fairopt.regression.raw import OWN_BEST_TOL, RawLosses
-from fairopt.regression.restrictions import Restrictions
+from fairopt.regression.methods.formulations import FORMS, plain_problem
+from fairopt.regression.program.preconditioner import Frame, Scatter
+from fairopt.regression.program.program import Program
+from fairopt.regression.program.regulariser import Restrictions
+from fairopt.regression.program.terms import Terms
+from fairopt.regression.raw_losses import OWN_BEST_TOL, RawLosses
 from fairopt.regression.solution import RegressionSolution, shifted_intercept
 from fairopt.regression.solvers import SOLVERS, choose, form_obstacle, second_choice
-from fairopt.regression.terms import Terms
+from fairopt.regression.solvers.choice import solve_natively
 
 
 class FairRegression(Problem[RegressionSolution]):

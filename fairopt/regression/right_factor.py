@@ -11,11 +11,11 @@ from fairopt.core.losses import Squared
 from fairopt.core.search import Search
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
-from fairopt.regression.atoms import Quadratics
-from fairopt.regression.frame import Frame, Scatter
-from fairopt.regression.native import solve_natively
-from fairopt.regression.program import Program
-from fairopt.regression.terms import Terms
+from fairopt.regression.program.oracles.factors import Quadratics
+from fairopt.regression.program.preconditioner import Frame, Scatter
+from fairopt.regression.program.program import Program
+from fairopt.regression.program.terms import Terms
+from fairopt.regression.solvers.choice import solve_natively
 
 
 def fair_right_factor(

@@ -79,7 +79,7 @@ def test_bound_holds_wherever_a_solver_is_stopped(seed):
 
 @pytest.mark.parametrize("loss", ["squared", "absolute", "max", fo.Lp(1.5), fo.Huber(1)], ids=str)
 def test_bound_survives_wrong_duals(loss, monkeypatch):
-    from fairopt.regression import convex
+    from fairopt.regression.solvers import conic as convex
 
     X, y, labels = sample(3)
     options = {"lasso": 0.05, "bounds": (-0.4, None)}

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.atoms import Quadratics
-from fairopt.regression.cutting_plane import cutting_plane
-from fairopt.regression.interior_point import beats_cutting_planes, interior_point
-from fairopt.regression.newton import MAX_UNKNOWNS, newton
-from fairopt.regression.passes import Passes
-from fairopt.regression.program import Program
+from fairopt.regression.program.oracles.factors import Quadratics
+from fairopt.regression.program.oracles.rows import Passes
+from fairopt.regression.program.program import Program
+from fairopt.regression.solvers.cutting_plane import cutting_plane
+from fairopt.regression.solvers.interior_point import beats_cutting_planes, interior_point
+from fairopt.regression.solvers.newton import MAX_UNKNOWNS, newton
 
 
 def solve_natively(program: Program, search: Search, start: Array | None = None) -> Search:

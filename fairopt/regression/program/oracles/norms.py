@@ -12,9 +12,9 @@ from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, local_block, rows_of
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
-from fairopt.regression.atoms import Atoms
-from fairopt.regression.frame import Frame
-from fairopt.regression.terms import Measured, Terms
+from fairopt.regression.program.oracles.factors import Atoms
+from fairopt.regression.program.preconditioner import Frame
+from fairopt.regression.program.terms import Measured, Terms
 
 
 def norm_rows(data: GroupedData) -> tuple[Block, list[Array]]:

@@ -13,14 +13,14 @@ from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.types import Array, Key
 from fairopt.errors import SolverError
-from fairopt.regression.atoms import Atoms, Quadratics
-from fairopt.regression.frame import Frame, Scatter
-from fairopt.regression.native import solve_natively
-from fairopt.regression.passes import Passes
-from fairopt.regression.program import Program
+from fairopt.regression.program.oracles.factors import Atoms, Quadratics
+from fairopt.regression.program.oracles.norms import Norms, norm_rows
+from fairopt.regression.program.oracles.rows import Passes
+from fairopt.regression.program.preconditioner import Frame, Scatter
+from fairopt.regression.program.program import Program
+from fairopt.regression.program.terms import Measured, Terms, combine, merge_runs
 from fairopt.regression.solution import shifted_intercept
-from fairopt.regression.terms import Measured, Terms, combine, merge_runs
-from fairopt.regression.user_norm import Norms, norm_rows
+from fairopt.regression.solvers.choice import solve_natively
 
 OWN_BEST_TOL = 1e-10
 

@@ -14,8 +14,8 @@ from fairopt.core.methods.level_method import Cuts
 from fairopt.data.sizes import check_size
 from fairopt.data.types import Array
 from fairopt.errors import InputError
-from fairopt.regression.frame import Frame, Scatter
-from fairopt.regression.region import Region
+from fairopt.regression.program.conic_set import Region
+from fairopt.regression.program.preconditioner import Frame, Scatter
 
 MAX_RESTRICTED = 4000
 

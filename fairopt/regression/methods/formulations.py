@@ -11,10 +11,10 @@ from scipy import sparse
 
 from fairopt.core.losses import Kinked, Loss, Lp, Norm, RowSum, Squared, per_run
 from fairopt.data.types import Array, Matrix
-from fairopt.regression.atoms import Rows, summing
-from fairopt.regression.region import constraints_on
-from fairopt.regression.restrictions import Restrictions
-from fairopt.regression.terms import Terms
+from fairopt.regression.program.conic_set import constraints_on
+from fairopt.regression.program.oracles.factors import Rows, summing
+from fairopt.regression.program.regulariser import Restrictions
+from fairopt.regression.program.terms import Terms
 
 MAX = Lp(np.inf)
 

@@ -11,10 +11,10 @@ from fairopt.core.methods.backends import check_backend, run_backend
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.errors import SolverError
-from fairopt.regression.duals import prove_rows
-from fairopt.regression.forms import build
-from fairopt.regression.newton import prove_weighted
-from fairopt.regression.program import Program
+from fairopt.regression.methods.dual_bounds import prove_rows
+from fairopt.regression.methods.formulations import build
+from fairopt.regression.program.program import Program
+from fairopt.regression.solvers.newton import prove_weighted
 
 FAR = 1e4
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from fairopt.core.losses import Norm
 from fairopt.core.search import Search
-from fairopt.regression.native import solve_natively
-from fairopt.regression.program import Program
-from fairopt.regression.terms import Terms
+from fairopt.regression.program.program import Program
+from fairopt.regression.program.terms import Terms
+from fairopt.regression.solvers.choice import solve_natively
 
 
 def pooled(program: Program, search: Search, *, weighted: bool = True) -> None:

@@ -20,9 +20,9 @@ from fairopt.core.losses import Kinked, Loss, Norm, per_run
 from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.atoms import run_sums
-from fairopt.regression.duals import prove_rows
-from fairopt.regression.program import Program
+from fairopt.regression.methods.dual_bounds import prove_rows
+from fairopt.regression.program.oracles.factors import run_sums
+from fairopt.regression.program.program import Program
 
 MAX_TERMS = 2000
 MAX_ITER = 200

@@ -12,8 +12,8 @@ from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.core.search import Search
 from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
-from fairopt.regression.atoms import Quadratics
-from fairopt.regression.program import Program
+from fairopt.regression.program.oracles.factors import Quadratics
+from fairopt.regression.program.program import Program
 
 MAX_UNKNOWNS = 8000
 MAX_ITER = 200

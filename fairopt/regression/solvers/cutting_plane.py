@@ -9,7 +9,7 @@ import numpy as np
 from fairopt.core.methods.level_method import minimise
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.program import Program
+from fairopt.regression.program.program import Program
 
 CHEAP = 200_000  # with no more numbers than this in a pass, the last digits cost next to nothing
 

@@ -9,9 +9,9 @@ from fairopt.core.losses import Loss, Norm, Squared
 from fairopt.core.methods.backends import check_backend, run_backend
 from fairopt.core.search import Search
 from fairopt.errors import SolverError
-from fairopt.regression.convex import Posed, backends_of
-from fairopt.regression.pooled import pooled
-from fairopt.regression.program import Program
+from fairopt.regression.program.program import Program
+from fairopt.regression.solvers.conic import Posed, backends_of
+from fairopt.regression.solvers.pooled import pooled
 
 # Near the optimum a backend cannot make a ray exact. A rough one will do, since it is repaired.
 ROUGH_RAYS = {"clarabel": {"tol_infeas_rel": 1e-3, "tol_infeas_abs": 1e-12}}

@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING
 
 from fairopt.core.losses import Kinked, Squared
 from fairopt.core.problem import Solver
-from fairopt.regression.bisection import bisection, feasibility_form
-from fairopt.regression.convex import backends_of, solve_form
-from fairopt.regression.cutting_plane import cutting_plane
-from fairopt.regression.forms import FORMS
-from fairopt.regression.interior_point import MAX_TERMS, beats_cutting_planes, interior_point
-from fairopt.regression.newton import MAX_UNKNOWNS, newton
-from fairopt.regression.pooled import pooled
+from fairopt.regression.methods.formulations import FORMS
+from fairopt.regression.solvers.bisection import bisection, feasibility_form
+from fairopt.regression.solvers.conic import backends_of, solve_form
+from fairopt.regression.solvers.cutting_plane import cutting_plane
+from fairopt.regression.solvers.interior_point import (
+    MAX_TERMS,
+    beats_cutting_planes,
+    interior_point,
+)
+from fairopt.regression.solvers.newton import MAX_UNKNOWNS, newton
+from fairopt.regression.solvers.pooled import pooled
 
 if TYPE_CHECKING:
     from fairopt.regression.problem import FairRegression

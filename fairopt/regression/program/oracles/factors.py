@@ -13,8 +13,8 @@ from scipy import sparse
 from fairopt.core.losses import Loss, per_run
 from fairopt.data.block import to_dense
 from fairopt.data.types import Array, Matrix
-from fairopt.regression.frame import Frame
-from fairopt.regression.terms import Measured, Terms
+from fairopt.regression.program.preconditioner import Frame
+from fairopt.regression.program.terms import Measured, Terms
 
 
 class Rows(NamedTuple):

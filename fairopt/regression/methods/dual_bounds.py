@@ -8,9 +8,9 @@ from fairopt.core.losses import Lp, RowSum, per_run
 from fairopt.core.methods.interior import solver_for
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.atoms import Rows, run_sums
-from fairopt.regression.forms import term_rows
-from fairopt.regression.program import Program
+from fairopt.regression.methods.formulations import term_rows
+from fairopt.regression.program.oracles.factors import Rows, run_sums
+from fairopt.regression.program.program import Program
 
 
 def prove_rows(

@@ -11,9 +11,9 @@ from fairopt.core.losses import Loss, Norm
 from fairopt.core.methods.level_method import Answer, Ball, Cuts
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.atoms import Atoms
-from fairopt.regression.restrictions import Placed
-from fairopt.regression.terms import Measured, Terms, combine
+from fairopt.regression.program.oracles.factors import Atoms
+from fairopt.regression.program.regulariser import Placed
+from fairopt.regression.program.terms import Measured, Terms, combine
 
 
 @dataclass(frozen=True, eq=False)

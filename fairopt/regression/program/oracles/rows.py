@@ -13,9 +13,9 @@ from fairopt.data.block import Block
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Matrix
-from fairopt.regression.atoms import Atoms, Rows, cell_reach, run_sums
-from fairopt.regression.frame import Frame
-from fairopt.regression.terms import Measured, Terms, merge_runs
+from fairopt.regression.program.oracles.factors import Atoms, Rows, cell_reach, run_sums
+from fairopt.regression.program.preconditioner import Frame
+from fairopt.regression.program.terms import Measured, Terms, merge_runs
 
 PIECE = 2**19  # numbers in a piece, so that its second product finds it in cache
 ILL_CONDITIONED = 1e4  # from here on the rows are whitened, so that cuts agree to rounding

@@ -1,0 +1,1 @@
+"""Formulations, iterations and bounds that more than one regression solver uses."""

@@ -1,0 +1,1 @@
+"""What every regression solver sees: one convex program, conditioned and at unit scale."""

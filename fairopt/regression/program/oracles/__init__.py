@@ -1,0 +1,1 @@
+"""Loss oracles: the losses of the cells, as functions of a point."""
