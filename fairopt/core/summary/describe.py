@@ -12,8 +12,8 @@ import numpy as np
 
 from fairopt.core.grid import Grid, Title, figure
 
-#: A table of components is split after this many, so that it fits a page.
-COMPONENTS_PER_GRID = 8
+#: A table of components or targets is split after this many, so that it fits a page.
+COLUMNS_PER_GRID = 6
 
 GROUP_LOSS_MEANINGS = {
     "mean": "its {loss} per row",
@@ -38,6 +38,17 @@ def is_regression(solution: Any) -> bool:
 def is_classifier(solution: Any) -> bool:
     """Whether the model predicts the probability of a class."""
     return hasattr(solution, "predict_proba")
+
+
+def is_constrained(solution: Any) -> bool:
+    """Whether the coefficients had bounds or other constraints."""
+    return any(setting(solution, name) for name in ("bounds", "constraints"))
+
+
+def is_min_max(solution: Any) -> bool:
+    """Whether the worst group's loss alone was minimised, with any penalty."""
+    blended = setting(solution, "blend", 1) != 1 or setting(solution, "mixture") is not None
+    return not blended and setting(solution, "cap") is None
 
 
 def has_rmse(solution: Any) -> bool:
@@ -69,7 +80,7 @@ def settings_text(solution: Any) -> list[str]:
     sentences = []
     if penalty := penalty_text(solution):
         sentences.append(f"Penalty: {penalty}.")
-    if _is_constrained(solution):
+    if is_constrained(solution):
         sentences.append("The coefficients are constrained.")
     if (cap := setting(solution, "cap")) is not None:
         sentences.append(f"Cap on each group's loss: {figure(float(cap))}.")
@@ -78,7 +89,10 @@ def settings_text(solution: Any) -> list[str]:
     elif setting(solution, "blend", 1) != 1:
         sentences.append(f"Blend: {setting(solution, 'blend'):g}.")
     if setting(solution, "by_class"):
-        sentences.append("Each pair of group and class counts as a group.")
+        sentences.append(
+            "Each pair of group and class counts as a group, so the probabilities are not "
+            "calibrated."
+        )
     return [" ".join(sentences)] if sentences else []
 
 
@@ -116,10 +130,6 @@ def certificate(solution: Any) -> list[str]:
     return [figures, " ".join(sentences)]
 
 
-def _is_constrained(solution: Any) -> bool:
-    return any(setting(solution, name) for name in ("bounds", "constraints"))
-
-
 def _rivals(solution: Any) -> str:
     """The models that the lower bound covers."""
     if hasattr(solution, "components"):
@@ -131,7 +141,7 @@ def _rivals(solution: Any) -> str:
     rivals = "linear model on these features and rows"
     if not setting(solution, "intercept", True):
         rivals += ", without an intercept,"
-    if _is_constrained(solution) or setting(solution, "cap") is not None:
+    if is_constrained(solution) or setting(solution, "cap") is not None:
         rivals += " that meets the constraints"
     return rivals
 
@@ -153,32 +163,34 @@ def _value_meaning(solution: Any) -> str:
 def model_grids(solution: Any) -> list[Grid]:
     """The coefficients, the components or the chosen columns."""
     if is_regression(solution):
-        return [_coefficient_grid(solution)]
+        return _coefficient_grids(solution)
     names = _feature_names(solution, len(solution.mean))
     if not hasattr(solution, "components"):
         return [Grid(["chosen column"], [[names[column]] for column in solution.columns])]
-    grids = []
-    for first in range(0, len(solution.components), COMPONENTS_PER_GRID):
-        components = solution.components[first : first + COMPONENTS_PER_GRID]
-        headers = [f"component {first + j + 1}" for j in range(len(components))]
-        rows = [
-            [name, *(f"{loading:z.4f}" for loading in loadings)]
-            for name, loadings in zip(names, components.T, strict=True)
-        ]
-        grids.append(Grid(["feature", *headers], rows))
-    return grids
+    headers = [f"component {j + 1}" for j in range(len(solution.components))]
+    rows = [[f"{loading:z.4f}" for loading in loadings] for loadings in solution.components.T]
+    return _split(headers, names, rows)
 
 
 def _feature_names(solution: Any, count: int) -> list[str]:
     return list(solution.feature_names or (f"column {j}" for j in range(count)))
 
 
-def _coefficient_grid(solution: Any) -> Grid:
+def _coefficient_grids(solution: Any) -> list[Grid]:
     intercept = np.atleast_1d(solution.intercept)
     table = np.vstack([intercept, solution.coef.reshape(-1, len(intercept))])
     headers = ["coefficient"]
     if len(intercept) > 1:
         headers = setting(solution, "targets") or [f"target {j + 1}" for j in range(len(intercept))]
     names = ["(intercept)", *_feature_names(solution, len(solution.coef))]
-    rows = [[name, *map(figure, row.tolist())] for name, row in zip(names, table, strict=True)]
-    return Grid(["feature", *headers], rows)
+    return _split(headers, names, table.tolist())
+
+
+def _split(headers: list[str], names: list[str], rows: list[list[Any]]) -> list[Grid]:
+    """A table with a row for each feature, as grids of a few columns each."""
+    grids = []
+    for first in range(0, len(headers), COLUMNS_PER_GRID):
+        shown = slice(first, first + COLUMNS_PER_GRID)
+        lines = [[name, *row[shown]] for name, row in zip(names, rows, strict=True)]
+        grids.append(Grid(["feature", *headers[shown]], lines))
+    return grids

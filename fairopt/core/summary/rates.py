@@ -103,7 +103,7 @@ def rates_from(data: GroupedData, tallies: Mapping[str, Array]) -> Rates:
     for model, by_group in tallies.items():
         sums = np.zeros((len(position), by_group.shape[1]))
         np.add.at(sums, owners, by_group)
-        present = sums[:, :2].any(axis=1)
+        present = sums[:, 0] + sums[:, 1] > 0
         rates[model] = _rates_of(*sums[present].T)
     shown = tuple(label for label in position if present[position[label]])
     return Rates(shown, tuple(data.classes or (0, 1)), rates)
