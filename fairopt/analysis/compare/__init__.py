@@ -1,0 +1,126 @@
+"""The fair fit beside the ordinary one: who gains, who pays, and whether it holds on new rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fairopt.analysis.compare.baselines import Baselines, can_drop_penalty, mean_by_group
+from fairopt.analysis.compare.comparison import Comparison as Comparison
+from fairopt.analysis.compare.held_out import HeldOut as HeldOut, measure_held_out
+from fairopt.analysis.compare.matching import matched_solution, matched_test_set
+from fairopt.analysis.compare.refits import fit_models, refitter
+from fairopt.analysis.evidence.check import cross_validate, wants_check
+from fairopt.analysis.evidence.head import Head
+from fairopt.analysis.evidence.predictions import cross_predict, predict_all
+from fairopt.analysis.evidence.rmse import rmse_of
+from fairopt.analysis.folds import Folds
+from fairopt.core.problem import Problem
+from fairopt.core.solution import Solution
+from fairopt.core.summary.describe import is_min_max, setting
+from fairopt.core.summary.rates import measure_rates
+from fairopt.data.grouped import GroupedData, by_label
+from fairopt.data.types import Label
+from fairopt.errors import InputError, SolverError, warn
+
+
+def compare(
+    problem: Problem[Any],
+    solution: Solution | None = None,
+    *,
+    cv: Any = None,
+    test: GroupedData | None = None,
+    seed: int | None = 0,
+    **settings: Any,
+) -> Comparison:
+    """Set the fair fit beside the ordinary one, group by group.
+
+    The gain is ``1 - worst(fair) / worst(ordinary)``, where `worst` is the largest group loss.
+    On the training rows it flatters the fair fit, so give `cv` or `test` before you rely on it.
+
+    Parameters
+    ----------
+    problem : FairRegression, FairLowRank or FairColumnSelection
+    solution : Solution, optional
+        The fair fit, if it is at hand. Its columns are matched to the problem's by name, and it
+        is refused if it was fitted to other rows. One from `tune` is tuned afresh in each fold.
+    cv : int, "auto", scikit-learn splitter or list of (train, test), optional
+        Check on new rows by cross-validation. A number of folds is stratified by group. "auto"
+        is five folds, unless they would take long. None and 0 mean no check.
+    test : GroupedData, optional
+        Check on these rows instead.
+    seed : int or None, default 0
+        For the folds, the bootstrap and the solver.
+    **settings
+        Arguments of ``problem.solve``.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import fairopt as fo
+    >>> comparison = fo.compare(fo.FairRegression(fo.datasets.load_diabetes()), cv=5)
+    >>> round(comparison.gain, 2), comparison.held_out.verdict
+    (0.13, 'unconfirmed')
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"compare takes a problem, not {type(problem).__name__}.")
+    if test is not None and wants_check(cv):
+        raise InputError("Give cv or test, not both.")
+    test = None if test is None else matched_test_set(test, problem.data)
+    settings = {"seed": seed, **settings}
+    fair = problem.solve(**settings) if solution is None else matched_solution(problem, solution)
+    models = fit_models(problem, fair, can_drop_penalty(problem))
+
+    def check(folds: Folds) -> HeldOut:
+        predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))
+        nested = ", with the blend chosen afresh in each fold" * ("tuning" in fair.info)
+        return measure_held_out(problem, predictions, folds.source + nested, seed)
+
+    held_out, skipped = cross_validate(problem, fair, cv, seed, check)
+    if test is not None:
+        held_out = measure_held_out(problem, predict_all(test, models), "the test set", seed)
+
+    shown = {name: models[name] for name in ("ordinary", "fair")}
+    means = {name: mean_by_group(problem, fit.group_losses) for name, fit in shown.items()}
+    return Comparison(
+        ordinary=models["ordinary"],
+        ell_approximation=models["ell_approximation"],
+        fair=fair,
+        sizes=problem.data.sizes,
+        own_best=_own_best(problem),
+        guarantee=_guarantee(problem, fair),
+        held_out=held_out,
+        skipped=skipped,
+        head=Head.of(problem.data, fair),
+        baselines=Baselines.on_training_rows(problem, models),
+        rmse=rmse_of(problem, means),
+        rates=measure_rates(problem.data, shown) if problem.loss.is_binary else None,
+        can_tune=_can_tune(problem, fair),
+    )
+
+
+def _own_best(problem: Problem[Any]) -> dict[Label, float]:
+    """Each group's own best loss. The rest of the comparison can do without it."""
+    try:
+        return by_label(problem.data, problem.group_loss(problem.own_best))
+    except (InputError, SolverError) as error:
+        warn(f"The groups' own best losses are left out of the comparison. {error}")
+        return dict.fromkeys(problem.data.labels, np.nan)
+
+
+def _guarantee(problem: Problem[Any], fair: Solution) -> float | None:
+    """The most times the min-max optimum that the ℓ-approximation's value can be."""
+    if problem.kind == "columns" or not is_min_max(fair):  # the pooled choice of columns is greedy
+        return None
+    if problem.objective == "regret" and problem.loss.power > 1:
+        return None
+    return float(problem.data.n_groups ** (1 / problem.loss.power))
+
+
+def _can_tune(problem: Problem[Any], fair: Solution) -> bool:
+    untuned = "tuning" not in fair.info
+    return problem.kind == "regression" and untuned and setting(fair, "cap") is None

@@ -1,0 +1,178 @@
+"""Two models that a fair regression should not lose to: a constant, and the unpenalised fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import logit
+
+from fairopt.analysis.evidence.bootstrap import Change, Estimates, Scale
+from fairopt.analysis.evidence.predictions import Constant, Model
+from fairopt.core.losses import mean_losses
+from fairopt.core.pooled import pooled_fit
+from fairopt.core.problem import Problem
+from fairopt.core.solution import Solution
+from fairopt.data.grouped import local_block
+from fairopt.data.types import EPS, Array, Label
+from fairopt.errors import quietly
+from fairopt.regression.problem import FairRegression
+
+#: The constant is chosen on at most this many rows, and then measured on all.
+ROWS_FOR_CONSTANT = 20_000
+#: Beyond this width an unpenalised fit costs far more than the penalised one that it checks.
+MAX_UNPENALISED_FEATURES = 2000
+
+
+class PenaltyEffect(NamedTuple):
+    """One loss, from the unpenalised ordinary fit to each of the two penalised fits.
+
+    `on_new_rows` is what the unpenalised fit's loss is, or is expected to be, on new rows. It
+    is NaN if nothing can be expected.
+    """
+
+    ordinary: Change
+    fair: Change
+    on_new_rows: float
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """The fair fit against the baselines that apply to it, on one set of rows.
+
+    Attributes
+    ----------
+    constant : the mean loss over all rows, from a constant to the fair fit.
+    worst, overall : the penalty's effect on the worst group's loss, and on that of all rows.
+    """
+
+    constant: Change | None = None
+    worst: PenaltyEffect | None = None
+    overall: PenaltyEffect | None = None
+
+    @classmethod
+    def on_new_rows(cls, estimates: Estimates) -> Baselines:
+        """From held-out losses of the models that `fit_baselines` names."""
+        if "constant" not in estimates.means:
+            return cls()
+        effects = []
+        if "unpenalised" in estimates.means:
+            for change in (estimates.worst_change, estimates.overall_change):
+                ordinary, fair = change("unpenalised", "ordinary"), change("unpenalised", "fair")
+                effects.append(PenaltyEffect(ordinary, fair, fair.before))
+        return cls(estimates.overall_change("constant", "fair"), *effects)
+
+    @classmethod
+    def on_training_rows(cls, problem: Problem[Any], models: dict[str, Any]) -> Baselines:
+        """From the ordinary and the fair fit, and the models that `fit_baselines` names."""
+        if not isinstance(problem, FairRegression):
+            return cls()
+        fair = mean_by_group(problem, models["fair"].group_losses)
+        constant = mean_by_group(problem, problem.evaluate(*models["constant"]))
+        against_constant = Change(_overall(problem, constant), _overall(problem, fair))
+        if "unpenalised" not in models:
+            return cls(against_constant)
+
+        ordinary = mean_by_group(problem, models["ordinary"].group_losses)
+        unpenalised = mean_by_group(problem, models["unpenalised"].group_losses)
+        expected = _expected_on_new_rows(problem, models["unpenalised"], unpenalised)
+        effects = []
+        for measure in (_worst, _overall):
+            before = measure(problem, unpenalised)
+            to_ordinary = Change(before, measure(problem, ordinary))
+            to_fair = Change(before, measure(problem, fair))
+            effects.append(PenaltyEffect(to_ordinary, to_fair, measure(problem, expected)))
+        return cls(against_constant, *effects)
+
+
+def fit_baselines(problem: Problem[Any], unpenalised: bool) -> dict[str, Model]:
+    """For a regression, the "constant" and, if asked for, the "unpenalised" ordinary fit."""
+    if not isinstance(problem, FairRegression):
+        return {}
+    models: dict[str, Model] = {"constant": _constant_model(problem)}
+    if unpenalised:
+        with quietly():  # doubts about this fit are no doubts about the user's
+            free = problem.replace(ridge=0.0, lasso=0.0, cap=None)
+            models["unpenalised"] = pooled_fit(free, weighted=False)
+    return models
+
+
+def is_penalised(problem: Problem[Any]) -> bool:
+    """Whether the problem has a ridge or a lasso."""
+    return isinstance(problem, FairRegression) and bool(problem.ridge or problem.lasso)
+
+
+def can_drop_penalty(problem: Problem[Any]) -> bool:
+    """Whether there is a penalty, and the rows determine a fit without it."""
+    width = problem.data.n_features
+    determined = problem.data.n_rows > width + 1
+    return is_penalised(problem) and determined and width <= MAX_UNPENALISED_FEATURES
+
+
+def mean_by_group(problem: Problem[Any], group_losses: dict[Label, float]) -> Array:
+    """Each group's mean loss, from its loss on the objective's scale."""
+    return Scale.of(problem, tuple(group_losses)).means(np.array([*group_losses.values()]))
+
+
+def _constant_model(problem: FairRegression) -> Constant:
+    """A constant with a low overall loss. Whichever is taken, losing to it is cause for alarm.
+
+    The mean is the best one for the squared and the logistic loss. For another loss the best is
+    searched for, if the rows are in memory.
+    """
+    data, loss = problem.data, problem.loss
+    level = (data.moments.origin + data.moments.mean)[data.n_features :]
+    if loss.is_binary:
+        level = logit(np.clip(level, EPS, 1 - EPS))
+    elif not loss.is_quadratic and not data.rows.elsewhere:
+        level = np.array([_best_level(problem)])
+    return Constant(np.zeros((data.n_features, *(data.schema.target_shape or ()))), level)
+
+
+def _best_level(problem: FairRegression) -> float:
+    block = local_block(problem.data, "The best constant")
+    rows = np.sort(block.sorted_rows(problem.data.moments.index)[0])
+    rows = rows[:: 1 + len(rows) // ROWS_FOR_CONSTANT]
+    target, weights = block.Y[rows, 0].astype(float), block.weights_of(rows)
+    centre = float(np.median(target))  # the search's accuracy is relative to the distance from it
+
+    def overall(shift: float) -> float:
+        return float(mean_losses(problem.loss, target, centre + shift, weights, np.array([0]))[0])
+
+    bounds = target.min() - centre, target.max() - centre
+    accuracy = {"xatol": np.sqrt(EPS) * np.ptp(target)}
+    return centre + float(minimize_scalar(overall, bounds=bounds, options=accuracy).x)
+
+
+def _worst(problem: Problem[Any], means: Array) -> float:
+    """The worst group's loss on the objective's scale, from the groups' mean losses."""
+    return float(Scale.of(problem, problem.data.labels).losses(means).max())
+
+
+def _overall(problem: Problem[Any], means: Array) -> float:
+    """The mean loss over all rows, from the groups' mean losses.
+
+    Every row is in the same number of groups, so this holds for overlapping groups too.
+    """
+    largest, power = means.max(), problem.loss.power
+    if power == np.inf or not largest > 0:
+        return float(largest)
+    sizes = [*problem.data.sizes.values()]
+    return float(largest * np.average((means / largest) ** power, weights=sizes) ** (1 / power))
+
+
+def _expected_on_new_rows(problem: Problem[Any], fit: Solution, means: Array) -> Array:
+    """An unpenalised fit's mean losses, raised by what it is expected to lose on new rows.
+
+    With p parameters and n rows, least squares does (n + p) / (n - p) times worse on new rows
+    than on its own (Akaike's final prediction error), and a log loss grows by about p / (n - p).
+    Without this allowance, a penalty that cures overfitting would seem to do harm. A fit that
+    separates the classes has no finite optimum, and the allowance does not hold for it.
+    """
+    n_rows, n_parameters = problem.data.n_rows, problem.data.n_features + 1
+    optimism = n_parameters / (n_rows - n_parameters)
+    if not problem.loss.is_binary:
+        return means * (1 + 2 * optimism)
+    return np.full_like(means, np.nan) if fit.info.get("separable") else means + optimism

@@ -1,0 +1,131 @@
+"""Checks that a user's solution and test set belong with a problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fairopt.analysis.evidence.bootstrap import Scale
+from fairopt.columns.solution import ColumnSolution
+from fairopt.core.grid import figure
+from fairopt.core.problem import Problem
+from fairopt.core.solution import Solution
+from fairopt.data.frames import name_order
+from fairopt.data.grouped import GroupedData, aligned_with
+from fairopt.errors import InputError, listing, warn
+from fairopt.lowrank.solution import CentredSolution, LowRankSolution
+from fairopt.regression.solution import RegressionSolution
+
+#: A solution's losses are its own if measuring it again moves none by more than this share of the
+#: largest. Another order of rows, or another row source, moves them by far less.
+SAME_LOSS = 1e-6
+
+
+def matched_solution(problem: Problem[Any], solution: Any) -> Solution:
+    """The solution in the order of the problem's columns, if its losses are true of the problem."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution must be a Solution, not {type(solution).__name__}.")
+    if _kind_of(solution) != problem.kind:
+        raise InputError(
+            f"The solution is of the kind {_kind_of(solution)!r}, and the problem {problem.kind!r}."
+        )
+    if tuple(solution.group_losses) != problem.data.labels:
+        raise InputError(
+            f"The solution is for other groups than the problem: {listing(solution.group_losses)}, "
+            f"not {listing(problem.data.labels)}."
+        )
+    for name, theirs, ours in (
+        ("objective", solution.objective, problem.objective),
+        ("loss", getattr(solution, "loss", problem.loss.name), problem.loss.name),
+    ):
+        if theirs != ours:
+            raise InputError(
+                f"The solution is for another {name} than the problem: {theirs!r}, not {ours!r}."
+            )
+    solution = _in_order_of(problem.data, solution)
+    _check_losses(problem, solution)
+    return solution
+
+
+def _kind_of(solution: Solution) -> str:
+    if isinstance(solution, CentredSolution):
+        return "lowrank" if isinstance(solution, LowRankSolution) else "columns"
+    return "regression"
+
+
+def _in_order_of(data: GroupedData, solution: Solution) -> Solution:
+    """The same model, with its features and targets matched by name to the data's."""
+    order = name_order(solution.feature_names, data.feature_names, "The solution's features")
+    changes: dict[str, Any] = {}
+    if not isinstance(order, slice):
+        changes = _reordered_model(solution, order) | {"feature_names": data.feature_names}
+    targets = (solution.definition or {}).get("targets") or ()
+    if isinstance(solution, RegressionSolution) and len(targets) > 1:
+        order = name_order(targets, data.target_names, "The solution's targets")
+        if not isinstance(order, slice):
+            changes["coef"] = changes.get("coef", solution.coef)[:, order]
+            changes["intercept"] = np.asarray(solution.intercept)[order]
+            changes["definition"] = {**(solution.definition or {}), "targets": data.target_names}
+    return replace(solution, **changes) if changes else solution
+
+
+def _reordered_model(solution: Solution, order: list[int]) -> dict[str, Any]:
+    """The fields that have an axis of features, with that axis in a new order."""
+    if isinstance(solution, RegressionSolution):
+        return {"coef": solution.coef[order]}
+    assert isinstance(solution, CentredSolution)
+    fields: dict[str, Any] = {"mean": solution.mean[order]}
+    if solution.group_means is not None:
+        fields["group_means"] = {label: m[order] for label, m in solution.group_means.items()}
+    if isinstance(solution, LowRankSolution):
+        return fields | {"components": solution.components[:, order]}
+    assert isinstance(solution, ColumnSolution)
+    fields["columns"] = [order.index(column) for column in solution.columns]
+    fields["coefficients"] = {label: c[:, order] for label, c in solution.coefficients.items()}
+    return fields
+
+
+def _check_losses(problem: Problem[Any], solution: Solution) -> None:
+    labels = problem.data.labels
+    recorded = np.array([*solution.group_losses.values()])
+    measured = np.array([*problem.evaluate(solution).values()])
+    size = np.abs(measured + Scale.of(problem, labels).offset).max()
+    excess = np.abs(recorded - measured) - SAME_LOSS * size - problem.group_loss.noise
+    if (excess > 0).any():
+        group = excess.argmax()
+        raise InputError(
+            f"The solution is for other data or another problem: it records a loss of "
+            f"{figure(recorded[group])} for group {labels[group]!r}, but has "
+            f"{figure(measured[group])} here. To check it on new rows, pass them as test=. "
+            "To measure it on these, use problem.evaluate(solution) or fairopt.audit."
+        )
+
+
+def matched_test_set(test: Any, train: GroupedData) -> GroupedData:
+    """The test set, with its columns and labels matched by name to the training data's."""
+    if not isinstance(test, GroupedData):
+        raise InputError(f"test must be a GroupedData, not {type(test).__name__}.")
+    check_encoding(train.encoding, test.encoding, "The test set", "the training data's")
+    test = aligned_with(test, train, "The test set")
+    present = set(test.labels)
+    if unseen := present - set(train.labels):
+        raise InputError(f"The test set has groups that training lacks: {listing(unseen)}.")
+    if absent := [label for label in train.labels if label not in present]:
+        warn(f"The test set has no rows of group {listing(absent)}, so it says nothing of them.")
+    return test
+
+
+def check_encoding(trained: Any, given: Any, what: str, whose: str) -> None:
+    """Refuse features that may have a model's names, but stand for other numbers."""
+    if trained is not None and given is not None and _meanings(trained) != _meanings(given):
+        raise InputError(
+            f"{what} has columns that were encoded otherwise than {whose}, with other categories, "
+            "scales or fill values. Read the table with fairopt.read(table, like=...)."
+        )
+
+
+def _meanings(encoding: Any) -> dict[str, Any]:
+    """How each of the table's columns was encoded, whatever their order."""
+    return {feature.column: feature for feature in encoding.features}
