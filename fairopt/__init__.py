@@ -10,7 +10,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from fairopt import datasets as datasets
-    from fairopt.analysis.compare import compare as compare
+    from fairopt.analysis.audit import Audit as Audit, audit as audit
+    from fairopt.analysis.compare import (
+        Comparison as Comparison,
+        HeldOut as HeldOut,
+        compare as compare,
+    )
     from fairopt.analysis.frontier import frontier as frontier
     from fairopt.columns.problem import FairColumnSelection as FairColumnSelection
     from fairopt.core.losses import Huber as Huber, Lp as Lp, Norm as Norm, Quantile as Quantile
@@ -56,7 +61,6 @@ _HOMES = {
     "regression.solution": "LogisticSolution RegressionSolution",
     "lowrank.solution": "LowRankSolution",
     "columns.solution": "ColumnSolution",
-    "analysis.held_out": "HeldOut",
     "analysis.race": "Race",
     "analysis.tune": "tune",
     "analysis.audit": "Audit audit",
@@ -68,7 +72,7 @@ _HOMES = {
     "regression.problem": "FairRegression",
     "lowrank.problem": "FairLowRank",
     "columns.problem": "FairColumnSelection",
-    "analysis.compare": "Comparison compare",
+    "analysis.compare": "Comparison HeldOut compare",
     "analysis.frontier": "Frontier frontier",
     "files.models": "load save",
     "files.problems": "load_problem",

@@ -1,0 +1,165 @@
+"""Anyone's model, judged group by group against the best that a linear model can do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fairopt.analysis.audit.given import is_fitted_object, predictions_for, scores_of
+from fairopt.analysis.audit.result import Audit as Audit
+from fairopt.analysis.evidence.bootstrap import Change, estimate
+from fairopt.analysis.evidence.check import cross_validate
+from fairopt.analysis.evidence.head import Head
+from fairopt.analysis.evidence.predictions import Predictions, cross_predict, predict_all
+from fairopt.analysis.evidence.rmse import rmse_of
+from fairopt.analysis.folds import Folds
+from fairopt.core.losses import Loss, Norm
+from fairopt.core.pooled import pooled_fit
+from fairopt.core.problem import Problem
+from fairopt.core.summary.rates import Rates
+from fairopt.data.grouped import GroupedData, by_label, local_block
+from fairopt.data.types import Array, Label
+from fairopt.errors import InputError
+from fairopt.regression.problem import FairRegression
+
+#: The names under which the two models are measured and printed.
+MODEL, LINEAR = "model", "best linear"
+
+
+class _Check(NamedTuple):
+    """The linear model's cross-validation, as the fields of an Audit."""
+
+    cross_validated: dict[Label, float] | None = None
+    on_new_rows: Change | None = None
+    source: str | None = None
+    new_rates: Rates | None = None
+
+
+def audit(
+    data: GroupedData,
+    predictions: Any,
+    loss: str | Loss | Norm | None = None,
+    objective: str = "mean",
+    *,
+    by_class: bool = False,
+    intercept: bool = True,
+    cv: Any = "auto",
+    seed: int | None = 0,
+    **settings: Any,
+) -> Audit:
+    """Measure any model group by group, and say whether a linear model would do better.
+
+    The yardstick is ``min over linear models of max over groups of the loss``, solved on the same
+    rows with a certificate. Audit on rows that the model was not trained on.
+
+    Parameters
+    ----------
+    data : GroupedData
+        With a target, and in memory. The linear model uses its features.
+    predictions : array-like of shape (rows,) or (rows, targets), or a fitted object
+        Predictions are matched to rows by position. If `read` dropped rows, they may be for the
+        whole table. An object's `predict` is given the data's features, matched by name. Under
+        the logistic loss they are the second class's probabilities, or `predict_proba` is used.
+    loss : str, Loss or Norm, optional
+        As for `FairRegression`. By default "logistic" for a classifier or a yes/no target that
+        was read as classes, and otherwise "squared".
+    objective : str, default "mean"
+        As for `FairRegression`.
+    by_class : bool, default False
+        Under the logistic loss, make each pair of group and class a group.
+    intercept : bool, default True
+        Whether the linear model has one.
+    cv : int, "auto", scikit-learn splitter or list of (train, test), default "auto"
+        The folds for the linear model's cross-validated loss, as for `compare`.
+    seed : int or None, default 0
+        For the folds, the bootstrap and the solver.
+    **settings
+        Arguments of ``FairRegression.solve``.
+
+    Returns
+    -------
+    Audit
+
+    Examples
+    --------
+    >>> import fairopt as fo
+    >>> data = fo.GroupedData([[0.0]] * 4, [0.0, 0.0, 4.0, 4.0], groups=["a", "a", "b", "b"])
+    >>> result = fo.audit(data, [1.0, 1.0, 1.0, 1.0])
+    >>> result.group_losses, result.bias
+    ({'a': 1.0, 'b': 9.0}, {'a': 1.0, 'b': -3.0})
+    >>> round(result.best_linear.worst, 6), result.verdict
+    (4.0, 'worse')
+    """
+    if not isinstance(data, GroupedData):
+        raise InputError(f"audit takes a GroupedData first, not {type(data).__name__}.")
+    block = local_block(data, "An audit")
+    if loss is None:
+        classifies = is_fitted_object(predictions) and hasattr(predictions, "predict_proba")
+        loss = "logistic" if classifies or by_class or data.classes is not None else "squared"
+    problem = FairRegression(data, loss, objective, intercept)
+    binary = problem.loss.is_binary
+    rows, values = predictions_for(data, block, predictions, binary)
+    errors = values - block.Y
+    column = scores_of(values[:, 0]) if binary else values[:, 0]
+    if values.shape[1] > 1:
+        column = np.linalg.norm(errors, axis=1)  # as `Predictions` holds an error that is a vector
+
+    settings = {"seed": seed, **settings}
+    models = _fit(problem, settings)
+    seen = _with_audited(predict_all(problem.data, models), column)
+    estimates = estimate(problem, seen, np.random.default_rng(seed))
+    check, skipped = cross_validate(
+        problem, models[LINEAR], cv, seed, lambda folds: _check(problem, folds, column, settings)
+    )
+    losses = estimates.losses(MODEL)
+    losses[np.abs(losses) <= problem.group_loss.noise] = 0.0  # as a solution's losses are rounded
+    ends = estimates.intervals(MODEL).T.tolist()
+    return Audit(
+        group_losses=by_label(problem.data, losses),
+        intervals={g: (low, high) for g, (low, high) in zip(estimates.sizes, ends, strict=True)},
+        bias=_bias(seen, errors),
+        sizes=problem.data.sizes,
+        best_linear=models[LINEAR],
+        skipped=skipped,
+        head=Head.of(problem.data, models[LINEAR]),
+        rmse=rmse_of(problem, {name: estimates.mean_losses(name) for name in seen.by_model}),
+        rates=seen.rates([*seen.by_model]) if binary else None,
+        n_certain=int((np.abs(errors[rows]) == 1).sum()) if binary else 0,
+        **(check or _Check())._asdict(),
+    )
+
+
+def _fit(problem: Problem[Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """The best linear model and, to set error rates beside, the ordinary logistic fit."""
+    models = {LINEAR: problem.solve(**settings)}
+    if problem.loss.is_binary:
+        models["ordinary"] = pooled_fit(problem, weighted=False)
+    return models
+
+
+def _with_audited(predictions: Predictions, column: Array) -> Predictions:
+    """Add the audited model, given its prediction for each row."""
+    return replace(predictions, by_model={MODEL: column[predictions.rows], **predictions.by_model})
+
+
+def _check(problem: Problem[Any], folds: Folds, column: Array, settings: dict[str, Any]) -> _Check:
+    """Cross-validate the linear model, and measure the audited one on the same rows."""
+    linear = cross_predict(problem, folds, lambda training, fold: _fit(training, settings))
+    rng = np.random.default_rng(settings["seed"])
+    estimates = estimate(problem, _with_audited(linear, column), rng)
+    return _Check(
+        dict(zip(estimates.sizes, estimates.losses(LINEAR).tolist(), strict=True)),
+        estimates.worst_change(MODEL, LINEAR),
+        folds.source,
+        linear.rates([*linear.by_model]) if problem.loss.is_binary else None,
+    )
+
+
+def _bias(predictions: Predictions, errors: Array) -> dict[Label, Any]:
+    """Each group's mean error, from each row's error for each target."""
+    weights = predictions.weights
+    sums = [predictions.sum_by_group(weights * error[predictions.rows]) for error in errors.T]
+    means = np.array(sums) / predictions.sum_by_group(weights)
+    return by_label(predictions.data, means[0] if len(means) == 1 else means.T)

@@ -1,0 +1,156 @@
+"""From what a user hands to `audit`, numbers or a fitted object, to a prediction for each row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logit
+
+from fairopt.analysis.compare.matching import check_encoding
+from fairopt.core.solution import Solution
+from fairopt.data.block import Block, as_numbers, find_non_finite
+from fairopt.data.frames import column_labels, name_order, offers
+from fairopt.data.grouped import GroupedData
+from fairopt.data.types import EPS, Array
+from fairopt.errors import InputError, listing
+from fairopt.regression.solution import RegressionSolution
+
+#: The two classes' probabilities may have been rounded to a few digits.
+SUM_TOLERANCE = 0.02
+
+
+def is_fitted_object(predictions: Any) -> bool:
+    """Whether this is a model, and not its output. A frame may have a column named "predict"."""
+    can_predict = hasattr(predictions, "predict") or hasattr(predictions, "predict_proba")
+    return can_predict and not offers(predictions, "iloc")
+
+
+def predictions_for(
+    data: GroupedData, block: Block, predictions: Any, binary: bool
+) -> tuple[Array, Array]:
+    """The rows of positive weight, and predictions (rows, targets) in the order of the block.
+
+    If `binary`, a prediction is the probability of the second class.
+    """
+    rows = np.sort(block.sorted_rows(data.moments.index)[0])
+    if isinstance(predictions, Solution) and not isinstance(predictions, RegressionSolution):
+        raise InputError("audit judges predictions of a target, and this solution makes none.")
+    if is_fitted_object(predictions):
+        predictions = _ask(predictions, data, block, binary)
+    else:
+        predictions = _by_target(predictions, data)
+    values = _for_kept_rows(np.asarray(predictions), data, len(block.Y))
+    if binary:
+        values = _second_class(values, data)
+    values = as_numbers(values, "predictions").astype(float).reshape(len(values), -1)
+    if values.shape != block.Y.shape:
+        raise InputError(
+            f"There are {values.shape[1]} predictions a row, for {block.Y.shape[1]} target "
+            "column(s). For the probabilities of two classes, use the loss 'logistic'."
+        )
+    used = np.zeros_like(values)
+    used[rows] = values[rows]  # a row of weight zero may hold anything
+    if error := find_non_finite(used, "predictions", data.target_names):
+        raise error
+    if binary and (outside := np.flatnonzero((used < 0) | (used > 1))).size:
+        raise InputError(
+            f"Under the logistic loss, predictions are probabilities from 0 to 1; row {outside[0]} "
+            f"has {used[outside[0], 0]:g}. Pass scores through scipy.special.expit first."
+        )
+    return rows, used
+
+
+def scores_of(probabilities: Array) -> Array:
+    """Log odds. A probability of 0 or 1 is moved just inside, so that its log loss is finite."""
+    return logit(np.clip(probabilities, EPS, 1 - EPS))
+
+
+def _ask(model: Any, data: GroupedData, block: Block, binary: bool) -> Any:
+    """A fitted object's predictions for the data's features."""
+    if isinstance(model, RegressionSolution):
+        check_encoding(model.encoding, data.encoding, "The audited table", "the solution's")
+    method = "predict_proba" if binary and hasattr(model, "predict_proba") else "predict"
+    features = _features_for(model, data, block)
+    try:
+        output = getattr(model, method)(features)
+    except Exception as error:  # anyone's model may raise anything
+        raise InputError(
+            f"{type(model).__name__}.{method} failed on the data's features: {error} "
+            "If the model needs other columns, pass its predictions instead."
+        ) from error
+    if method == "predict":
+        return _by_target(output, data)
+    classes = [*getattr(model, "classes_", getattr(model, "classes", None) or ())]
+    output = np.asarray(output)
+    return output[:, ::-1] if _are_reversed(classes, data) else output
+
+
+def _features_for(model: Any, data: GroupedData, block: Block) -> Any:
+    """The features as the model was fitted on them: in its order, and named if it knows names."""
+    is_solution = isinstance(model, Solution)
+    wanted = model.feature_names if is_solution else getattr(model, "feature_names_in_", None)
+    names = data.feature_names
+    if names is None or (wanted is None and (is_solution or hasattr(model, "n_features_in_"))):
+        return block.X
+    wanted = list(names if wanted is None else wanted)
+    position = {name: column for column, name in enumerate(names)}
+    if absent := [name for name in wanted if name not in position]:
+        raise InputError(
+            f"The model needs the columns {listing(absent)}, which are not among the data's "
+            f"features, {listing(names)}. Pass its predictions instead."
+        )
+    X = block.X[:, [position[name] for name in wanted]]
+    if is_solution or sparse.issparse(X):
+        return X
+    import pandas as pd
+
+    return pd.DataFrame(X, columns=wanted)
+
+
+def _are_reversed(classes: list[Any], data: GroupedData) -> bool:
+    """Whether a classifier's two classes are the data's in the other order."""
+    ours = [*map(str, data.classes or ())]
+    if len(classes) != 2 or not ours or classes == [0, 1]:
+        return False
+    order = name_order([*map(str, classes)], ours, "The model's classes")
+    return not isinstance(order, slice)
+
+
+def _by_target(predictions: Any, data: GroupedData) -> Any:
+    """A table of predictions for several targets, with its columns in the order of theirs."""
+    labels = column_labels(predictions)
+    if labels is None or len(data.target_names or ()) < 2 or labels == [*range(len(labels))]:
+        return predictions
+    order = name_order([*map(str, labels)], data.target_names, "The predictions' columns")
+    return np.asarray(predictions)[:, order]
+
+
+def _for_kept_rows(values: Array, data: GroupedData, n_rows: int) -> Array:
+    """One prediction for each row of the data. Those for rows that were dropped are left out."""
+    if values.ndim not in (1, 2):
+        raise InputError(
+            "predictions must be one number a row, or a fitted object with a method predict; "
+            f"got an array of shape {values.shape}."
+        )
+    source = data.source
+    if len(values) == n_rows:
+        return values
+    if source is not None and source.kept_rows is not None and len(values) == source.rows.read:
+        return values[source.kept_rows]
+    raise InputError(f"There are {len(values)} predictions, but the data have {n_rows} rows.")
+
+
+def _second_class(values: Array, data: GroupedData) -> Array:
+    """The second class's probability, from both classes' or from predicted labels."""
+    if values.ndim == 2 and values.shape[1] == 2:
+        both = as_numbers(values, "predictions")
+        if (np.abs(both.sum(axis=1) - 1) > SUM_TOLERANCE).any():
+            raise InputError("Two columns of predictions must be probabilities that sum to 1.")
+        return both[:, 1]
+    if data.classes is not None:
+        first, second = (values.astype(str) == str(label) for label in data.classes)
+        if (first | second).all():
+            return second
+    return values
