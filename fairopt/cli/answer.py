@@ -13,7 +13,7 @@ from fairopt.analysis.frontier import frontier
 from fairopt.cli import exit_codes, output
 from fairopt.cli.options import solver_option
 from fairopt.cli.progress import working
-from fairopt.core.grid import Grid, render
+from fairopt.core.grid import render
 from fairopt.core.problem import Problem
 from fairopt.core.search import DEFAULT_TOL
 from fairopt.core.solution import Interrupted, Solution, Status
@@ -115,16 +115,13 @@ def _print(
 ) -> None:
     if request.as_json:
         document = models.attributes(solution)
-        if comparison is not None and (held := comparison.held_out) is not None:
-            table = {
-                name: dict(zip(held.sizes, column, strict=True))
-                for name, column in held.columns().items()
-            }
-            document["held_out"] = table | {"gain": held.gain, "gain_interval": held.gain_interval}
+        if comparison is not None and comparison.held_out is not None:
+            document["held_out"] = comparison.held_out.to_dict()
         output.show_json(document, [request.save, request.report])
         return
-    parts: list[Grid | str] = [text.title(solution), text.model_grid(solution)]
-    parts += comparison.parts() if comparison else [text.group_grid(solution)]
+    parts = (
+        text.full_report(comparison) if comparison else text.brief_report(problem.data, solution)
+    )
     if problem.optimum is not None:
         parts.append(f"The file records the optimum {problem.optimum:.8g}.")
-    request.show(render([*parts, *text.certificate(solution)]))
+    request.show(render(parts))

@@ -54,7 +54,7 @@ def bench(
     from fairopt.cli.progress import working
     from fairopt.data.atomic import replacing
     from fairopt.files import benchmarking
-    from fairopt.report import html, plots
+    from fairopt.report import pictures, plots
 
     output.check_outputs(paths, plot)
     plot_format = Path(plot or ".png").name.rpartition(".")[2].lower()
@@ -70,7 +70,7 @@ def bench(
         output.show(race.grid().csv().rstrip("\n") if as_csv else str(race), [plot])
     if plot:
         with replacing(plot) as file:
-            file.write(html.picture(plots.plot_profile, race, PLOT_INCHES, plot_format))
+            file.write(pictures.picture(plots.plot_profile, race, PLOT_INCHES, plot_format))
 
 
 COMMANDS = [solve, bench]

@@ -3,103 +3,99 @@
 from __future__ import annotations
 
 import base64
-import io
 import os
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
+from fairopt.analysis.audit import Audit
 from fairopt.analysis.compare import Comparison
 from fairopt.analysis.frontier import Point
-from fairopt.core.grid import Grid
+from fairopt.core.grid import Grid, Heading, as_html
+from fairopt.core.summary import model_and_certificate
 from fairopt.data.atomic import replacing
-from fairopt.report import plots, text
+from fairopt.errors import InputError
+from fairopt.report import plots
+from fairopt.report.pictures import picture
 
+#: Nothing scrolls inside the page, so no table is cut off, on screen or on paper. Cells wrap at
+#: spaces, and a label anywhere.
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 56rem; margin: 2rem auto; padding: 0 1rem; }
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2.2rem; }
-p { overflow-wrap: anywhere; } img { max-width: 100%; }
+h1, p { overflow-wrap: anywhere; } img { max-width: 100%; }
 .note { border-left: 4px solid #c2571a; background: #fdf3ec; padding: .5rem .8rem; }
-.scroll { max-height: 32rem; overflow: auto; }
-table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .25rem .7rem; border-bottom: 1px solid #dde1e6; vertical-align: top; }
+table { border-collapse: collapse; margin: 1rem 0; font-size: .9rem;
+        font-variant-numeric: tabular-nums; }
+th, td { padding: .25em .6em; border-bottom: 1px solid #dde1e6; vertical-align: top; }
 th { position: sticky; top: 0; background: #f1f3f6; }
-.right { white-space: nowrap; }
-.left { white-space: pre-wrap; overflow-wrap: anywhere; min-width: 7rem; }
-@media print { .scroll { max-height: none; } }
+.left { white-space: pre-wrap; overflow-wrap: anywhere; min-width: 6em; }
+@media print, (max-width: 50rem) { table { font-size: .75rem; } th { position: static; } }
 """
 
 
-def picture(plot: Callable[..., Any], subject: Any, height: float, kind: str) -> bytes:
-    """Draw on a figure of its own, so that no window or global state is involved."""
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
+def write_report(
+    comparison: Comparison | Audit,
+    path: str | os.PathLike[str],
+    frontier: Sequence[Point] | None = None,
+) -> None:
+    """Write a report as one HTML file, which holds its plots and loads nothing else.
 
-    figure, out = Figure((7.5, height), dpi=130, layout="constrained"), io.BytesIO()
-    with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the text stays text, for the viewer's fonts
-        plot(subject, figure.subplots())
-        figure.savefig(out, format=kind)
-    return out.getvalue()
+    Parameters
+    ----------
+    comparison : Comparison or Audit
+        From `compare` or `audit`.
+    path : str or path
+        The file, which is replaced whole or not at all.
+    frontier : Frontier, optional
+        From `frontier`. It adds a plot of what fairness costs.
+    """
+    if not isinstance(comparison, Comparison | Audit):
+        raise InputError(
+            f"write_report takes a comparison or an audit, not {type(comparison).__name__}. "
+            "Make one with fairopt.compare(problem, solution)."
+        )
+    opening = comparison.opening()
+    if isinstance(comparison, Audit):
+        body = _with_plot(comparison.by_group(), comparison)
+        ending = _elements(comparison.certificate())
+    else:
+        sections = [*comparison.on_new_rows(), *comparison.on_training_rows()]
+        body = _with_plot(sections, comparison.held_out or comparison)
+        ending = _elements(model_and_certificate(comparison.fair))
+        ending.append(_image(plots.plot_convergence, comparison.fair, "The value and the bound"))
+    head = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(str(opening[0]))}</title><style>{STYLE}</style></head><body>"
+    )
+    page = [head, *_elements(opening), *body, *_frontier_section(frontier), *ending]
+    with replacing(path) as file:
+        file.write("\n".join([*page, "</body></html>\n"]).encode(errors="backslashreplace"))
+
+
+def _elements(parts: Iterable[Grid | str]) -> list[str]:
+    return [as_html(part, top_level=1) for part in parts]
+
+
+def _with_plot(sections: Sequence[Grid | str], subject: Any) -> list[str]:
+    """The sections, with the groups' losses drawn under the first heading."""
+    heading, *rest = _elements(sections)
+    height = plots.groups_height(len(subject.sizes))
+    return [heading, _image(plots.plot_groups, subject, "Each group's loss", height), *rest]
+
+
+def _frontier_section(frontier: Sequence[Point] | None) -> list[str]:
+    if frontier is None:
+        return []
+    key = (
+        "Each point is a model, on the training rows. Where the curve is steep, fairness is cheap."
+    )
+    image = _image(plots.plot_frontier, frontier, "The worst loss against the overall loss")
+    return [*_elements([Heading("What fairness costs"), key]), image]
 
 
 def _image(plot: Callable[..., Any], subject: Any, description: str, height: float = 3.4) -> str:
     data = base64.b64encode(picture(plot, subject, height, "svg")).decode()
-    return f'<img alt="{description}" src="data:image/svg+xml;base64,{data}">'
-
-
-def _paragraph(sentence: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{escape(sentence)}</p>'
-
-
-def _table(grid: Grid) -> str:
-    return f'<div class="scroll">{grid.html()}</div>'
-
-
-def write_report(
-    comparison: Comparison, path: str | os.PathLike[str], frontier: Sequence[Point] | None = None
-) -> None:
-    """Write the report for a comparison, with a frontier if one is given."""
-    fair, (headline, pooled, *notes) = comparison.fair, comparison.reading()
-    height = plots.groups_height(len(comparison.sizes))
-    body = [
-        f"<h1>{escape(text.title(fair))}</h1>",
-        _paragraph(headline),
-        *(_paragraph(note, "note") for note in notes),
-        "<h2>Who gains and who pays</h2>",
-        _image(plots.plot_groups, comparison, "Each group's loss before and after", height),
-        _table(comparison.grid()),
-        _paragraph(
-            f"{pooled} Own best is what a group could reach alone. A dual weight is a group's "
-            "share in setting the fair fit."
-        ),
-    ]
-    if (evidence := comparison.held_out) is not None:
-        body += [
-            "<h2>Does it hold on new data?</h2>",
-            _paragraph(evidence.reading()),
-            _paragraph(str(evidence.parts()[0])),
-            _table(evidence.grid()),
-        ]
-    if frontier is not None:
-        body += [
-            "<h2>What fairness costs</h2>",
-            _paragraph("Each point is a model. Where the curve is steep, fairness is cheap."),
-            _image(plots.plot_frontier, frontier, "The worst loss against the overall loss"),
-        ]
-    body += [
-        "<h2>The proof</h2>",
-        *map(_paragraph, text.certificate(fair)),
-        _image(plots.plot_convergence, fair, "The value and the bound as the solver ran"),
-        "<h2>The model</h2>",
-        _table(text.model_grid(fair)),
-    ]
-    head = (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(text.title(fair))}</title><style>{STYLE}</style></head><body>"
-    )
-    with replacing(path) as file:
-        file.write("\n".join([head, *body, "</body></html>\n"]).encode())
+    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'

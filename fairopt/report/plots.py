@@ -8,67 +8,124 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fairopt.analysis.compare import Comparison
+from fairopt.analysis.audit import Audit
+from fairopt.analysis.compare import Comparison, HeldOut
 from fairopt.analysis.frontier import Point
 from fairopt.analysis.race import Run
 from fairopt.core.grid import printable
 from fairopt.core.solution import Solution
 from fairopt.data.labels import label_text
+from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ORDINARY, FAIR, FAINT = "#c2571a", "#1f6fb2", "#b8bec6"
-NAMED_GROUPS = 30  # with more groups than this, the plot shows ranks in place of labels
+#: Of every figure, in inches.
+WIDTH = 7.5
+#: With more groups than this, the plot shows ranks in place of labels.
+NAMED_GROUPS = 30
+#: Characters in one line of a group's label.
+TICK_WIDTH = 34
+#: A shorter run counts as this many seconds, so that no ratio divides by zero.
+CLOCK_STEP = 1e-6
 
 
 def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(7.5, height), layout="constrained")[1]
+        ax = plt.subplots(figsize=(WIDTH, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def _tick(label: str) -> str:
-    """At most two lines. A long label keeps both ends, where labels tend to differ."""
-    label = printable(label)
-    return textwrap.fill(label, 36) if len(label) <= 60 else f"{label[:33]}…\n…{label[-33:]}"
+def _tick(label: Label) -> str:
+    """About two lines. A long label keeps both ends, where labels tend to differ."""
+    text = printable(label_text(label))
+    if len(text) < 2 * TICK_WIDTH:
+        return textwrap.fill(text, TICK_WIDTH)
+    return f"{text[:TICK_WIDTH]}…\n…{text[-TICK_WIDTH:]}"
 
 
 def groups_height(count: int) -> float:
+    """The height in inches that `plot_groups` needs for so many groups."""
     return 4.0 if count > NAMED_GROUPS else 1.4 + 0.36 * count
 
 
-def plot_groups(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """Each group's loss under the ordinary and the fair fit, the worst served first."""
-    if not isinstance(comparison, Comparison):
-        raise InputError("plot_groups takes a comparison. Make one with fairopt.compare(problem).")
-    before = np.array([*comparison.ordinary.group_losses.values()])
-    after = np.array([*comparison.fair.group_losses.values()])
-    ax, order = _axes(ax, groups_height(len(before))), np.argsort(-before, kind="stable")
-    places, named = np.arange(1, len(order) + 1), len(order) <= NAMED_GROUPS
+def plot_groups(comparison: Comparison | HeldOut | Audit, ax: Axes | None = None) -> Axes:
+    """Plot each group's loss under the ordinary and the fair fit, the worst served first.
+
+    Parameters
+    ----------
+    comparison : Comparison, HeldOut or Audit
+        A comparison is drawn for its training rows, and its `held_out` for new rows. An audit
+        sets the audited model beside the best linear one.
+    ax : matplotlib Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    (first, before), (second, after) = _two_models(comparison).items()
+    labels = [*comparison.sizes]
+    ax = _axes(ax, groups_height(len(labels)))
+    order = np.argsort(-before, kind="stable")
+    before, after = before[order], after[order]
+    places = np.arange(1, len(order) + 1)
+    named = len(order) <= NAMED_GROUPS
     size = 45 if named else 8
-    ax.hlines(places, before[order], after[order], color=FAINT, linewidth=2 if named else 0.5)
-    ax.scatter(before[order], places, size, ORDINARY, marker="s", label="ordinary", zorder=3)
-    ax.scatter(after[order], places, size, FAIR, label="fair", zorder=3)
-    ax.axvline(after.max(), color=FAIR, linestyle=":", linewidth=1, label="worst fair loss")
+    ax.hlines(places, before, after, color=FAINT, linewidth=2 if named else 0.5)
+    ax.scatter(before, places, size, ORDINARY, marker="s", label=first, zorder=3)
+    ax.scatter(after, places, size, FAIR, label=second, zorder=3)
+    ax.axvline(after.max(), color=FAIR, linestyle=":", linewidth=1, label=f"worst {second} loss")
     if named:
-        labels = [*comparison.sizes]
-        ticks = [_tick(label_text(labels[i])) for i in order]
+        ticks = [_tick(labels[i]) for i in order]
         ax.set_yticks(places, ticks, parse_math=False, usetex=False, fontsize=9)
     else:
-        ax.set_ylabel("groups, ranked by ordinary loss")
+        ax.set_ylabel(f"groups, ranked by {first} loss")
     margin = max(0.6, 0.02 * len(order))
-    ax.set(xlabel=f"loss ({comparison.fair.objective})", ylim=(len(order) + margin, 1 - margin))
+    ax.set(xlabel=_loss_axis(comparison), ylim=(len(order) + margin, 1 - margin))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 
 
+def _two_models(subject: object) -> dict[str, Array]:
+    """The group losses of the model to improve on, and of the fair one, by their names."""
+    if isinstance(subject, Audit):
+        shown = {"model": "loss", "best linear": "best_linear"}
+    elif isinstance(subject, Comparison | HeldOut):
+        shown = {"ordinary": "ordinary", "fair": "fair"}
+    else:
+        raise InputError("plot_groups takes a comparison. Make one with fairopt.compare(problem).")
+    columns = subject.columns()
+    return {name: np.array(columns[column]) for name, column in shown.items()}
+
+
+def _loss_axis(subject: Comparison | HeldOut | Audit) -> str:
+    if isinstance(subject, HeldOut):
+        return "loss on new rows"
+    if isinstance(subject, Audit):
+        return f"loss ({subject.best_linear.objective})"
+    return f"loss ({subject.fair.objective}) on the training rows"
+
+
 def plot_frontier(frontier: Sequence[Point], ax: Axes | None = None) -> Axes:
-    """The worst group's loss against the overall loss."""
+    """Plot the worst group's loss against the overall loss.
+
+    Parameters
+    ----------
+    frontier : Frontier
+        From `frontier`.
+    ax : matplotlib Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax = _axes(ax)
     ax.plot([p.overall for p in frontier], [p.worst for p in frontier], ".-", color="#59626e")
     ax.scatter(*frontier[0][:2], 60, ORDINARY, marker="s", label="ordinary", zorder=3)
@@ -79,7 +136,18 @@ def plot_frontier(frontier: Sequence[Point], ax: Axes | None = None) -> Axes:
 
 
 def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The best value and the best bound, improvement by improvement."""
+    """Plot a solver's best value and best bound, improvement by improvement.
+
+    Parameters
+    ----------
+    solution : Solution
+    ax : matplotlib Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax = _axes(ax)
     steps = [step[1:] for step in solution.history] or [(solution.value, solution.lower_bound)]
     values, bounds = np.array(steps).T
@@ -92,24 +160,46 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
 
 
 def plot_profile(runs: Sequence[Run], ax: Axes | None = None, accuracy: float = 1e-4) -> Axes:
-    """Dolan and Moré's profile: the share of its problems that a solver solves within a factor of
-    the fastest. Solved means proven optimal, or within `accuracy` of the recorded optimum."""
+    """Plot the share of its problems that each solver solves within a factor of the fastest.
+
+    This is Dolan and Moré's performance profile.
+
+    Parameters
+    ----------
+    runs : Race
+        From `bench`.
+    ax : matplotlib Axes, optional
+        By default, those of a new figure.
+    accuracy : float, default 1e-4
+        A run has solved its problem if it is proven optimal, or this near the recorded optimum.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax = _axes(ax, 5.0)
-    times = {
-        (run.problem, run.method): max(run.seconds or 0.0, 1e-6)
-        for run in runs
-        if run.status == "optimal" or (run.error is not None and abs(run.error) <= accuracy)
-    }
-    fastest = {name: min(t for (p, _), t in times.items() if p == name) for name, _ in times}
-    end = 2 * max((t / fastest[p] for (p, _), t in times.items()), default=1.0)
-    for i, method in enumerate(dict.fromkeys(run.method for run in runs)):
-        ratios = sorted(t / fastest[p] for (p, m), t in times.items() if m == method)
-        shares = np.arange(len(ratios) + 1) / sum(run.method == method for run in runs)
-        style = ("-", "--", ":")[i // 10 % 3]
-        ax.step([1, *ratios, end], [*shares, shares[-1]], style, where="post", label=method)
+    ratios = _time_ratios(runs, accuracy)
+    end = 2 * max((ratio for each in ratios.values() for ratio in each), default=1.0)
+    for i, (method, solved) in enumerate(ratios.items()):
+        shares = np.arange(len(solved) + 1) / sum(run.method == method for run in runs)
+        style = ("-", "--", ":")[i // 10 % 3]  # the colours repeat after ten
+        ax.step([1, *solved, end], [*shares, shares[-1]], style, where="post", label=method)
     ax.set(
         xscale="log", xlabel="time over the fastest solver's", ylabel="share of its problems solved"
     )
     if runs:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
     return ax
+
+
+def _time_ratios(runs: Sequence[Run], accuracy: float) -> dict[str, list[float]]:
+    """For each method, its sorted times over the fastest one's, on the problems that it solved."""
+    times: dict[str, dict[str, float]] = {}
+    for run in runs:
+        if run.status == "optimal" or (run.error is not None and abs(run.error) <= accuracy):
+            times.setdefault(run.problem, {})[run.method] = max(run.seconds or 0.0, CLOCK_STEP)
+    ratios: dict[str, list[float]] = {run.method: [] for run in runs}
+    for by_method in times.values():
+        for method, seconds in by_method.items():
+            ratios[method].append(seconds / min(by_method.values()))
+    return {method: sorted(each) for method, each in ratios.items()}
