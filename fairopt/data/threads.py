@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextvars
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -13,36 +15,51 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 U = TypeVar("U")
 
-WIDE = 400  # from this many columns on, BLAS makes good use of its own threads
+#: From this many columns on, BLAS makes good use of its own threads.
+WIDE = 400
+#: Each thread gets this many runs of items, so that uneven runs even out.
+RUNS_PER_THREAD = 4
 
 
 class _SerialBlas:
-    """A process-wide hold on the BLAS thread count, released by the last holder."""
+    """A hold on BLAS's thread count, which belongs to the whole process.
+
+    One thread at a time owns the hold. It lowers the count and restores it itself, because some
+    libraries ignore a change from any other thread. Threads that overlap with the owner change
+    nothing, so at worst they finish on the count that the user chose.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.holders = 0
-        self.threads = 1
         self.controller: Any = None
-        self.limiter: Any = None
+        #: The count that the owner will restore, or None without an owner.
+        self.original: int | None = None
 
     @contextmanager
     def hold(self) -> Iterator[int]:
-        with self.lock:
-            if self.controller is None:
-                self.controller = ThreadpoolController().select(user_api="blas")
-            if self.holders == 0:
-                counts = [library["num_threads"] for library in self.controller.info()]
-                self.threads = max(counts, default=1)  # some backends bring a serial BLAS
-                self.limiter = self.controller.limit(limits=1)
-            self.holders += 1
-        try:
-            yield self.threads
-        finally:
+        """Run a block on one BLAS thread. Yields the number of threads that the user allows."""
+        with ExitStack() as limit:
             with self.lock:
-                self.holders -= 1
-                if self.holders == 0:
-                    self.limiter.restore_original_limits()
+                allowed = self.original or self._count()
+                is_owner = self.original is None and allowed > 1
+                if is_owner:
+                    limit.enter_context(self.controller.limit(limits=1))
+                    self.original = allowed
+                    if self._count() > 1:  # another library's thread has BLAS in its hands
+                        limit.close()
+            try:
+                yield allowed
+            finally:
+                if is_owner:
+                    with self.lock:
+                        limit.close()
+                        self.original = None
+
+    def _count(self) -> int:
+        """The most threads of any BLAS. Some cvxpy backends bring a serial one of their own."""
+        if self.controller is None:
+            self.controller = ThreadpoolController().select(user_api="blas")
+        return max((each.num_threads or 1 for each in self.controller.lib_controllers), default=1)
 
 
 _SERIAL = _SerialBlas()
@@ -60,12 +77,18 @@ def blas_for(width: int) -> Iterator[None]:
 
 def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """Map in order, on as many threads as BLAS is allowed (so OMP_NUM_THREADS is honoured)."""
-    with _SERIAL.hold() as threads:
-        threads = min(threads, len(items))
+
+    def map_run(run: Sequence[T]) -> list[U]:
+        return [function(item) for item in run]
+
+    with _SERIAL.hold() as allowed:
+        threads = min(allowed, len(items))
         if threads <= 1:
-            return [function(item) for item in items]
-        step = -(-len(items) // (4 * threads))
+            return map_run(items)
+        step = math.ceil(len(items) / (RUNS_PER_THREAD * threads))
         runs = [items[start : start + step] for start in range(0, len(items), step)]
+        # A new thread would not know of the caller's `quietly` or `numpy.errstate`.
+        caller = contextvars.copy_context()
         with ThreadPoolExecutor(threads) as pool:
-            done = pool.map(lambda run: [function(item) for item in run], runs)
-            return [result for run in done for result in run]
+            done = pool.map(lambda run: caller.copy().run(map_run, run), runs)
+            return [result for results in done for result in results]
