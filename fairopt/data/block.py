@@ -2,120 +2,54 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.frames import column_names as column_names, name_order, target_names
+from fairopt.data.arrays import (
+    as_numbers as as_numbers,
+    find_non_finite as find_non_finite,
+    to_dense as to_dense,
+)
+from fairopt.data.frames import column_names, target_names
 from fairopt.data.labels import encode_cells, label_columns
+from fairopt.data.schema import Alignment, Schema  # released pickles look for Schema here
 from fairopt.data.sizes import MAX_COLUMNS, check_size
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Label, Matrix
-from fairopt.errors import InputError, warn
+from fairopt.errors import InputError
 
-
-@dataclass(frozen=True)
-class Schema:
-    """What all blocks of one data set have in common."""
-
-    n_features: int
-    #: None without y, () for a vector, (m,) for m columns.
-    target_shape: tuple[int, ...] | None
-    feature_names: tuple[str, ...] | None
-    #: Each label column's name, or its position if it has none.
-    label_names: tuple[Hashable, ...]
-    sparse: bool
-    target_names: tuple[str, ...] | None = None
-    #: Whether group labels were given. None in a pickle that does not record it.
-    labelled: bool | None = None
-    #: The two classes, if the groups are split by class. Each key then ends with one of them.
-    split_classes: tuple[Label, Label] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Alignment:
-    """How to put one data set's features, targets and label columns in the order of another's."""
-
-    #: The schema after reordering.
-    schema: Schema
-    features: list[int] | slice
-    targets: list[int] | slice
-    labels: list[int] | slice
-
-    @classmethod
-    def of(cls, given: Schema, wanted: Schema, what: str) -> Alignment:
-        """Match by name, or refuse. `what` names the given data in an error."""
-        if {given.labelled, wanted.labelled} == {True, False}:
-            raise InputError(f"{what}: give group labels for all of the data, or for none of it.")
-        features = name_order(given.feature_names, wanted.feature_names, f"{what}'s column names")
-        for quantity, found, expected in (
-            ("number of columns", given.n_features, wanted.n_features),
-            ("shape of a row of y", given.target_shape, wanted.target_shape),
-            ("number of label columns", len(given.label_names), len(wanted.label_names)),
-        ):
-            if found != expected:
-                raise InputError(f"{what} differs in the {quantity}: {found}, not {expected}.")
-        return cls(
-            replace(wanted, sparse=given.sparse, split_classes=given.split_classes),
-            features,
-            _target_order(given.target_names, wanted.target_names, what),
-            _label_order(given.label_names, wanted.label_names, what),
-        )
-
-    @property
-    def columns(self) -> Array:
-        """The order of the columns of [X, Y]."""
-        d, shape = self.schema.n_features, self.schema.target_shape
-        n_targets = 0 if shape is None else math.prod(shape)
-        return np.append(np.arange(d)[self.features], d + np.arange(n_targets)[self.targets])
-
-    def key(self, key: Key) -> Key:
-        """A cell's key with its labels reordered. A class stays last."""
-        if isinstance(self.labels, slice):
-            return key
-        return (*(key[position] for position in self.labels), *key[len(self.labels) :])
-
-    def block(self, block: Block) -> Block:
-        """A block reordered. Only arrays whose order changes are copied."""
-        return replace(
-            block,
-            schema=self.schema,
-            X=block.X if isinstance(self.features, slice) else block.X[:, self.features],
-            Y=block.Y[:, self.targets],
-            cells={self.key(key): rows for key, rows in block.cells.items()},
-        )
-
-
-def _target_order(
-    given: tuple[str, ...] | None, wanted: tuple[str, ...] | None, what: str
-) -> list[int] | slice:
-    """A single target cannot be out of order, so another name for it draws only a warning."""
-    if given and wanted and len(wanted) == 1 and given != wanted:
-        warn(f"{what}'s target is named {given[0]!r}, and is taken for {wanted[0]!r}.")
-        return slice(None)
-    return name_order(given, wanted, f"{what}'s target columns")
-
-
-def _label_order(
-    given: tuple[Hashable, ...], wanted: tuple[Hashable, ...], what: str
-) -> list[int] | slice:
-    positions = tuple(range(len(wanted)))
-    if positions in (given, wanted) and set(given) != set(wanted):  # one side has no names
-        return slice(None)
-    return name_order(given, wanted, f"{what}'s label columns")
+#: Numbers, and the least rows, in a run whose residuals one thread computes at a time.
+RUN_SIZE = 2**17
+LEAST_RUN_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The user's arrays, not copied. `cells` maps each key to its rows of positive weight."""
+    """The user's arrays, not copied, and the rows of each cell.
+
+    Attributes
+    ----------
+    schema : Schema
+        What the columns are.
+    X : ndarray or csr_array of shape (rows, features)
+        Real numbers of any type, in any memory order.
+    Y : ndarray of shape (rows, targets)
+        It has no columns if there is no target.
+    weights : ndarray of shape (rows,), or None
+        The sample weights.
+    cells : dict of ndarray
+        For each combination of labels, its rows of positive weight.
+    first_row : int
+        The number of rows in earlier blocks, for errors that name a row.
+    """
 
     schema: Schema
     X: Matrix
-    Y: Array  # (rows, targets); no columns without y
+    Y: Array
     weights: Array | None
     cells: dict[Key, Array]
     first_row: int = 0
@@ -149,6 +83,7 @@ class Block:
 
     @property
     def width(self) -> int:
+        """The number of columns of [X, Y]."""
         return int(self.X.shape[1] + self.Y.shape[1])
 
     @property
@@ -160,6 +95,17 @@ class Block:
         """The same arrays, with the rows outside a mask in no cell."""
         cells = {key: rows[keep[rows]] for key, rows in self.cells.items()}
         return replace(self, cells={key: rows for key, rows in cells.items() if len(rows)})
+
+    def aligned(self, alignment: Alignment) -> Block:
+        """The columns and labels reordered. Only arrays whose order changes are copied."""
+        features = alignment.features
+        return replace(
+            self,
+            schema=alignment.schema,
+            X=self.X if isinstance(features, slice) else self.X[:, features],
+            Y=self.Y[:, alignment.targets],
+            cells={alignment.key(key): rows for key, rows in self.cells.items()},
+        )
 
     def split_by_class(self, classes: tuple[Label, Label]) -> Block:
         """The same arrays, with each cell divided into its rows with y = 0 and with y = 1."""
@@ -177,18 +123,20 @@ class Block:
         return replace(self, schema=replace(self.schema, split_classes=classes), cells=cells)
 
     def weights_of(self, rows: Array) -> Array:
+        """The sample weights of some rows, which are 1 if none were given."""
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]
 
     def sorted_rows(self, index: Mapping[Key, int]) -> tuple[Array, Array]:
         """The rows of the cells in `index`, in its order, and each row's cell number."""
         keys = sorted(self.cells.keys() & index.keys(), key=index.__getitem__)
         lists = [self.cells[key] for key in keys]
-        owners = np.repeat(np.array([index[key] for key in keys], int), [len(r) for r in lists])
+        numbers = np.array([index[key] for key in keys], int)
+        owners = np.repeat(numbers, [len(rows) for rows in lists])
         return np.concatenate([np.zeros(0, int), *lists]), owners
 
     def residuals(self, origin: Array, coef: Array, level: float) -> Array:
         """y less its prediction, which is `level` above `origin` there."""
-        step = max(2**17 // self.row_size, 256)
+        step = max(RUN_SIZE // self.row_size, LEAST_RUN_ROWS)
 
         def run(start: int) -> Array:
             X, Y = self.take(slice(start, start + step), origin)
@@ -205,7 +153,8 @@ class Block:
             # The origin is a median, so it is zero except in columns that are mostly filled.
             X = self.X[rows].astype(np.float64)
             if origin[:d].any():
-                X = X - sparse.csr_array(np.ones((len(Y), 1))) @ sparse.csr_array(origin[None, :d])
+                ones = sparse.csr_array(np.ones((len(Y), 1)))
+                X = X - ones @ sparse.csr_array(origin[None, :d])
             return X, Y
         if isinstance(rows, slice):
             return self.X[rows] - origin[:d], Y
@@ -224,76 +173,15 @@ class Block:
 
     def non_finite_error(self) -> InputError:
         """The error for a block whose statistics are not finite."""
-        for what, values in (("X", self.X), ("y", self.Y)):
-            names = self.schema.feature_names if what == "X" else None
-            error = find_non_finite(values, what, names, self.first_row)
-            if error:
-                return error
-        return InputError("The data are too large to square in float64. Rescale them.")
-
-
-def to_dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def find_non_finite(
-    values: Matrix, what: str, names: tuple[str, ...] | None, first_row: int = 0
-) -> InputError | None:
-    """The error that names the first NaN or infinity, if there is one."""
-    if sparse.issparse(values) and np.isfinite(values.data).all():
-        return None
-    step = max(1, 2**20 // max(1, values.shape[1]))
-    for start in range(0, values.shape[0], step):
-        rows, columns = np.nonzero(~np.isfinite(to_dense(values[start : start + step])))
-        if len(rows):
-            row, column = start + int(rows[0]), int(columns[0])
-            kind = "NaN" if np.isnan(values[row, column]) else "infinity"
-            place = f"column {names[column]!r}" if names else f"column {column}"
-            return InputError(f"{what} has {kind} in {place}, first at row {first_row + row}.")
-    return None
-
-
-def as_numbers(values: Any, what: str) -> Matrix:
-    """An array of real numbers, without a copy where the input already is one."""
-    if sparse.issparse(values):
-        if values.dtype.kind not in "biuf":
-            raise InputError(f"{what} must hold real numbers, not {values.dtype}.")
-        return sparse.csr_array(values)
-    if hasattr(values, "collect"):
-        raise InputError(f"{what} is a lazy frame. Call its collect() first.")
-    if hasattr(values, "is_empty") and hasattr(values, "schema"):  # polars makes dates numbers
-        for name in (name for name, kind in values.schema.items() if kind.is_temporal()):
-            raise InputError(f"{what} has dates or times in column {name!r}. Make them numbers.")
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InputError(f"The rows of {what} differ in length.") from None
-    if array.dtype.kind in "biuf":
-        return array
-    if array.dtype.kind not in "OUS" or array.ndim not in (1, 2):
-        raise InputError(f"{what} must hold real numbers, not {array.dtype}.")
-    if hasattr(values, "isna"):
-        array = np.where(np.asarray(values.isna()), np.nan, array)
-    try:
-        return array.astype(np.float64)
-    except (TypeError, ValueError):
-        pass
-    names = column_names(values)
-    for (row, column), value in np.ndenumerate(array.reshape(len(array), -1)):
-        try:
-            np.float64(value)
-        except (TypeError, ValueError):
-            place = repr(names[column]) if names else column
-            raise InputError(
-                f"{what} has {str(value)!r} in column {place}, row {row}, which is not a number. "
-                "Encode text as numbers first."
-            ) from None
-    raise InputError(f"{what} must be a rectangular array of numbers.")
+        return (
+            find_non_finite(self.X, "X", self.schema.feature_names, self.first_row)
+            or find_non_finite(self.Y, "y", self.schema.target_names, self.first_row)
+            or InputError("The data are too large to square in float64. Rescale them.")
+        )
 
 
 def _targets(y: Any, n_rows: int) -> tuple[Array, tuple[int, ...] | None]:
+    """The targets as a matrix, and the shape that a row of them was given in."""
     if y is None:
         return np.empty((n_rows, 0)), None
     Y = as_numbers(to_dense(y), "y")
@@ -305,6 +193,7 @@ def _targets(y: Any, n_rows: int) -> tuple[Array, tuple[int, ...] | None]:
 
 
 def _weights(sample_weight: Any, n_rows: int, first_row: int) -> Array | None:
+    """The sample weights, checked."""
     if sample_weight is None:
         return None
     weights = np.asarray(as_numbers(sample_weight, "sample_weight"), np.float64)
@@ -325,6 +214,8 @@ def _index_cells(keys: list[Key], codes: Array, weights: Array | None) -> dict[K
     if weights is not None:
         codes = np.where(weights > 0, codes, len(keys))
     # NumPy sorts 8- and 16-bit integers by radix, in linear time.
-    order = np.argsort(codes.astype(np.min_scalar_type(len(keys))), kind="stable")
-    ends = np.cumsum(np.bincount(codes, minlength=len(keys)))[: len(keys)]
+    short_codes = codes.astype(np.min_scalar_type(len(keys)))
+    order = np.argsort(short_codes, kind="stable")
+    counts = np.bincount(codes, minlength=len(keys))
+    ends = np.cumsum(counts[: len(keys)])
     return dict(zip(keys, np.split(order, ends), strict=False))

@@ -28,6 +28,11 @@ def offers(value: Any, attribute: str) -> bool:
     return hasattr(type(value), attribute)
 
 
+def is_dask(value: Any) -> bool:
+    """Whether a value is a Dask array, frame or series."""
+    return offers(value, "__dask_graph__") and offers(value, "to_delayed")
+
+
 def column_labels(table: Any) -> list[Hashable] | None:
     """A table's column names as it holds them, or None for anything but a table."""
     if offers(table, "collect"):
@@ -180,6 +185,7 @@ def _table_by_feature(table: Any, names: Sequence[str], what: str, axis: int) ->
 
 
 def _same_names(labels: Sequence[Hashable], names: Sequence[str]) -> bool:
+    """Whether the labels are the names, in any order."""
     return set(map(str, labels)) == set(names)
 
 
@@ -189,26 +195,39 @@ def _are_names(labels: Sequence[Hashable], names: Sequence[str]) -> bool:
     return not integers or _same_names(labels, names)
 
 
+def row_index(*arguments: Any) -> Any:
+    """The index of the first pandas object among the arguments, or None."""
+    indexed = (each for each in arguments if offers(each, "iloc") and not is_dask(each))
+    return next((each.index for each in indexed), None)
+
+
 def warn_if_reordered(X: Any, **others: Any) -> None:
-    """Warn if pandas arguments have one index in two orders, which is probably a mistake."""
-    indexes = [
-        (what, column.index)
-        for what, value in {"X": X, **others}.items()
-        for column in _columns_of(value)
-        if offers(column, "iloc") and not offers(column, "compute")
-    ]
+    """Warn if pandas arguments have one index in two orders, which is probably a mistake.
+
+    `X` may be a pandas index itself, such as ``data.row_index``.
+    """
+    indexes = [("X", X)] if offers(X, "get_indexer") else []
+    for what, value in {"X": X, **others}.items():
+        found = map(row_index, columns_in(value))
+        indexes += [(what, index) for index in found if index is not None]
     for what, index in indexes[1:]:
         first_name, first = indexes[0]
         if _is_reordered(index, first):
-            warn(f"{what} has {first_name}'s index in another order. Rows are matched by position.")
+            warn_of_other_order(what, first_name)
 
 
-def _columns_of(value: Any) -> Sequence[Any]:
-    if isinstance(value, Mapping):
-        return list(value.values())
-    if isinstance(value, list | tuple):
-        return value[:MAX_LABEL_COLUMNS]
-    return [value]
+def warn_of_other_order(what: str, other: str) -> None:
+    """Say that two arguments' rows seem to be out of line."""
+    warn(f"{what} has {other}'s index in another order. Rows are matched by position.")
+
+
+def columns_in(argument: Any) -> Sequence[Any]:
+    """The columns in a dict or a short list, or else the argument alone."""
+    if isinstance(argument, Mapping):
+        return list(argument.values())
+    if isinstance(argument, list | tuple) and len(argument) <= MAX_LABEL_COLUMNS:
+        return argument
+    return [argument]
 
 
 def _is_reordered(index: Any, other: Any) -> bool:

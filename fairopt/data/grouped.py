@@ -8,13 +8,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from fairopt.data.block import Alignment, Block, as_numbers
-from fairopt.data.frames import column_names, warn_if_reordered
-from fairopt.data.labels import form_groups, warn_if_continuous
+from fairopt.data.block import Block
+from fairopt.data.frames import is_dask, row_index
+from fairopt.data.labels import form_groups, label_of, warn_if_continuous
 from fairopt.data.moments import Moments
-from fairopt.data.sources.distributed import dask_blocks, is_dask
+from fairopt.data.schema import Alignment
+from fairopt.data.sources.dask_blocks import dask_blocks
+from fairopt.data.sources.memory import block_in_memory, stacked_block
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.sources.streaming import Batches, Streamed
 from fairopt.data.summary import (
@@ -32,17 +33,37 @@ class GroupedData:
     """Rows with a group label each.
 
     The constructor makes one pass over the rows. It keeps references to the arrays and does not
-    copy them, so leave them unchanged while the object is in use.
+    copy them, so leave them unchanged while the object is in use. Rows are matched by position.
 
     Parameters
     ----------
-    X : (rows, features): an array, a data frame, a scipy.sparse matrix or a Dask collection
-    y : (rows,) or (rows, targets), optional
-    groups : one label a row, or several label columns (a data frame, a dict, a 2-D array or a
-        list of columns). The combinations of the columns' values are the groups.
-    sample_weight : (rows,), optional. Weight 2 acts as a repeated row, weight 0 as an absent one.
-    overlapping : if true, each value of each label column is a group, labelled (column, value).
-    feature_names : optional; a data frame's column names by default.
+    X : array-like of shape (rows, features)
+        An array, a pandas, polars or pyarrow table, a scipy.sparse matrix or a Dask collection.
+        It must hold numbers: `read` takes tables with text and gaps.
+    y : array-like of shape (rows,) or (rows, targets), optional
+        The target, for regression.
+    groups : array-like, table, dict or list of columns
+        One label a row, or several label columns. The combinations of the columns' values are
+        the groups.
+    sample_weight : array-like of shape (rows,), optional
+        Weight 2 acts as a repeated row, and weight 0 as an absent one.
+    overlapping : bool, default False
+        If true, each value of each label column is a group, labelled (column, value).
+    feature_names : sequence of str, optional
+        By default a table's column names.
+
+    Attributes
+    ----------
+    labels : tuple
+        The groups' labels, sorted.
+    sizes : dict
+        Each group's number of rows, or its total weight.
+    n_rows, n_features, n_groups : int
+        The counts. Rows of weight zero are not counted.
+    feature_names, target_names : tuple of str, or None
+        The columns' names, if they have any.
+    classes : tuple, or None
+        The labels that y = 0 and y = 1 stand for, if the target is a class.
 
     Examples
     --------
@@ -57,6 +78,8 @@ class GroupedData:
     source: Any = None
     #: The labels that y = 0 and y = 1 stand for, if the target is a class.
     classes: tuple[Label, Label] | None = None
+    #: The pandas index that the rows came with, against which to check predictions for them.
+    row_index: Any = None
 
     def __init__(
         self,
@@ -72,8 +95,8 @@ class GroupedData:
         if is_dask(X):
             rows = dask_blocks(X, y, groups, sample_weight)
         else:
-            rows = InMemory([Block.of(X, y, groups, sample_weight)])
-            warn_if_reordered(X, y=y, groups=groups, sample_weight=sample_weight)
+            rows = InMemory([block_in_memory(X, y, groups, sample_weight)])
+            self.row_index = row_index(X, y, groups)
         self._load(rows, _summary_of(rows), overlapping, feature_names)
         if groups is None:
             warn("No group labels were given, so all rows form one group: the ordinary fit.")
@@ -85,9 +108,19 @@ class GroupedData:
     ) -> GroupedData:
         """Data too large for memory, one batch at a time. Groups may first appear in any batch.
 
-        A batch is (X, groups), (X, y, groups), (X, y, groups, sample_weight) or a dict with those
-        keys. Losses other than the squared one read the rows again, so for them `batches` must be
-        a list or the like, or a function that returns the batches afresh.
+        Parameters
+        ----------
+        batches : iterable, or a function that returns one
+            A batch is (X, groups), (X, y, groups), (X, y, groups, sample_weight) or a dict with
+            those keys. Losses other than the squared one read the rows again, so for them this
+            must be a list or the like, or a function that returns the batches afresh.
+        overlapping, feature_names
+            As in the constructor.
+
+        Returns
+        -------
+        GroupedData
+            Its columns are in the order of the first batch. Later ones are matched by name.
         """
         data = assemble(Streamed(Batches(batches)), None, overlapping, feature_names)
         check_labels(data)
@@ -97,32 +130,22 @@ class GroupedData:
     def from_blocks(
         cls, blocks: Sequence[Any], targets: Sequence[Any] | None = None
     ) -> GroupedData:
-        """The paper's form: one matrix (and one target) for each group, labelled 0, 1, ..."""
-        matrices = [as_numbers(block, f"block {i}") for i, block in enumerate(blocks)]
-        if not matrices:
-            raise InputError("There are no blocks.")
-        for i, matrix in enumerate(matrices):
-            if matrix.ndim != 2 or not matrix.shape[0] or matrix.shape[1] != matrices[0].shape[-1]:
-                raise InputError(
-                    f"Block {i} has shape {matrix.shape}. Each block needs at least one row, "
-                    "and all need the same columns."
-                )
-        if len(names := {column_names(block) for block in blocks} - {None}) > 1:
-            raise InputError(f"The blocks differ in their column names: {listing(names, 2)}.")
-        heights = [matrix.shape[0] for matrix in matrices]
-        y = None
-        if targets is not None:
-            parts = [np.atleast_1d(as_numbers(b, f"target {i}")) for i, b in enumerate(targets)]
-            if [len(part) for part in parts] != heights or len({p.shape[1:] for p in parts}) > 1:
-                raise InputError(
-                    f"The targets' shapes ({listing(part.shape for part in parts)}) do not match "
-                    f"the blocks' rows ({listing(heights)})."
-                )
-            y = np.concatenate(parts)
-        labels = np.repeat(np.arange(len(heights)), heights)
-        stack = sparse.vstack if any(map(sparse.issparse, matrices)) else np.vstack
-        rows = InMemory([Block.of(stack(matrices), y, labels, None)])
-        return assemble(rows, feature_names=column_names(blocks[0]))
+        """The paper's form: one matrix for each group.
+
+        Parameters
+        ----------
+        blocks : sequence of array-like
+            Each group's rows. Tables must have the same columns in the same order.
+        targets : sequence of array-like, optional
+            Each group's target.
+
+        Returns
+        -------
+        GroupedData
+            Its groups are labelled 0, 1, ...
+        """
+        block = stacked_block(blocks, targets)
+        return assemble(InMemory([block]))
 
     def _load(
         self,
@@ -131,6 +154,7 @@ class GroupedData:
         overlapping: bool,
         feature_names: Sequence[str] | None,
     ) -> None:
+        """Set the attributes, from the rows and their summary."""
         if not summary.cells:
             weightless = ": every sample weight is zero" if summary.weightless else ""
             raise InputError(f"The data have no rows{weightless}.")
@@ -150,11 +174,12 @@ class GroupedData:
         if names is not None and len(names) != self.n_features:
             raise InputError(f"There are {len(names)} feature names for {self.n_features} columns.")
         if summary.weightless:
-            absent = sorted(str(key if len(key) > 1 else key[0]) for key in summary.weightless)
+            absent = sorted(str(label_of(key)) for key in summary.weightless)
             warn(f"Left out, because all their rows have weight zero: {listing(absent)}.")
 
     @property
     def n_groups(self) -> int:
+        """The number of groups."""
         return len(self.labels)
 
     @property
@@ -216,6 +241,7 @@ def split_by_class(data: GroupedData) -> GroupedData:
     rows = data.rows.map(partial(_split_block, (first, second)))
     split = _derived(data, rows)
     split.source = data.source
+    split.row_index = data.row_index
     return split
 
 
@@ -248,7 +274,7 @@ def aligned_with(data: GroupedData, reference: GroupedData, what: str) -> Groupe
 
 
 def _align_block(alignment: Alignment, block: Block) -> list[Block]:
-    return [alignment.block(block)]
+    return [block.aligned(alignment)]
 
 
 def _derived(data: GroupedData, rows: Partitions[Block]) -> GroupedData:

@@ -1,22 +1,21 @@
-"""Dask collections as a row source. Rows stay on the workers; only results travel."""
+"""Parts on Dask workers as a row source. Rows stay on the workers; only results travel."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from fairopt.data.block import Block
-from fairopt.data.labels import column_name, label_columns
 from fairopt.data.sources.partitions import Partitions, T, U, flat_map
+from fairopt.data.sources.progress import Watcher, current_watcher
 from fairopt.errors import InputError
 
+#: Results that one task merges.
 FAN_IN = 8
 
 
 def require_dask() -> Any:
+    """The module `dask`, or an error that says how to install it."""
     try:
         import dask
         import distributed  # noqa: F401
@@ -28,10 +27,6 @@ def require_dask() -> Any:
     return dask
 
 
-def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__") and hasattr(value, "to_delayed")
-
-
 class OnWorkers(Partitions[T]):
     """Each task holds a list of parts. A lost one is computed again from the task graph."""
 
@@ -41,18 +36,66 @@ class OnWorkers(Partitions[T]):
         self.tasks = require_dask().persist(*tasks) if persist else tasks
 
     def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
+        """Compute the new parts once, and keep them on the workers."""
         each = require_dask().delayed(partial(_map_parts, function))
         return OnWorkers([each(task) for task in self.tasks])
 
     def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
+        """Merge the results in a tree on the workers, so that only the last one comes back."""
         delayed = require_dask().delayed
-        each, join = delayed(partial(_fold_parts, function, merge)), delayed(partial(_join, merge))
-        level = [each(task) for task in self.tasks]
+        each = delayed(partial(_fold_parts, function, merge))
+        join = delayed(partial(_join, merge))
+        leaves = [each(task) for task in self.tasks]
+        level = leaves
         while len(level) > 1:
             level = [join(*level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
-        if not level or (result := level[0].compute()) is None:
+        result = _compute(level[0], leaves) if level else None
+        if result is None:
             raise InputError("The data have no rows.")
         return result
+
+
+def _compute(root: Any, leaves: list[Any]) -> Any:
+    """The value of a tree of tasks. A watcher is told as each leaf is done."""
+    from distributed import get_client
+
+    watcher = current_watcher()
+    if watcher is None:
+        return root.compute()
+    try:
+        client = get_client()
+    except ValueError:
+        return _watch_local_scheduler(root, leaves, watcher)
+    return _watch_cluster(client, root, leaves, watcher)
+
+
+def _watch_cluster(client: Any, root: Any, leaves: list[Any], watcher: Watcher) -> Any:
+    """Compute on a cluster. A leaf's future is dropped once done, which frees its result."""
+    from distributed import as_completed
+
+    final, *futures = client.compute([root, *leaves])
+    finished = as_completed(futures)
+    del futures
+    for done, future in enumerate(finished, 1):
+        if future.status == "error":
+            return future.result()
+        watcher(done, len(leaves))
+    return final.result()
+
+
+def _watch_local_scheduler(root: Any, leaves: list[Any], watcher: Watcher) -> Any:
+    """Compute in this process, where the scheduler offers a call after each task."""
+    from dask.callbacks import Callback
+
+    waiting = {leaf.key for leaf in leaves}
+
+    def after_task(key: Any, *_: Any) -> None:
+        if key in waiting:
+            waiting.remove(key)
+            watcher(len(leaves) - len(waiting), len(leaves))
+
+    with Callback(posttask=after_task):
+        return root.compute()
 
 
 def _map_parts(function: Callable[[T], list[U]], parts: list[T]) -> list[U]:
@@ -64,87 +107,6 @@ def _fold_parts(function: Callable[[T], U], merge: Callable[..., U], parts: list
 
 
 def _join(merge: Callable[..., U], *results: U | None) -> U | None:
+    """Merge results, where None stands for a task without parts."""
     present = [result for result in results if result is not None]
     return merge(present) if present else None
-
-
-def dask_blocks(X: Any, y: Any, groups: Any, sample_weight: Any) -> OnWorkers[Block]:
-    """One block for each of X's partitions. The others may be cut anywhere, or be local."""
-    dask = require_dask()
-    parts, ends = _split(X)
-    named = {"y": y, "sample_weight": sample_weight}
-    others = {what: _align(value, what, ends) for what, value in named.items()}
-    columns = _label_columns(groups, int(ends[-1]))
-    labels = [_align(column, "groups", ends) for column in columns.values()]
-    make = dask.delayed(partial(_make_block, tuple(columns)))
-    return OnWorkers(
-        [
-            make(int(ends[i]), part, *(other[i] for other in (*others.values(), *labels)))
-            for i, part in enumerate(parts)
-            if ends[i + 1] > ends[i]
-        ]
-    )
-
-
-def _make_block(
-    names: tuple[Hashable, ...], first_row: int, X: Any, y: Any, weights: Any, *labels: Any
-) -> list[Block]:
-    groups = dict(zip(names, labels, strict=True)) or None
-    return [Block.of(X, y, groups, weights, first_row)]
-
-
-def _label_columns(groups: Any, n_rows: int) -> dict[Hashable, Any]:
-    if groups is None or isinstance(groups, Mapping):
-        return dict(groups or {})
-    if isinstance(groups, list | tuple) and len(groups) < 100 and any(map(is_dask, groups)):
-        return {column_name(column, i): column for i, column in enumerate(groups)}
-    if not is_dask(groups):
-        return label_columns(groups, n_rows)
-    if groups.ndim == 1:
-        return {column_name(groups, 0) if hasattr(groups, "divisions") else 0: groups}
-    if hasattr(groups, "columns"):
-        return {name: groups[name] for name in groups.columns}
-    return dict(enumerate(groups.T))
-
-
-def _split(collection: Any) -> tuple[list[Any], Any]:
-    """The row partitions as tasks, and the row at which each starts, with the end at the last."""
-    dask = require_dask()
-    if hasattr(collection, "chunks") and collection.ndim == 2:
-        collection = collection.rechunk({1: -1})
-    parts = list(
-        np.ravel(collection.to_delayed())
-        if hasattr(collection, "chunks")
-        else collection.to_delayed()
-    )
-    lengths = getattr(collection, "chunks", [[np.nan]])[0]
-    if np.isnan(lengths).any():
-        parts = list(dask.persist(*parts))
-        lengths = dask.compute(*(part.shape[0] for part in parts))
-    return parts, np.cumsum([0, *lengths])
-
-
-def _align(value: Any, what: str, ends: Any) -> list[Any]:
-    """Cut an argument at the same rows as X."""
-    if value is None:
-        return [None] * (len(ends) - 1)
-    delayed = require_dask().delayed
-    if not is_dask(value):
-        value = np.array(value, object) if isinstance(value, list | tuple) else np.asarray(value)
-    parts, own = _split(value) if is_dask(value) else ([], [len(value)])
-    if own[-1] != ends[-1]:
-        raise InputError(f"{what} has {own[-1]} rows, but X has {ends[-1]}.")
-    spans = list(zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True))
-    if not parts:
-        return [value[a:b] for a, b in spans]
-    if np.array_equal(own, ends):
-        return parts
-    cuts = []
-    for a, b in spans:
-        first, last = np.searchsorted(own, a, "right") - 1, np.searchsorted(own, b)
-        cuts.append(delayed(_cut)(int(a - own[first]), int(b - own[first]), *parts[first:last]))
-    return cuts
-
-
-def _cut(start: int, stop: int, *parts: Any) -> Any:
-    return np.concatenate([np.asarray(part) for part in parts])[start:stop]

@@ -12,8 +12,12 @@ from fairopt.data.threads import parallel_map
 T = TypeVar("T")
 U = TypeVar("U")
 
+#: Fewer parts than this are too little work to pay for starting threads.
+THREADED_PARTS = 8
+
 
 def flat_map(function: Callable[[T], list[U]], parts: Iterable[T]) -> Iterator[U]:
+    """The items of each list that `function` returns, in order."""
     return itertools.chain.from_iterable(map(function, parts))
 
 
@@ -43,12 +47,15 @@ class InMemory(Partitions[T]):
         self._parts = parts
 
     def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
+        """Make the new parts at once."""
         return InMemory(list(flat_map(function, self._parts)))
 
     def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
-        if len(self._parts) < 8:  # too little work to pay for starting threads
+        """Apply `function` to the parts, in threads if there are many."""
+        if len(self._parts) < THREADED_PARTS:
             return merge([function(part) for part in self._parts])
         return merge(parallel_map(function, self._parts))
 
     def local(self) -> Sequence[T]:
+        """All parts."""
         return self._parts

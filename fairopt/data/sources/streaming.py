@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from fairopt.data.block import Alignment, Block, Schema
+from fairopt.data.block import Block
+from fairopt.data.schema import Alignment, Schema
+from fairopt.data.sources.memory import block_in_memory
 from fairopt.data.sources.partitions import Partitions, T, U, flat_map
-from fairopt.errors import InputError
+from fairopt.data.sources.progress import current_watcher
+from fairopt.errors import InputError, quietly
 
 FIELDS = ("X", "y", "groups", "sample_weight")
+#: Results that are merged at once: more would save little work, and take more memory.
+MERGE_AT = 4
 
 
 class Streamed(Partitions[T]):
@@ -20,16 +26,28 @@ class Streamed(Partitions[T]):
 
     def __init__(self, source: Callable[[], Iterable[T]]) -> None:
         self.source = source
+        #: The number of parts, once a pass has counted them.
+        self.n_parts: int | None = None
 
     def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
+        """Apply `function` again in each pass."""
         return Streamed(partial(_flat_map, function, self.source))
 
     def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
+        """Read the parts in turn, and merge the results as they come."""
+        watcher = current_watcher()
         results: list[U] = []
+        done = 0
         for result in map(function, self.source()):
-            results = [merge([*results, result])] if len(results) >= 3 else [*results, result]
+            results.append(result)
+            if len(results) == MERGE_AT:
+                results = [merge(results)]
+            done += 1
+            if watcher is not None:
+                watcher(done, self.n_parts)
         if not results:
             raise InputError("The data have no rows.")
+        self.n_parts = done
         return merge(results)
 
 
@@ -57,16 +75,16 @@ class Batches:
         self.schema: Schema | None = None
 
     def __call__(self) -> Iterator[Block]:
-        if self.n_rows is not None and isinstance(self.batches, Iterator):
+        is_first_pass = self.n_rows is None
+        if not is_first_pass and isinstance(self.batches, Iterator):
             spent()
         seen = 0
         for batch in self.batches() if callable(self.batches) else self.batches:
-            X, y, groups, weights = _unpack(batch)
-            if X.shape[0] if hasattr(X, "shape") else len(X):
-                block = Block.of(X, y, groups, weights, seen)
+            with nullcontext() if is_first_pass else quietly():
+                block = self._block(batch, seen)
+            if block is not None:
                 seen += len(block.Y)
-                self.schema = self.schema or block.schema
-                yield Alignment.of(block.schema, self.schema, "A later batch").block(block)
+                yield block
         if self.n_rows not in (None, seen):
             raise InputError(
                 f"The batches changed between passes: {self.n_rows} rows at first, and now {seen}. "
@@ -74,8 +92,19 @@ class Batches:
             )
         self.n_rows = seen
 
+    def _block(self, batch: Any, first_row: int) -> Block | None:
+        """A batch with its columns in the order of the first one's, or None if it is empty."""
+        X, y, groups, weights = _unpack(batch)
+        height = X.shape[0] if hasattr(X, "shape") else len(X)
+        if isinstance(height, int) and height == 0:  # a Dask frame's height is lazy too
+            return None
+        block = block_in_memory(X, y, groups, weights, first_row)
+        self.schema = self.schema or block.schema
+        return block.aligned(Alignment.of(block.schema, self.schema, "A later batch"))
+
 
 def _unpack(batch: Any) -> tuple[Any, ...]:
+    """A batch in any accepted form as its four fields."""
     if isinstance(batch, Mapping) and {"X", "groups"} <= batch.keys() <= set(FIELDS):
         return tuple(batch.get(field) for field in FIELDS)
     if isinstance(batch, tuple | list) and len(batch) == 2:

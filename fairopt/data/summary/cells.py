@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairopt.data.block import Alignment, Schema
 from fairopt.data.factor import compress
 from fairopt.data.labels import check_group_count
+from fairopt.data.schema import Alignment, Schema
 from fairopt.data.sizes import check_factor_size
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Key

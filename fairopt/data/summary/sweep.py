@@ -9,7 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fairopt.data.block import Block, to_dense
+from fairopt.data.arrays import to_dense
+from fairopt.data.block import Block
 from fairopt.data.factor import factor_gram
 from fairopt.data.sizes import check_factor_size
 from fairopt.data.summary.cells import Cell, Summary, merge_by_key

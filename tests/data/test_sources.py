@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster, get_task_stream
 from scipy import sparse
 
 import fairopt as fo
+from fairopt.data.sources.progress import watching_passes
 from tests.reference import sample
 
 PROBLEMS = {
@@ -55,6 +56,14 @@ def test_one_shot_batches_serve_one_pass_problems_alone():
         assert_same(kind, data)
     with pytest.raises(fo.InputError, match="read only once"):
         PROBLEMS["absolute"](data).solve()
+
+
+def test_each_pass_over_a_stream_reports_its_batches():
+    seen = []
+    with watching_passes(lambda *progress: seen.append(progress)):
+        data = fo.GroupedData.from_batches(batches)
+        data.rows.fold(lambda block: len(block.Y), sum)
+    assert seen == [(done, total) for total in (None, 4) for done in (1, 2, 3, 4)]
 
 
 def test_batches_that_change_or_disagree():
@@ -121,6 +130,14 @@ class TestDask:
         data = fo.GroupedData(parts[list("abcd")], parts.y, parts[["g"]], sample_weight=parts.w)
         assert data.feature_names == tuple("abcd")
         assert_same(kind, data)
+
+    def test_a_shuffled_frame_with_progress(self, client):
+        frame = pd.DataFrame(X, columns=list("abcd")).assign(y=y, g=LABELS, w=WEIGHTS)
+        parts, seen = dd.from_pandas(frame, 4).shuffle("a"), []
+        with watching_passes(lambda *progress: seen.append(progress)):
+            data = fo.GroupedData(parts[list("abcd")], parts.y, parts.g, sample_weight=parts.w)
+        assert seen == [(done, 4) for done in (1, 2, 3, 4)]
+        assert_same("squared", data)
 
     def test_rows_stay_on_the_workers(self, client, peak_memory):
         rows = da.random.default_rng(0).normal(size=(800_000, 10), chunks=(200_000, 10))

@@ -1,0 +1,145 @@
+"""From Dask arrays and frames to blocks on the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fairopt.data.block import Block
+from fairopt.data.frames import is_dask, offers, warn_of_other_order
+from fairopt.data.labels import split_labels
+from fairopt.data.sources.distributed import OnWorkers, require_dask
+from fairopt.data.sources.lazy import is_dask_frame, kept_in_line
+from fairopt.data.types import Array
+from fairopt.errors import InputError
+
+
+class _Survey(NamedTuple):
+    """The height of a partition, and hashes of its pandas index if it has one."""
+
+    height: int
+    #: The sum of the labels' hashes, which ignores their order.
+    content: int = 0
+    #: The sum of each hash times its position.
+    order: int = 0
+
+
+class _Partitioned(NamedTuple):
+    """An argument's row partitions: tasks, or the argument itself if it is in this process."""
+
+    parts: list[Any]
+    #: The row at which each part starts, and last the number of rows.
+    bounds: Array
+    #: As in a survey, for the whole index. Both are 0 without one.
+    content: int
+    order: int
+
+
+def dask_blocks(X: Any, y: Any, groups: Any, sample_weight: Any) -> OnWorkers[Block]:
+    """One block for each of X's partitions. The others may be cut anywhere, or be local."""
+    delayed = require_dask().delayed
+    if is_dask(groups):  # its columns, too, must be kept in line with one another
+        groups = split_labels(groups, n_rows=0)
+    X, y, groups, sample_weight = kept_in_line(X, y, groups, sample_weight)
+    features = _partition(X)
+    bounds = features.bounds
+    labels = {} if groups is None else split_labels(groups, int(bounds[-1]))
+    others = [("y", y), ("sample_weight", sample_weight)]
+    others += [("groups", column) for column in labels.values()]
+    cuts = [_cut_like(features, value, what) for what, value in others]
+    make = delayed(partial(_make_block, tuple(labels)))
+    tasks = [
+        make(int(bounds[index]), part, *(cut[index] for cut in cuts))
+        for index, part in enumerate(features.parts)
+        if bounds[index + 1] > bounds[index]
+    ]
+    return OnWorkers(tasks)
+
+
+def _make_block(
+    names: tuple[Hashable, ...], first_row: int, X: Any, y: Any, weights: Any, *labels: Any
+) -> list[Block]:
+    groups = dict(zip(names, labels, strict=True)) or None
+    return [Block.of(X, y, groups, weights, first_row)]
+
+
+def _partition(value: Any) -> _Partitioned:
+    """Find an argument's partitions and their heights."""
+    if not is_dask(value):
+        return _joined([value], [_survey(value)])
+    if is_dask_frame(value):
+        parts = list(value.to_delayed())
+    else:
+        whole_rows = value.rechunk({1: -1}) if value.ndim == 2 else value
+        parts = list(np.ravel(whole_rows.to_delayed()))
+        if not np.isnan(value.chunks[0]).any():
+            return _joined(parts, [_Survey(height) for height in value.chunks[0]])
+    dask = require_dask()
+    parts = list(dask.persist(*parts))
+    return _joined(parts, dask.compute(*map(dask.delayed(_survey), parts)))
+
+
+def _survey(part: Any) -> _Survey:
+    """Measure one partition."""
+    height = part.shape[0] if hasattr(part, "shape") else len(part)
+    if not offers(part, "iloc"):
+        return _Survey(height)
+    from pandas.util import hash_pandas_object
+
+    hashes = hash_pandas_object(part.index).to_numpy()
+    positions = np.arange(height, dtype=np.uint64)
+    return _Survey(height, int(hashes.sum()), int(hashes @ positions))
+
+
+def _joined(parts: list[Any], surveys: Any) -> _Partitioned:
+    """Add up the surveys, so that the hashes do not depend on where the cuts are."""
+    bounds = np.cumsum([0, *(survey.height for survey in surveys)])
+    content = sum(survey.content for survey in surveys)
+    order = sum(
+        survey.order + start * survey.content
+        for survey, start in zip(surveys, bounds.tolist(), strict=False)
+    )
+    return _Partitioned(parts, bounds, content % 2**64, order % 2**64)
+
+
+def _cut_like(features: _Partitioned, value: Any, what: str) -> list[Any]:
+    """Cut an argument at the same rows as X."""
+    if value is None:
+        return [None] * len(features.parts)
+    if isinstance(value, list | tuple):
+        value = np.fromiter(value, object) if what == "groups" else np.array(value, object)
+    own = _partition(value)
+    if own.bounds[-1] != features.bounds[-1]:
+        raise InputError(f"{what} has {own.bounds[-1]} rows, but X has {features.bounds[-1]}.")
+    if own.content == features.content and own.order != features.order:
+        warn_of_other_order(what, "X")
+    spans = list(pairwise(features.bounds.tolist()))
+    if not is_dask(value):
+        return [_cut(start, stop, value) for start, stop in spans]
+    if np.array_equal(own.bounds, features.bounds):
+        return own.parts
+    return [_cut_tasks(own, start, stop) for start, stop in spans]
+
+
+def _cut_tasks(own: _Partitioned, start: int, stop: int) -> Any:
+    """A task for some rows, from the partitions that hold them."""
+    first = np.searchsorted(own.bounds, start, "right") - 1
+    last = np.searchsorted(own.bounds, stop)
+    offset = int(own.bounds[first])
+    return require_dask().delayed(_cut)(start - offset, stop - offset, *own.parts[first:last])
+
+
+def _cut(start: int, stop: int, *parts: Any) -> Any:
+    """Some rows of consecutive parts, with their names, types and masks."""
+    if offers(parts[0], "iloc"):
+        from pandas import concat
+
+        return (parts[0] if len(parts) == 1 else concat(parts)).iloc[start:stop]
+    if len(parts) == 1:
+        return parts[0][start:stop]
+    join = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
+    return join(parts)[start:stop]
