@@ -1,0 +1,111 @@
+"""Checking a certificate without fairopt's solvers, preconditioner or group statistics.
+
+To review the check, read `claims` and `bound` for the argument, then `regression` or
+`reconstruction` for the numbers in it. The rest serves those: NumPy, SciPy and plain cvxpy models.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from fairopt.analysis.verify import claims
+from fairopt.analysis.verify.bound import check_bound, check_weights
+from fairopt.analysis.verify.reconstruction import Reconstruction
+from fairopt.analysis.verify.regression import Regression
+from fairopt.analysis.verify.result import CannotCheck, Check, Verification as Verification
+from fairopt.analysis.verify.rows import OtherData
+from fairopt.core.problem import Problem
+from fairopt.core.solution import Solution
+from fairopt.data.grouped import GroupedData
+from fairopt.errors import InputError
+
+
+def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verification:
+    """Check a solution's certificate on its training data, by independent means.
+
+    The losses and the value are recomputed from the model. The lower bound is recomputed from the
+    group weights w, as the optimum of an ordinary weighted fit::
+
+        min over models of  sum(w[g] * loss[g]) + penalty  <=  optimum
+
+    Parameters
+    ----------
+    solution : Solution
+        Fresh or loaded. A fitted estimator stands for its ``solution_``.
+    data : GroupedData
+        The training rows, in any order. Features and groups are matched by name.
+    loss : Loss or Norm, optional
+        The loss, if it is the user's own. A saved model cannot hold one.
+
+    Returns
+    -------
+    Verification
+        Its `holds` is True, False, or None if a claim cannot be checked by these means. It prints
+        what was checked, and what differs.
+
+    Examples
+    --------
+    >>> import fairopt as fo
+    >>> data = fo.datasets.load_diabetes()
+    >>> fo.verify(fo.FairRegression(data, ridge=0.1).solve(), data).verdict
+    'The certificate holds.'
+    """
+    solution = getattr(solution, "solution_", solution)
+    if not isinstance(solution, Solution):
+        raise InputError(f"verify takes a solution and then data; got {type(solution).__name__}.")
+    if not isinstance(data, GroupedData):
+        hint = " Pass its data." if isinstance(data, Problem) else " Make one with fairopt.read."
+        raise InputError(f"data must be a GroupedData, not {type(data).__name__}.{hint}")
+    checks: list[Check] = []
+    try:
+        for check in _checks(solution, data, loss):
+            checks.append(check)
+    except OtherData as difference:
+        checks.append(Check("data", False, str(difference)))
+    except CannotCheck as obstacle:
+        reached_bound = any(check.name == "value" for check in checks)
+        checks.append(Check("lower bound" if reached_bound else "value", None, str(obstacle)))
+    return Verification(describe(solution), tuple(checks))
+
+
+def _checks(solution: Any, data: GroupedData, loss: Any) -> Iterator[Check]:
+    """Each claim in turn. The bound is the costly one, and is left out once another is wrong."""
+    is_linear = hasattr(solution, "coef")
+    evidence = Regression(solution, data, loss) if is_linear else Reconstruction(solution, data)
+    yield from (checks := evidence.check_model())
+
+    objective = claims.Objective.of(solution.objective, evidence.sizes, evidence.own_best)
+    losses = objective.losses(evidence.raw_losses())
+    rest = [*claims.check_losses(solution, losses), claims.check_value(solution, evidence.penalty)]
+    if (cap := (solution.definition or {}).get("cap")) is not None:
+        rest.append(claims.check_cap(cap, objective, losses))
+    rest += claims.check_status(solution, losses.errors.max())
+    if solution.group_weights is not None and solution.definition is not None:
+        rest.append(check_weights(solution))
+    yield from rest
+
+    if all(check.passed is not False for check in checks + rest):
+        yield check_bound(solution, evidence, objective, losses)
+
+
+def describe(solution: Any) -> str:
+    """The problem in a line, so that a reviewer can see that it is the one that was meant."""
+    definition = solution.definition or {}
+    if hasattr(solution, "coef"):
+        words = [f"{solution.loss} loss"]
+    else:
+        words = [
+            f"{len(solution.columns)} columns"
+            if hasattr(solution, "columns")
+            else f"rank {solution.rank}"
+        ]
+    words.append(f"objective {solution.objective}")
+    usual = {"blend": 1, "ridge": 0, "lasso": 0, "cap": None, "intercept": True, "by_class": False}
+    usual |= {"center": "pooled", "overlapping": False, "tol": 1e-6}
+    words += [
+        f"{key}={definition[key]}" for key in usual if definition.get(key, usual[key]) != usual[key]
+    ]
+    lists = ("bounds", "constraints", "mixture", "include", "exclude")
+    words += [f"with {key}" for key in lists if definition.get(key)]
+    return ", ".join(words)

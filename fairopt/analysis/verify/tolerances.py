@@ -1,0 +1,24 @@
+"""How far a recomputed number may be from the claimed one. The table prints each total."""
+
+import numpy as np
+
+#: The error in a prediction, as a share of the terms that are summed to make it. One float64
+#: operation errs by 1e-16; fairopt's own sums pass through a factorisation, which adds to that.
+ROUNDING = 100 * float(np.finfo(float).eps)
+
+#: Beside rounding, the share by which two ways to sum a loss may differ.
+LOSS_TOL = 1e-9
+
+#: The share of a loss that is granted to a number found by optimising: a bound, or an own best.
+OPTIMUM_TOL = 1e-7
+
+#: The accuracy that is asked of cvxpy's solver, and that is taken off its answer. It must stay
+#: well under OPTIMUM_TOL.
+SOLVER_TOL = 1e-9
+
+#: The share by which a group's loss may pass a cap, as when the cap is met only at the optimum.
+CAP_TOL = 2e-6
+
+#: If rounding can move predictions by more than this share of the target's spread, agreement
+#: within rounding says too little. Huge coefficients that cancel would otherwise excuse any claim.
+MOST_BLUR = 1e-2
