@@ -17,7 +17,7 @@ import numpy as np
 
 from fairopt.analysis.verify.result import CannotCheck, Check
 from fairopt.analysis.verify.rows import OtherData
-from fairopt.analysis.verify.tolerances import CAP_TOL, LOSS_TOL, ROUNDING
+from fairopt.analysis.verify.tolerances import CAP_TOL, LOSS_TOL, OPTIMUM_TOL, ROUNDING
 from fairopt.core.search import DEFAULT_TOL
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array
@@ -90,7 +90,10 @@ def claimed_losses(solution: Any) -> Array:
 def check_losses(solution: Any, found: Measured) -> list[Check]:
     """Each group's loss, and the overall one."""
     names = [f"loss of group {label_text(label)}" for label in solution.group_losses]
-    rows = zip([*names, "overall loss"], claimed_losses(solution), *found, strict=True)
+    claimed = claimed_losses(solution)
+    # fairopt reports a loss as zero when it is within the rounding of the problem as a whole.
+    tolerances = found.errors + (claimed == 0) * OPTIMUM_TOL * abs(found.values[:-1]).max()
+    rows = zip([*names, "overall loss"], claimed, found.values, tolerances, strict=True)
     return [Check.equal(*row, "these data give") for row in rows]
 
 

@@ -12,7 +12,7 @@ from fairopt.analysis.verify.losses import PNorm, UsersLoss, loss_named
 from fairopt.analysis.verify.minimum import minimum
 from fairopt.analysis.verify.result import CannotCheck, Check
 from fairopt.analysis.verify.rows import OtherData, Rows, rows_for
-from fairopt.analysis.verify.tolerances import MOST_BLUR, OPTIMUM_TOL
+from fairopt.analysis.verify.tolerances import MOST_BLUR, OPTIMUM_TOL, WIDEST_OWN_BEST
 from fairopt.analysis.verify.weighted_fit import Rules, WeightedFit, blur, predictions
 from fairopt.data.grouped import GroupedData, split_by_class
 from fairopt.data.types import Array
@@ -77,10 +77,10 @@ class Regression:
             )
             starts = self.model[: 1 + width], 0 * self.model[: 1 + width]
             best = minimum(fit, min(starts, key=fit.value))
-            if best.upper - best.lower > OPTIMUM_TOL * best.upper + best.error:
+            if best.upper - best.lower > WIDEST_OWN_BEST * best.upper + best.error:
                 raise CannotCheck("a plain solver does not settle each group's own best loss")
             values.append(best.upper)
-            errors.append(best.error + OPTIMUM_TOL * best.upper)
+            errors.append(best.error + max(OPTIMUM_TOL * best.upper, best.upper - best.lower))
         return Measured(np.array(values), np.array(errors))
 
     def weighted_minimum(self, shares: Array, objective: Objective) -> tuple[float, float]:
