@@ -10,17 +10,32 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+#: How alike, from 0 to 1, a known name must be to be suggested for a misspelt one.
+LEAST_LIKENESS = 0.5
+#: The choices that an error lists before it counts the rest.
+MOST_CHOICES = 15
+
 
 class InputError(ValueError):
     """A fault in the data, the problem or the options. The message names the cause."""
 
 
 class InfeasibleCapError(InputError):
-    """No model keeps every group under the cap; `smallest_cap` is the least that one can meet."""
+    """No model keeps every group's loss under the cap.
+
+    Attributes
+    ----------
+    smallest_cap : float
+        The least cap that some model can meet.
+    """
 
     def __init__(self, message: str, smallest_cap: float = float("nan")) -> None:
         super().__init__(message)
         self.smallest_cap = smallest_cap
+
+
+class UndefinedObjectiveError(InputError):
+    """The objective divides by a loss that is zero for some group. More rows may mend that."""
 
 
 class SolverError(RuntimeError):
@@ -72,7 +87,7 @@ def listing(items: Iterable[object], most: int = 5) -> str:
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     by_fold = {choice.casefold(): choice for choice in known}
-    near = difflib.get_close_matches(str(name).casefold(), by_fold, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(str(name).casefold(), by_fold, n=1, cutoff=LEAST_LIKENESS)
     hint = f" Did you mean {by_fold[near[0]]!r}?" if near else ""
-    choices = listing(by_fold.values(), 15) or "none"
+    choices = listing(by_fold.values(), MOST_CHOICES) or "none"
     return InputError(f"Unknown {what} {name!r}.{hint} Choices: {choices}.")
