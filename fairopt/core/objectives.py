@@ -11,6 +11,8 @@ from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, listing, unknown
 
 OBJECTIVES = ("mean", "total", "regret", "ratio", "relative")
+#: The relative error of an own best that comes from an SVD or a QR factorisation.
+FACTORISATION_ACCURACY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,13 @@ class GroupLoss:
         return np.where(np.abs(losses) <= self.noise, 0.0, losses)
 
 
+def check_objective(objective: str) -> str:
+    """The objective's name, if there is such an objective."""
+    if objective not in OBJECTIVES:
+        raise unknown("objective", objective, OBJECTIVES)
+    return objective
+
+
 def group_loss(
     objective: str,
     labels: Sequence[Label],
@@ -38,14 +47,13 @@ def group_loss(
     raw_noise: Array,
     own_best: Callable[[], Array],
     empty: Callable[[], Array],
-    accuracy: float = 1e-12,
+    accuracy: float = FACTORISATION_ACCURACY,
 ) -> GroupLoss:
     """Build an objective from the groups' raw reference losses, computing only those it needs.
 
     `per_row` divides a raw loss into a mean; `accuracy` is the relative accuracy of `own_best`.
     """
-    if objective not in OBJECTIVES:
-        raise unknown("objective", objective, OBJECTIVES)
+    check_objective(objective)
     zero = np.zeros(len(labels))
     if objective == "total":
         return GroupLoss(zero + 1, zero, raw_noise, per_row)
@@ -63,6 +71,5 @@ def group_loss(
             f"The objective {objective!r} divides by each group's {what}, which is 0 for group "
             f"{listing(vanishing)}. Use the objective 'regret', which subtracts instead."
         )
-    return GroupLoss(
-        1 / reference, zero, raw_noise / reference, per_row, float(objective == "ratio")
-    )
+    floor = 1.0 if objective == "ratio" else 0.0
+    return GroupLoss(1 / reference, zero, raw_noise / reference, per_row, floor)

@@ -6,12 +6,12 @@ import functools
 import inspect
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 from fairopt.core.checks import integer, number
-from fairopt.core.losses import Loss, Norm
+from fairopt.core.losses import Loss
 from fairopt.core.objectives import GroupLoss
 from fairopt.core.search import DEFAULT_TOL, Search, Step, relative_gap
 from fairopt.core.solution import Encoder, Interrupted, Solution, Status
@@ -121,7 +121,7 @@ class Problem(ABC, Generic[S]):
     registry: ClassVar[Mapping[str, Solver]]
     solution_type: type[S]
     #: What is measured of a group's targets and predictions.
-    loss: Loss | Norm
+    loss: Loss
     #: From each group's raw loss to the number that the objective compares.
     group_loss: GroupLoss
     settings: Mapping[str, Any] = {}
@@ -225,25 +225,14 @@ class Problem(ABC, Generic[S]):
             progress,
         )
         name, options = self._choose(options) if solver == "auto" else (solver, options)
-        entry = self._entry(name, options)
+        self._entry(name, options)
+        further = self._further_choices() if solver == "auto" else ()
         with blas_for(self.data.n_features):
-            try:
-                self._run(name, entry, search, options)
-                unsettled = solver == "auto" and search.gap > search.tol and not search.limited
-                if unsettled and (second := self._second_choice(name)):
-                    search.info["first_solver"] = name
-                    name = second
-                    self._run(name, self.registry[name], search, {})
-            except KeyboardInterrupt:
-                if search.candidate is None:
-                    raise
-                search.limited = True
-                raise Interrupted(self._conclude(name, search)) from None
-            solution = self._conclude(name, search)
+            solution = self._within_limits(search)._try_in_turn([name, *further], options, search)
         if solution.status is Status.LIMIT:
             warn(
-                f"The solver {name!r} reached its limit on time or iterations with a gap of "
-                f"{solution.gap:.3g}. The best answer so far is returned.",
+                f"The solver {solution.solver!r} reached its limit on time or iterations with a "
+                f"gap of {solution.gap:.3g}. The best answer so far is returned.",
                 LimitWarning,
             )
         return solution
@@ -273,6 +262,30 @@ class Problem(ABC, Generic[S]):
                 known = [*entry.options, "tol", "time_limit", "max_iter", "seed", "progress"]
                 raise unknown(f"option of the solver {name!r}:", option, known)
         return entry
+
+    def _try_in_turn(self, names: Sequence[str], options: dict[str, Any], search: Search) -> S:
+        """Run the first solver with the options, and the next only while a gap is left."""
+        failures = []
+        for name in names:
+            try:
+                self._run(name, self.registry[name], search, options if name == names[0] else {})
+            except KeyboardInterrupt:
+                if search.candidate is None:
+                    raise
+                search.limited = True
+                raise Interrupted(self._conclude(name, search)) from None
+            except SolverError as error:
+                failures.append(error)
+                if search.candidate is None or len(failures) == len(names):
+                    raise failures[0] from None
+                search.info.setdefault("failed_solvers", {})[name] = str(error)
+                continue
+            answered_by = name
+            if search.gap <= search.tol or search.finished or search.limited:
+                break
+        if answered_by != names[0]:
+            search.info["first_solver"] = names[0]
+        return self._conclude(answered_by, search)
 
     def _conclude(self, solver: str, search: Search) -> S:
         """Measure the best candidate, and derive gap and status from that alone."""
@@ -323,9 +336,13 @@ class Problem(ABC, Generic[S]):
                 "Such a group's loss says little about new data."
             )
 
-    def _second_choice(self, first: str) -> str | None:
-        """The solver that "auto" goes on with, if its first one ends with a gap."""
-        return None
+    def _within_limits(self, search: Search) -> Self:
+        """The problem to solve: this one, unless the time limit leaves its objective unknown."""
+        return self
+
+    def _further_choices(self) -> Sequence[str]:
+        """The solvers that "auto" goes on with, if its first one fails or ends with a gap."""
+        return ()
 
     @abstractmethod
     def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:

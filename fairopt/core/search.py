@@ -13,10 +13,25 @@ import numpy as np
 from fairopt.data.types import Array
 
 DEFAULT_TOL = 1e-6
+#: The gap that a solver aims for when the last digits are cheap. It settles the model as well.
+POLISHED_TOL = 1e-10
+#: A search aims for this share of the tolerance. The rest is for recomputing the value.
+TOL_SHARE = 0.9
+#: Own bests and a cap's feasibility get this long under any time limit, because without them there
+#: is no true value to report.
+SETUP_SECONDS = 0.5
 
 
 class Step(NamedTuple):
-    """The best value and bound after some seconds of a solve."""
+    """One entry of a solution's history.
+
+    Attributes
+    ----------
+    seconds : float
+        The time since the solve began.
+    value, lower_bound : float
+        The best of each by then.
+    """
 
     seconds: float
     value: float
@@ -31,10 +46,36 @@ def relative_gap(value: float, bound: float, noise: float = 0.0) -> float:
 
 
 class Search:
-    """Solvers `offer` candidates, `prove` bounds, and loop `while search.running()`.
+    """The state of one solve, which a solver is given.
 
-    Whatever stops a solver, the search holds the best of each so far. Solvers work at unit scale;
-    `unit` turns their numbers into the user's.
+    A solver calls `offer` with its candidates and `prove` with its bounds, and loops
+    ``while search.running()``. Whatever stops it, the search holds the best of each so far.
+
+    Parameters
+    ----------
+    tol, time_limit, max_iter, seed, progress
+        As in `Problem.solve`.
+
+    Attributes
+    ----------
+    candidate : ndarray
+        The best feasible point so far, in the solver's coordinates.
+    value, bound : float
+        Its objective, and the best lower bound. Solvers work at unit scale.
+    unit : float
+        What turns those into the user's numbers.
+    noise : float
+        A value within this of zero is zero.
+    low_enough : float
+        A value at or below this ends the search, where the objective has no minimum.
+    weights : ndarray or None
+        The group weights behind the best bound that came with any.
+    iterations : int
+        The steps counted by `running` and `step`.
+    limited : bool
+        Whether time or iterations ran out.
+    info : dict
+        Details for the solution's `info`, as plain numbers, text and lists.
     """
 
     def __init__(
@@ -53,6 +94,7 @@ class Search:
         self.progress = progress
         self.unit = 1.0
         self.noise = 0.0
+        self.low_enough = -math.inf
         self.candidate: Any = None
         self.value = math.inf
         self.bound = -math.inf
@@ -70,16 +112,17 @@ class Search:
         return search
 
     @contextmanager
-    def polishing(self, tol: float = 1e-10) -> Iterator[None]:
+    def polishing(self, tol: float = POLISHED_TOL) -> Iterator[None]:
         """Aim well past the default tolerance, which settles the model as well as its value."""
         asked = self.tol
-        self.tol = min(asked, tol) if asked <= 1e-6 else asked
+        self.tol = min(asked, tol) if asked <= DEFAULT_TOL else asked
         try:
             yield
         finally:
             self.tol = asked
 
     def rng(self) -> np.random.Generator:
+        """A fresh generator with the solve's seed."""
         return np.random.default_rng(self.seed)
 
     def offer(self, candidate: Any, value: float) -> bool:
@@ -108,15 +151,27 @@ class Search:
 
     @property
     def gap(self) -> float:
+        """The distance from the value to the bound, relative to the value."""
         return relative_gap(self.value, self.bound, self.noise)
 
     @property
     def closed(self) -> bool:
-        """The gap is within the tolerance, with a tenth to spare for the final recomputation."""
-        return self.gap <= 0.9 * self.tol
+        """Whether the gap is within the tolerance, with a little to spare."""
+        return self.gap <= TOL_SHARE * self.tol
+
+    @property
+    def finished(self) -> bool:
+        """Whether there is nothing more to gain."""
+        return self.closed or self.value <= self.low_enough
+
+    @property
+    def setup_deadline(self) -> float:
+        """The deadline for what must be known before a model can be measured."""
+        return max(self.deadline, self.started + SETUP_SECONDS)
 
     @property
     def seconds_left(self) -> float:
+        """The time until the deadline, which is infinite if there is none."""
         return self.deadline - time.perf_counter()
 
     def in_time(self) -> bool:
@@ -138,7 +193,7 @@ class Search:
 
     def running(self, default_max_iter: float = math.inf) -> bool:
         """True while the gap is open and the limits allow another iteration."""
-        return not self.closed and self.step(default_max_iter)
+        return not self.finished and self.step(default_max_iter)
 
     def record(self) -> None:
         """Add the present state to the history, if it is news."""

@@ -15,8 +15,8 @@ from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.estimators.base import FairEstimator
+from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.problem import FairRegression
-from fairopt.regression.raw_losses import RawLosses
 
 
 def _one_pass(estimator: FairRegressor) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 from scipy import sparse
@@ -11,11 +10,12 @@ from fairopt.core.losses import Squared
 from fairopt.core.search import Search
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
-from fairopt.regression.program.oracles.factors import Quadratics
-from fairopt.regression.program.preconditioner import Frame, Scatter
+from fairopt.regression.program.oracles.factors import FactorOracle
+from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.program import Program
+from fairopt.regression.program.scatter import Scatter
 from fairopt.regression.program.terms import Terms
-from fairopt.regression.solvers.choice import solve_natively
+from fairopt.regression.solvers.choice import solve_subproblem
 
 
 def fair_right_factor(
@@ -23,11 +23,13 @@ def fair_right_factor(
 ) -> Array:
     """The V that minimises the largest of `|lefts[i] @ V - blocks[i]|² - offsets[i]`."""
     data = GroupedData.from_blocks(lefts, blocks)
-    frame = Frame.of(Scatter.of(data.moments, data.n_features, intercept=False))
-    gain = data.n_rows / len(lefts)
-    terms = Terms.worst_of(sparse.eye_array(len(lefts)) / gain, offsets / gain / frame.sigma**2)
-    program = Program(
-        Quadratics.of(frame, Squared()), Squared(), terms, math.prod(frame.shape),
-        floor=-float(terms.offsets.min()),
-    )  # fmt: skip
-    return frame.model(solve_natively(program, search).candidate)[0]
+    scatter = Scatter.of(data.moments, data.n_features, intercept=False, loss=Squared())
+    preconditioner = Preconditioner.of(scatter)
+    rows_per_block = data.n_rows / len(lefts)
+    unit = rows_per_block * preconditioner.sigma**2
+    terms = Terms.worst_of(sparse.eye_array(len(lefts)) / rows_per_block, offsets / unit)
+    floor = -float(terms.offsets.min())
+    program = Program(FactorOracle.of(preconditioner), terms, preconditioner.size, floor=floor)
+    solve_subproblem(program, search)
+    coef, _ = preconditioner.model(search.candidate)
+    return coef

@@ -79,16 +79,16 @@ def test_bound_holds_wherever_a_solver_is_stopped(seed):
 
 @pytest.mark.parametrize("loss", ["squared", "absolute", "max", fo.Lp(1.5), fo.Huber(1)], ids=str)
 def test_bound_survives_wrong_duals(loss, monkeypatch):
-    from fairopt.regression.solvers import conic as convex
+    from fairopt.regression.solvers import conic
 
     X, y, labels = sample(3)
     options = {"lasso": 0.05, "bounds": (-0.4, None)}
     optimum = regression_optimum(X, y, masks_of(labels), loss, **options)
     problem = fo.FairRegression(fo.GroupedData(X, y, labels), loss, **options)
-    honest, rng = convex._dual, np.random.default_rng(0)
+    honest, rng = conic.dual_of, np.random.default_rng(0)
     for error in (1e-4, 1e-2, 1.0):
         monkeypatch.setattr(
-            convex, "_dual", lambda c, e=error: honest(c) * (1 + e * rng.normal(1, 1, c.size))
+            conic, "dual_of", lambda c, e=error: honest(c) * (1 + e * rng.normal(1, 1, c.size))
         )
         assert_brackets(problem.solve("conic"), optimum)
 
@@ -235,9 +235,9 @@ def test_ties_inside_a_box():
 
 
 def test_no_ties_are_sought_when_no_direction_is_free(monkeypatch):
-    from fairopt.regression import finishing
+    from fairopt.regression.posing import finishing
 
-    monkeypatch.delattr(finishing, "solve_natively")
+    monkeypatch.delattr(finishing, "solve_subproblem")
     for loss in ("squared", "absolute"):
         data = fo.GroupedData(*sample(0, n=40_000, d=12, groups=4))
         assert fo.FairRegression(data, loss).solve().status == "optimal"

@@ -1,39 +1,65 @@
-"""A level method: minimise any convex function over a convex set, given a separation oracle.
+"""A level method: minimise a convex function over a convex set, given a separation oracle.
 
-Each step projects the best point on the set where all cuts are below a target level. The
-projection is one non-negative least-squares problem. Its multipliers mix the cuts into a single
-affine minorant, whose least value on a ball that holds a minimiser is a lower bound.
+The oracle answers a point with cuts, which are affine functions. An objective cut is below the
+objective everywhere. A feasibility cut is at most zero on the feasible set.
+
+A step picks a level between the bound and the best value, and projects the best point on the set
+where the objective cuts are below the level and the feasibility cuts below zero. That projection
+is one non-negative least-squares problem.
+
+The bound. Mix the cuts with the projection's multipliers, scaled so that those of the objective
+cuts sum to one. On the feasible set the mix is below the objective, whatever the multipliers are.
+So its least value on a ball that holds a minimiser is a lower bound (see `ball.py`). When the
+level set is empty, the slopes cancel, and that bound is above the level.
+
+Lemaréchal, Nemirovskii and Nesterov, "New variants of bundle methods", Math. Programming 69, 1995.
+Lawson and Hanson, "Solving Least Squares Problems", 1974, chapter 23.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
+from fairopt.core.methods.ball import ROUNDING_SLOPE, TINY, Ball
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 
 MAX_ITER = 5000
-# The level's depth grows after a step that gained GOOD of it, and shrinks below BAD.
-GROW, GOOD, SHRINK, BAD = 2.0, 0.5, 0.25, 0.0
+#: Projections in one step. Each either raises the bound or halves the depth.
+MAX_PROJECTIONS = 100
+
+#: The depth is how far the level lies below the best value. It begins at this share of the gap,
+#: and is kept between a share of the tolerance and a share of the gap.
+FIRST_DEPTH = 0.1
+MIN_DEPTH = 0.8
+MAX_DEPTH = 0.7
+#: The depth grows after a step that gained this share of it, and shrinks after one that lost.
+GOOD_GAIN = 0.5
+GROWTH = 2.0
+SHRINKAGE = 0.25
+
+#: The expected length of the first step, for a problem at unit scale.
+FIRST_LENGTH = 0.1
+#: A least-squares residual below this stands for a step of 1e7 expected lengths: an empty set.
+EMPTY_RESIDUAL = 1e-7
 
 
 class Cuts(NamedTuple):
-    """Affine functions `intercepts + slopes @ x`.
-
-    Where `objective` is true the function is below the objective everywhere. The others are at
-    most zero on the feasible set. `tags` are the oracle's own names for them.
-    """
+    """Affine functions `intercepts + slopes @ x`."""
 
     slopes: Array
     intercepts: Array
+    #: True for an objective cut, and False for a feasibility cut.
     objective: Array
+    #: The oracle's own numbers for the cuts.
     tags: Array
+
+    def at(self, point: Array) -> Array:
+        return self.intercepts + self.slopes @ point
 
     def select(self, which: Array) -> Cuts:
         return Cuts(*(part[which] for part in self))
@@ -42,105 +68,114 @@ class Cuts(NamedTuple):
         return Cuts(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-class Answer(NamedTuple):
-    """An oracle's reply: cuts, and a feasible point near the query with (a cap on) its value."""
+class Separation(NamedTuple):
+    """An oracle's answer: cuts, and a feasible point near the query."""
 
     cuts: Cuts
     point: Array
-    value: float  # infinity if the oracle knows no feasible point there
-
-
-Oracle = Callable[[Array], Answer]
-
-
-@dataclass(frozen=True)
-class Ball:
-    """Some minimiser lies within `radius` of zero, leaving the last `loose` coordinates aside."""
-
-    radius: float
-    loose: int = 0
-
-    def drop(self, point: Array, slope: Array, curvature: Array | None = None) -> float:
-        """The most that a function can fall from `point` to a minimiser.
-
-        The function has this slope at `point`, and a Hessian of at least `curvature`.
-        """
-        held = len(point) - self.loose
-        if np.abs(slope[held:]).max(initial=0.0) > 1e-12:  # more than rounding, and no limit
-            return math.inf
-        reach = self.radius + float(np.linalg.norm(point[:held]))
-        linear = float(np.linalg.norm(slope[:held])) * reach
-        if curvature is None or linear == 0:
-            return linear
-        # Along an eigenvector the fall is at most g^2 / 2h, and at most |g| times the reach.
-        values, vectors = np.linalg.eigh(curvature)
-        values = np.maximum(values - 1e-14 * values[-1], 1e-300)
-        pull = np.abs(vectors.T @ slope[:held].reshape(len(values), -1))
-        with np.errstate(over="ignore"):
-            falls = np.minimum(pull * pull / (2 * values[:, None]), pull * reach)
-        return min(linear, float(falls.sum()))
+    #: At least the objective at `point`.
+    value: float
 
 
 class Proof(NamedTuple):
-    """The cuts behind a bound and their multipliers; `exact` if their slopes cancel."""
+    """A bound, with the cuts behind it and their multipliers."""
 
     cuts: Cuts
     multipliers: Array
     bound: float
-    exact: bool
+    slopes_cancel: bool
 
 
 def minimise(
-    oracle: Oracle, start: Array, ball: Callable[[float], Ball], search: Search
+    separate: Callable[[Array], Separation], ball: Callable[[float], Ball], search: Search
 ) -> Proof | None:
-    """Minimise until `search` stops, and return the best proof found.
+    """Minimise until the search stops, and return the best proof found.
 
     `ball(value)` must hold a minimiser, given that the optimum is at most `value`. The search
-    needs a finite bound to begin with, and a candidate unless `start` is feasible.
+    needs a candidate and a finite bound to begin with.
     """
-    cuts, point, value = oracle(start)
-    search.offer(point, value)
-    capacity = 6 * len(start) + 60
-    ages = np.zeros(len(cuts.tags))
-    best: Proof | None = None
-    width, stalled = search.value - search.bound, 0
-    depth, length = 0.1 * width, 0.1
+    first = separate(search.candidate)
+    search.offer(first.point, first.value)
+    bundle = _Bundle(first.cuts, FIRST_DEPTH * (search.value - search.bound))
+    width = search.value - search.bound
+    idle_steps = 0
 
     while search.running(MAX_ITER):
-        centre, region = search.candidate, ball(search.value)
-        for _ in range(100):  # raise the bound for as long as the level set is provably empty
-            least = 0.8 * search.tol * abs(search.value)
-            depth = max(min(depth, 0.7 * (search.value - search.bound)), least)
-            level = search.value - depth
-            step, multipliers = _project(cuts, centre, level, length)
-            ages[multipliers > 0] = 0
-            proof = _certify(cuts, multipliers, centre, region)
-            if proof is not None and (best is None or proof.bound > best.bound):
-                best = proof
-                search.prove(proof.bound)
-            if search.closed or (step is not None and search.bound < level):
-                break
-            if search.bound < level:  # empty within rounding, yet not provably so
-                if depth <= least:
-                    return best
-                depth /= 2
-        stalled = stalled + 1 if search.value - search.bound >= width else 0
+        step = bundle.next_step(search, ball(search.value))
+        narrower = search.value - search.bound < width
+        idle_steps = 0 if narrower else idle_steps + 1
         width = search.value - search.bound
-        if search.closed or step is None or stalled > capacity:
+        if search.closed or step is None or idle_steps > bundle.capacity:
             break
+        query = search.candidate + step
+        answer = separate(query)
+        bundle.learn(answer.cuts, query, step, search.value)
+        search.offer(answer.point, answer.value)
+    return bundle.proof
 
-        before = search.value
-        fresh, point, value = oracle(centre + step)
-        search.offer(point, value)
-        length = float(np.linalg.norm(step)) or length
-        reached = (fresh.intercepts + fresh.slopes @ (centre + step))[fresh.objective]
-        gain = (before - reached.max(initial=level)) / depth
-        depth *= GROW if gain > GOOD else SHRINK if gain < BAD else 1.0
 
-        keep = np.sort(np.argsort(ages, kind="stable")[:capacity])
-        cuts = cuts.select(keep).join(fresh)
-        ages = np.concatenate([ages[keep] + 1, np.zeros(len(fresh.tags))])
-    return best
+class _Bundle:
+    """The cuts in use, the best proof from them, and the size of the next step."""
+
+    def __init__(self, cuts: Cuts, depth: float) -> None:
+        self.cuts = cuts
+        #: How many steps ago each cut last had a positive multiplier.
+        self.ages = np.zeros(len(cuts.tags))
+        #: A proof needs one cut more than there are unknowns. Spares save steps.
+        self.capacity = 6 * cuts.slopes.shape[1] + 60
+        self.depth = depth
+        self.length = FIRST_LENGTH
+        self.proof: Proof | None = None
+
+    def next_step(self, search: Search, ball: Ball) -> Array | None:
+        """Raise the bound for as long as the level set is empty, then step into it."""
+        least_depth = MIN_DEPTH * search.tol * abs(search.value)
+        step = None
+        for _ in range(MAX_PROJECTIONS):
+            self.depth = min(self.depth, MAX_DEPTH * (search.value - search.bound))
+            self.depth = max(self.depth, least_depth)
+            level = search.value - self.depth
+            step, multipliers = _project(self.cuts, search.candidate, level, self.length)
+            self.ages[multipliers > 0] = 0
+            self._prove(search, multipliers, ball)
+            if search.closed:
+                break
+            if search.bound >= level:
+                continue
+            if step is not None or self.depth <= least_depth:
+                break
+            self.depth /= 2  # the set is empty within rounding, yet not provably so
+        return step
+
+    def learn(self, cuts: Cuts, query: Array, step: Array, best_value: float) -> None:
+        """Add the cuts from a query, and adapt the depth to what its step gained."""
+        reached = cuts.at(query)[cuts.objective].max(initial=best_value - self.depth)
+        gain = best_value - reached
+        if gain > GOOD_GAIN * self.depth:
+            self.depth *= GROWTH
+        elif gain < 0:
+            self.depth *= SHRINKAGE
+        self.length = float(np.linalg.norm(step)) or self.length
+
+        youngest = np.sort(np.argsort(self.ages, kind="stable")[: self.capacity])
+        self.cuts = self.cuts.select(youngest).join(cuts)
+        self.ages = np.concatenate([self.ages[youngest] + 1, np.zeros(len(cuts.tags))])
+
+    def _prove(self, search: Search, multipliers: Array, ball: Ball) -> None:
+        """Mix the cuts into one, and take its least value on the ball."""
+        total = multipliers @ self.cuts.objective
+        if not total > 0:
+            return
+        used = multipliers > 0
+        cuts = self.cuts.select(used)
+        multipliers = multipliers[used] / total
+        slope = multipliers @ cuts.slopes
+        at_candidate = multipliers @ cuts.intercepts + slope @ search.candidate
+        bound = float(at_candidate - ball.greatest_fall(search.candidate, slope))
+        if self.proof is None or bound >= self.proof.bound:
+            slopes_cancel = bool(np.linalg.norm(slope) < ROUNDING_SLOPE)
+            self.proof = Proof(cuts, multipliers, bound, slopes_cancel)
+            search.prove(bound)
 
 
 def _project(cuts: Cuts, centre: Array, level: float, length: float) -> tuple[Array | None, Array]:
@@ -148,28 +183,17 @@ def _project(cuts: Cuts, centre: Array, level: float, length: float) -> tuple[Ar
 
     This is Lawson and Hanson's least-distance programming, in units of the expected `length`.
     """
-    excess = (cuts.intercepts + cuts.slopes @ centre - level * cuts.objective) / length
+    excess = (cuts.at(centre) - level * cuts.objective) / length
     system = np.vstack([cuts.slopes.T, excess])
-    norms = np.maximum(np.linalg.norm(system, axis=0), 1e-300)
+    norms = np.maximum(np.linalg.norm(system, axis=0), TINY)
     system /= norms
-    target = np.zeros(len(system))
-    target[-1] = 1.0
+    last_axis = np.zeros(len(system))
+    last_axis[-1] = 1.0
     try:
-        weights, distance = nnls(system, target, maxiter=10 * len(norms) + 100)
+        weights, residual = nnls(system, last_axis, maxiter=10 * len(norms) + 100)
     except RuntimeError:  # NNLS cycled on nearly equal cuts
         return None, np.zeros(len(norms))
-    if distance < 1e-7:
-        return None, weights / norms
-    return -length * (system[:-1] @ weights) / distance**2, weights / norms
-
-
-def _certify(cuts: Cuts, multipliers: Array, centre: Array, ball: Ball) -> Proof | None:
-    """Mix the cuts. With objective weights that sum to one, the mix is below the objective."""
-    total = multipliers @ cuts.objective
-    if not total > 0:
-        return None
-    used = multipliers > 0
-    cuts, multipliers = cuts.select(used), multipliers[used] / total
-    slope = multipliers @ cuts.slopes
-    bound = multipliers @ cuts.intercepts + slope @ centre - ball.drop(centre, slope)
-    return Proof(cuts, multipliers, float(bound), bool(np.linalg.norm(slope) < 1e-12))
+    multipliers = weights / norms
+    if residual < EMPTY_RESIDUAL:
+        return None, multipliers
+    return -length * (system[:-1] @ weights) / residual**2, multipliers

@@ -1,34 +1,43 @@
-"""A user's cvxpy constraints, compiled once to conic form, to project on and to cut with."""
+"""The user's constraints, compiled once to conic form, to project on and to cut with.
+
+A point is feasible if `b - A @ (point, helpers)` lies in a product of cones for some helpers,
+which are the variables that cvxpy adds to write a norm or an absolute value. For any z in the dual
+cone, `z @ (b - A @ (point, helpers)) >= 0` then holds on the whole set. An interior-point method
+keeps its z in the dual cone, so its cut is valid however inexact the projection is, provided that
+the helpers cancel. What is left of them is paid for.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.types import Array
+from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError, SolverError
+from fairopt.regression.program.feasible_set import INFEASIBLE, FeasibleSet
 
+#: Violations of the scaled constraints. Clarabel is accurate to about 1e-8 of a step.
+EXACT_VIOLATION = 1e-9  # above this, try again
+CLOSE_VIOLATION = 1e-8  # above this, a second projection does not replace the first
+MAX_VIOLATION = 1e-7  # above this, the point is not returned as feasible
+#: Tried in turn, because Clarabel can lose feasibility when it chases the last digits.
+CLARABEL_TOLERANCES = (1e-11, 1e-9, 1e-8)
+#: The helpers at a minimiser are taken to be at most this many times those of a projection.
+HELPER_MARGIN = 10
 
-def constraints_on(function: Callable[[Any], Any], coef: Any) -> list[Any]:
-    """Call the user's function, and check that it gave convex constraints."""
-    import cvxpy as cp
+#: An interior-point method overshoots a projection whose length is in this range. So a point that
+#: moved less than OVERSHOOT is checked directly, and any other is projected again from PUSH
+#: further out. That answer is taken unless it is more than PUSH_ALLOWANCE further from the point.
+SHORT_STEP = (1e-9, 1e-2)
+OVERSHOOT = 1e-4
+PUSH = 0.05
+PUSH_ALLOWANCE = 3e-5
 
-    try:
-        made = function(coef)
-    except (IndexError, ValueError) as error:
-        raise InputError(
-            f"constraints failed on a variable of shape {coef.shape}: {error}"
-        ) from error
-    made = list(made) if isinstance(made, list | tuple) else [made]
-    for constraint in made:
-        if not isinstance(constraint, cp.Constraint):
-            raise InputError(f"constraints must return cvxpy constraints; got {constraint!r}.")
-        if not constraint.is_dcp() or cp.Problem(cp.Minimize(0), [constraint]).is_mixed_integer():
-            raise InputError(f"This constraint is not convex by cvxpy's rules: {constraint}.")
-    return made
+#: A row is scaled so that the numbers in it are at most this many times a unit step's effect.
+MAX_ROW_RANGE = 1e4
 
 
 class Projection(NamedTuple):
@@ -38,93 +47,169 @@ class Projection(NamedTuple):
     slope: Array
     intercept: float
     violation: float
+    #: Whether Clarabel claims that the set is empty.
+    empty: bool
 
 
-class Region:
-    """The points whose coefficients `centre + matrix @ point` meet the constraints and the box."""
+@dataclass(frozen=True, eq=False)
+class ConicSet:
+    """The points whose coefficients `centre + matrix @ point` are in the feasible set."""
 
-    def __init__(
-        self,
-        function: Callable[[Any], Any],
-        shape: tuple[int, ...],
-        centre: Array,
-        matrix: Array,
-        box: tuple[Array, Array],
-    ) -> None:
-        import clarabel
+    A: Matrix
+    b: Array
+    cones: list[Any]
+    centre: Array
+    matrix: Array
+    #: The constraints as cvxpy holds them, and their variable.
+    problem: Any
+    coef: Any
+
+    @classmethod
+    def compile(cls, allowed: FeasibleSet, centre: Array, matrix: Array) -> ConicSet:
+        """Compile a set of the user's own coefficients, with its box."""
         import cvxpy as cp
         from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
-        coef = cp.Variable(shape)
-        problem = cp.Problem(cp.Minimize(cp.sum(coef)), constraints_on(function, coef))
-        self.coef, self.problem, self.centre, self.matrix = coef, problem, centre, matrix
-        data = problem.get_problem_data(cp.CLARABEL)[0]
+        coef = cp.Variable(allowed.shape)
+        problem = cp.Problem(cp.Minimize(cp.sum(coef)), allowed.constraints_on(coef))
+        data = _conic_data(problem, coef, allowed)
         first = data["param_prob"].var_id_to_col[coef.id]
-        ours = first + np.arange(coef.size).reshape(shape, order="F").ravel()
+        ours = first + np.arange(coef.size).reshape(allowed.shape, order="F").ravel()
         A = sparse.csc_array(data["A"])
         helpers = A[:, np.setdiff1d(np.arange(A.shape[1]), ours)]
-        # Feasible points have `b - A @ (point, helpers)` in the cones.
-        self.A = sparse.block_array(
-            [[sparse.csc_array(A[:, ours] @ matrix), helpers], [sparse.csc_array(box[0]), None]],
-            format="csc",
+        A, b = _scaled_rows(A[:, ours], helpers, data["b"], data["dims"], centre, matrix)
+        return cls(A, b, dims_to_solver_cones(data["dims"]), centre, matrix, problem, coef)
+
+    def within(self, base: Array, directions: Array) -> ConicSet:
+        """The set of z for which `base + directions @ z` is in this one."""
+        on_point, on_helpers = self.A[:, : len(base)], self.A[:, len(base) :]
+        return replace(
+            self,
+            A=sparse.hstack([sparse.csc_array(on_point @ directions), on_helpers], format="csc"),
+            b=self.b - on_point @ base,
+            centre=self.centre + self.matrix @ base,
+            matrix=self.matrix @ directions,
         )
-        self.b = np.concatenate([data["b"] - A[:, ours] @ centre, -box[1]])
-        self.cones = [*dims_to_solver_cones(data["dims"]), clarabel.NonnegativeConeT(len(box[1]))]
 
     def nearest(self, point: Array) -> Projection:
-        """The projection.
-
-        An interior-point method overshoots a short step, so that is taken again from further out.
-        """
+        """The projection, made feasible and as exact as Clarabel allows."""
         found = self.project(point, max(1.0, float(np.linalg.norm(point)) / 10))
-        if found.violation > 1e-9:  # a long step is inexact, so take the rest from where it ended
+        if found.violation > EXACT_VIOLATION:  # a long step is inexact, so go on from its end
             found = self.project(found.point)
-        if found.violation > 1e-7:
+        if found.violation > MAX_VIOLATION:
             raise SolverError("Clarabel found no point that meets the constraints. Rescale them.")
-        distance, length = np.linalg.norm(found.point - point), np.linalg.norm(found.slope)
-        if not 1e-9 < length < 1e-2:
+        length = np.linalg.norm(found.slope)
+        if not SHORT_STEP[0] < length < SHORT_STEP[1]:
             return found
-        if distance < 1e-4 and self._holds(point):
+        distance = np.linalg.norm(found.point - point)
+        if distance < OVERSHOOT and self.contains(point):
             return found._replace(point=point)
-        pushed = self.project(point + 0.05 * found.slope / length)
-        if pushed.violation <= 1e-8 and np.linalg.norm(pushed.point - point) <= distance + 3e-5:
-            return pushed
-        return found
+        pushed = self.project(point + PUSH * found.slope / length)
+        as_near = np.linalg.norm(pushed.point - point) <= distance + PUSH_ALLOWANCE
+        return pushed if pushed.violation <= CLOSE_VIOLATION and as_near else found
 
-    def _holds(self, point: Array) -> bool:
+    def contains(self, point: Array) -> bool:
         """Whether cvxpy finds the constraints met. With the user's own variables it cannot tell."""
         if len(self.problem.variables()) > 1:
             return False
         coef = self.centre + self.matrix @ point
         self.coef.value = coef.reshape(self.coef.shape)
         with np.errstate(all="ignore"):  # outside a function's domain the violation is NaN
-            misses = [np.max(constraint.violation()) for constraint in self.problem.constraints]
-        return bool(np.max(misses, initial=0.0) <= 1e-9 * np.abs(coef).max())
+            violations = [np.max(each.violation()) for each in self.problem.constraints]
+        return bool(np.max(violations, initial=0.0) <= EXACT_VIOLATION * np.abs(coef).max())
 
     def project(self, point: Array, unit: float = 1.0) -> Projection:
-        """Project, measuring the step in `unit`. The cut holds however inexact the solve is."""
-        import clarabel
-
-        n, size = len(point), self.A.shape[1]
-        settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        room = (self.b - self.A[:, :n] @ point) / unit
-        square = sparse.csc_matrix(sparse.diags_array(1.0 * (np.arange(size) < n)))
+        """Project, measuring the step in `unit`."""
         tries = []
-        for tol in (1e-11, 1e-9, 1e-8):  # Clarabel can lose feasibility chasing the last digits
-            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-            result = clarabel.DefaultSolver(
-                square, np.zeros(size), sparse.csc_matrix(self.A), room, self.cones, settings
-            ).solve()
-            if not point.any() and "PrimalInfeasible" in str(result.status):
-                raise InputError("No coefficients satisfy the constraints and bounds together.")
-            # An interior-point method keeps z in the dual cone, so z @ (b - A @ x) >= 0 is valid.
-            x, z, slack = unit * np.array(result.x), np.array(result.z), np.array(result.s)
-            pull = self.A.T @ z
-            leak = 10 * np.abs(pull[n:]) @ np.abs(x[n:])  # the helpers cancel up to rounding
-            miss = np.abs(self.A @ x + unit * (slack - room)) / (1 + np.abs(self.b))
-            violation = float(np.nan_to_num(miss.max(initial=0.0), nan=np.inf))
-            tries.append(Projection(point + x[:n], pull[:n], float(-z @ self.b - leak), violation))
-            if violation <= 1e-9 * unit:
+        for tol in CLARABEL_TOLERANCES:
+            tries.append(self._project(point, unit, tol))
+            if tries[-1].violation <= EXACT_VIOLATION * unit:
                 break
         return min(tries, key=lambda found: found.violation)
+
+    def _project(self, point: Array, unit: float, tol: float) -> Projection:
+        import clarabel
+
+        size, n_variables = len(point), self.A.shape[1]
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+        squared_step = sparse.csc_matrix(sparse.diags_array(1.0 * (np.arange(n_variables) < size)))
+        room = self.b - self.A[:, :size] @ point
+        A = sparse.csc_matrix(self.A)
+        result = clarabel.DefaultSolver(
+            squared_step, np.zeros(n_variables), A, room / unit, self.cones, settings
+        ).solve()
+
+        solved, slack, dual = unit * np.array(result.x), unit * np.array(result.s), result.z
+        slope = self.A.T @ dual
+        helper_error = HELPER_MARGIN * np.abs(slope[size:]) @ np.abs(solved[size:])
+        misses = np.abs(self.A @ solved + slack - room) / (1 + np.abs(self.b))
+        return Projection(
+            point=point + solved[:size],
+            slope=slope[:size],
+            intercept=float(-self.b @ dual - helper_error),
+            violation=float(np.nan_to_num(misses.max(initial=0.0), nan=np.inf)),
+            empty=result.status == clarabel.SolverStatus.PrimalInfeasible,
+        )
+
+
+def _conic_data(problem: Any, coef: Any, allowed: FeasibleSet) -> dict[str, Any]:
+    """The constraints and the box as Clarabel takes them."""
+    import cvxpy as cp
+
+    flat = cp.vec(coef, order="C")
+    boxed = cp.Problem(problem.objective, problem.constraints + box_constraints(allowed, flat))
+    try:
+        data = boxed.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
+    except (cp.SolverError, ValueError) as error:
+        raise InputError(f"cvxpy cannot compile the constraints: {error}") from error
+    if data["param_prob"].is_mixed_integer():
+        raise InputError("The constraints are not convex: they need integer variables.")
+    if data["A"] is None or not data["A"].shape[0]:
+        return data | {"A": sparse.csc_array((0, data["c"].size)), "b": np.zeros(0)}
+    dims, b = data["dims"], data["b"]
+    inequalities = slice(dims.zero, dims.zero + dims.nonneg)
+    if (b[inequalities] == -np.inf).any():
+        raise InputError(INFEASIBLE)
+    allowed_values = np.isfinite(b)
+    allowed_values[inequalities] |= b[inequalities] == np.inf
+    if not (allowed_values.all() and np.isfinite(data["A"].data).all()):
+        raise InputError("The constraints hold NaN, or an infinity that is not a limit.")
+    return data
+
+
+def box_constraints(allowed: FeasibleSet, x: Any) -> list[Any]:
+    """The finite sides of the box, on a flat cvxpy expression."""
+    upper = np.flatnonzero(np.isfinite(allowed.high))
+    lower = np.flatnonzero(np.isfinite(allowed.low))
+    below_high = [x[upper] <= allowed.high[upper]] if upper.size else []
+    above_low = [x[lower] >= allowed.low[lower]] if lower.size else []
+    return below_high + above_low
+
+
+def _scaled_rows(
+    on_coef: Matrix, on_helpers: Matrix, b: Array, dims: Any, centre: Array, matrix: Array
+) -> tuple[Matrix, Array]:
+    """A and b for the point and the helpers, scaled so that a unit step changes a row by about one.
+
+    Clarabel's tolerances are absolute, so unscaled, they would swallow small coefficients whole.
+    The rows of a cone need one scale, and so do those that share helpers.
+    """
+    on_point = on_coef @ matrix
+    room = b - on_coef @ centre
+    effects = np.linalg.norm(on_point, axis=1)
+    sizes = np.maximum(effects, abs(on_coef) @ np.abs(centre) / MAX_ROW_RANGE)
+
+    row = np.arange(len(b))
+    is_linear = row < dims.zero + dims.nonneg
+    is_alone = is_linear & (abs(on_helpers).sum(axis=1) == 0) & (sizes > 0)
+    common = sizes[~is_alone].max(initial=0.0) or 1.0
+    divisors = np.where(is_alone, sizes, common)
+    is_inequality = is_linear & (row >= dims.zero)
+    divisors = np.where(is_inequality, np.maximum(divisors, room / MAX_ROW_RANGE), divisors)
+
+    shrink = sparse.diags_array(1 / divisors, shape=(len(b), len(b)))
+    A = sparse.hstack([sparse.csc_array(shrink @ on_point), common * shrink @ on_helpers])
+    unlimited = room == np.inf  # its row is now zero
+    return sparse.csc_array(A), np.where(unlimited, 1.0, room) / np.where(unlimited, 1.0, divisors)

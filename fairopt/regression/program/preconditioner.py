@@ -1,4 +1,4 @@
-"""Conditioning: coordinates in which the design is orthonormal and the residuals have size one."""
+"""The change of variables in which the design is orthonormal and the residuals have size one."""
 
 from __future__ import annotations
 
@@ -6,144 +6,163 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairopt.data.factor import compress
-from fairopt.data.moments import Moments
 from fairopt.data.types import EPS, Array
+from fairopt.regression.program.scatter import Scatter
 
-NULL = 1e-13  # a singular value this far below the largest is rounding error
-
-
-@dataclass(frozen=True, eq=False)
-class Scatter:
-    """Factors of the pooled covariance of [X, Y], or of the second moment without an intercept."""
-
-    moments: Moments
-    intercept: bool
-    X: Array
-    Y: Array
-
-    @classmethod
-    def of(cls, moments: Moments, n_features: int, intercept: bool) -> Scatter:
-        rows, _ = moments.about(moments.mean if intercept else -moments.origin)
-        factor = compress(rows) / np.sqrt(moments.weights.sum())
-        return cls(moments, intercept, factor[:, :n_features], factor[:, n_features:])
-
-    @property
-    def origin(self) -> Array:
-        """The point that is subtracted from every row of [X, Y] before any arithmetic."""
-        return self.moments.origin * self.intercept
-
-    @property
-    def mean(self) -> Array:
-        """The point that the factors are centred on, measured from `origin`."""
-        return self.moments.mean * self.intercept
-
-    def error(self, coef: Array) -> float:
-        """The root mean square residual of these slopes with their best intercept."""
-        return float(np.linalg.norm(self.Y - self.X @ coef))
-
-    def rounding(self, coef: Array) -> float:
-        """The size below which a residual cannot be told from zero."""
-        spread = np.linalg.norm(np.hstack([self.X, self.Y]), axis=0)
-        size = 2 * np.abs(self.origin + self.mean) + 30 * spread
-        return EPS * float(np.linalg.norm(size[: len(coef)] @ np.abs(coef) + size[len(coef) :]))
+#: With columns of unit size, a singular value this far below the largest is rounding error.
+NULL_SINGULAR_VALUE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
-    """A point, of shape (size, targets), stands for the slopes `coef + sigma * basis @ point`.
+class Preconditioner:
+    """An affine map from a solver's point, of shape (size, targets), to a model.
 
-    Its residuals, in units of `sigma`, are `e - Z @ point`, where `Z = (X - origin) @ basis + lift`
-    and e belongs to `coef`. The mean square of `Z @ point`, plus the square of what any prior rows
-    make of it, is the point's squared length. The last `loose` coordinates change no prediction.
+    The zero point is the centre: the least-squares fit, with slopes `coef`. A point stands for the
+    slopes `coef + sigma * basis @ point`. In units of `sigma`, it adds `Z @ point` to the centre's
+    predictions, where the design is `Z = (X - origin) @ basis + lift`.
+
+    Z is whitened: the mean square of `Z @ point` is the point's squared length. So a point far from
+    zero has large residuals, which is what gives every bound its ball. With a penalty or bounds,
+    Z is whitened together with a prior row for each feature (see `scaling.py`).
     """
 
     scatter: Scatter
     coef: Array
+    #: The size of the residuals, in the target's units.
     sigma: float
     basis: Array
     lift: Array
-    scales: Array  # each column's size, its prior included
-    condition: float
-    loose: int = 0
+    #: Each column's size, its prior included.
+    scales: Array
+    #: How many of the last coordinates change no prediction. Only constraints care about them.
+    n_null_directions: int = 0
 
     @classmethod
     def of(
-        cls,
-        scatter: Scatter,
-        prior: Array | None = None,
-        target: Array | None = None,
-        keep_null: bool = False,
-    ) -> Frame:
-        """Whiten, and centre on the least-squares fit. Rows `diag(prior)` pull it to `target`."""
+        cls, scatter: Scatter, prior: Array | None = None, prior_mean: Array | None = None
+    ) -> Preconditioner:
+        """Whiten, and centre on the least-squares fit.
+
+        Without a prior, directions that change no prediction are dropped. With one they are kept,
+        and the rows `diag(prior)` pull the centre towards `prior_mean`.
+        """
         X, Y = scatter.X, scatter.Y
-        d = X.shape[1]
-        if prior is not None and target is not None:
-            X, Y = np.vstack([X, np.diag(prior)]), np.vstack([Y, prior[:, None] * target])
-        scales = np.linalg.norm(X, axis=0)
-        live = scales > 0
-        scales[~live] = 1.0
-        left, values, right = np.linalg.svd(X / scales, full_matrices=False)
-        # Stored numbers are rounded in proportion to their size, which centring does not undo.
-        grain = np.abs(scatter.origin + scatter.mean)[:d] * live / scales
-        noise = NULL * values.max(initial=0) + EPS * np.linalg.norm(right * grain, axis=1)
-        kept = values > noise
-        basis = (right[kept] * live / scales).T / values[kept]
-        coef = basis @ (left[:, kept].T @ Y)
-        if keep_null:
-            basis = np.hstack([basis, (right[~kept] / scales).T])
-        lift = -scatter.mean[:d] @ basis
+        if prior is not None and prior_mean is not None:
+            X = np.vstack([X, np.diag(prior)])
+            Y = np.vstack([Y, prior[:, None] * prior_mean])
+        scales = _column_scales(X)
+        left, basis, null_basis = _whiten(X, scales, scatter.magnitudes[: X.shape[1]])
+        coef = basis @ (left.T @ Y)
+        if prior is None:
+            return cls.around(scatter, coef, basis, scales)
+        both = np.hstack([basis, null_basis])
+        return cls.around(scatter, coef, both, scales, null_basis.shape[1])
+
+    @classmethod
+    def around(
+        cls, scatter: Scatter, coef: Array, basis: Array, scales: Array, n_null_directions: int = 0
+    ) -> Preconditioner:
+        """From a centre and a whitening basis of the slopes. An intercept becomes coordinate 0."""
+        n_features = len(coef)
+        lift = -scatter.mean[:n_features] @ basis
         if scatter.intercept:
-            basis, lift = np.hstack([np.zeros((d, 1)), basis]), np.append(1.0, lift)
+            basis = np.hstack([np.zeros((n_features, 1)), basis])
+            lift = np.append(1.0, lift)
         sigma = max(scatter.error(coef), scatter.rounding(coef)) or 1.0
-        condition = 1 / values[kept].min(initial=1.0)
-        return cls(scatter, coef, sigma, basis, lift, scales, condition, keep_null * sum(~kept))
+        return cls(scatter, coef, sigma, basis, lift, scales, n_null_directions)
 
     @classmethod
-    def constant(cls, scatter: Scatter) -> Frame:
-        """The frame of the empty model: an intercept alone, or nothing."""
-        d, size = scatter.X.shape[1], int(scatter.intercept)
-        coef = np.zeros((d, scatter.Y.shape[1]))
-        sigma = scatter.error(coef) or 1.0
-        return cls(scatter, coef, sigma, np.zeros((d, size)), np.ones(size), np.ones(d), 1.0)
+    def empty(cls, scatter: Scatter) -> Preconditioner:
+        """For the empty model: an intercept alone, or nothing."""
+        n_features = scatter.X.shape[1]
+        coef = np.zeros((n_features, scatter.Y.shape[1]))
+        return cls.around(scatter, coef, np.zeros((n_features, 0)), np.ones(n_features))
 
     @classmethod
-    def identity(cls, scatter: Scatter) -> Frame:
+    def identity(cls, scatter: Scatter) -> Preconditioner:
         """The user's own coordinates: a point is the intercept, if any, and then the slopes."""
-        (_, d), extra = scatter.X.shape, int(scatter.intercept)
-        coef, basis = np.zeros((d, scatter.Y.shape[1])), np.eye(d, d + extra, extra)
-        lift = extra * np.eye(1, d + extra)[0]
-        return cls(replace(scatter, intercept=False), coef, 1.0, basis, lift, np.ones(d), 1.0)
+        n_features = scatter.X.shape[1]
+        unshifted = replace(scatter, origin=0 * scatter.origin, mean=0 * scatter.mean)
+        coef = np.zeros((n_features, scatter.Y.shape[1]))
+        plain = cls.around(unshifted, coef, np.eye(n_features), np.ones(n_features))
+        return replace(plain, sigma=1.0)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """A point's shape: (size, targets)."""
         return self.basis.shape[1], self.coef.shape[1]
 
     @property
-    def level(self) -> Array:
-        """The centre's prediction at the origin, measured from the origin."""
-        d = len(self.coef)
-        return self.scatter.mean[d:] - self.scatter.mean[:d] @ self.coef
+    def size(self) -> int:
+        """The numbers in a flat point."""
+        return self.basis.shape[1] * self.coef.shape[1]
+
+    @property
+    def condition(self) -> float:
+        """About how much the basis magnifies the rounding error of a product with the features."""
+        return float(np.linalg.norm(self.scales[:, None] * self.basis, axis=0).max(initial=1.0))
+
+    @property
+    def intercept(self) -> Array:
+        """The centre's intercept, for rows from which the origin has been subtracted."""
+        n_features = len(self.coef)
+        mean = self.scatter.mean
+        return mean[n_features:] - mean[:n_features] @ self.coef
 
     def model(self, point: Array) -> tuple[Array, Array]:
-        """A point's slopes, and its prediction at the origin."""
+        """A point's slopes, and its intercept for rows less the origin."""
         step = self.sigma * point.reshape(self.shape)
-        return self.coef + self.basis @ step, self.level + self.lift @ step
+        coef = self.coef + self.basis @ step
+        return coef, self.intercept + self.lift @ step
 
-    def point(self, coef: Array, level: Array) -> Array:
-        """A point with a model's predictions. Slopes outside the basis change none of them."""
-        first, change = int(self.scatter.intercept), (coef - self.coef) / self.sigma
+    def point(self, coef: Array, intercept: Array) -> Array:
+        """The inverse of `model`. Slopes outside the basis change no prediction, and are lost."""
+        n_intercepts = int(self.scatter.intercept)
+        change = (coef - self.coef) / self.sigma
         scales = self.scales[:, None]
-        slopes = np.linalg.lstsq(scales * self.basis[:, first:], scales * change)[0]
-        at_mean = (level - self.level) / self.sigma + self.scatter.mean[: len(coef)] @ change
-        return np.vstack([at_mean[None][:first], slopes]).ravel()
+        slopes = np.linalg.lstsq(scales * self.basis[:, n_intercepts:], scales * change)[0]
+        at_origin = (intercept - self.intercept) / self.sigma
+        at_mean = at_origin + self.scatter.mean[: len(coef)] @ change
+        return np.vstack([at_mean[None][:n_intercepts], slopes]).ravel()
 
     def factor_rows(self) -> tuple[Array, Array, Array]:
-        """Z, e and each cell's first row, for rows with the same squared losses as the data."""
-        moments, d = self.scatter.moments, len(self.coef)
+        """A few rows for each cell that have the same squared losses as the cell's data.
+
+        Returns their design Z, their residuals at the centre, and each cell's first row.
+        """
+        moments = self.scatter.moments
         rows, starts = moments.about(self.scatter.origin - moments.origin)
-        roots = np.sqrt(moments.weights)[:, None]
-        Z, e = rows[:, :d] @ self.basis, rows[:, d:] - rows[:, :d] @ self.coef
-        Z[starts] += roots * self.lift
-        e[starts] -= roots * self.level
-        return Z, e / self.sigma, starts
+        X, Y = np.hsplit(rows, [len(self.coef)])
+        design = X @ self.basis
+        residuals = Y - X @ self.coef
+        # A cell's first row stands for its mean, so it alone carries the intercept.
+        root_weights = np.sqrt(moments.weights)[:, None]
+        design[starts] += root_weights * self.lift
+        residuals[starts] -= root_weights * self.intercept
+        return design, residuals / self.sigma, starts
+
+
+def _column_scales(X: Array) -> Array:
+    """Each column's norm. A zero column has no scale of its own, and gets a typical one."""
+    norms = np.linalg.norm(X, axis=0)
+    typical = np.median(norms[norms > 0]) if norms.any() else 1.0
+    return np.where(norms > 0, norms, typical)
+
+
+def _whiten(X: Array, scales: Array, magnitudes: Array) -> tuple[Array, Array, Array]:
+    """Orthonormal columns Q and a basis with `X @ basis = Q`, and a basis of the null directions.
+
+    A direction is null if rounding could explain it. A column's rounding error is EPS times its
+    magnitude, which can exceed its spread. Such a column is scaled down until its error is no
+    larger than any other's, so that it cannot hide their directions.
+    """
+    varies = X.any(axis=0)
+    errors = EPS * magnitudes * varies
+    sizes = np.maximum(scales, errors / NULL_SINGULAR_VALUE)
+    left, values, right = np.linalg.svd(X / sizes, full_matrices=False)
+    from_storage = np.linalg.norm(right * errors / sizes, axis=1)
+    kept = values > NULL_SINGULAR_VALUE * values.max(initial=0) + from_storage
+    basis = (right[kept] * varies / sizes).T / values[kept]
+    null_basis = (right[~kept] / sizes).T
+    null_basis /= np.linalg.norm(scales[:, None] * null_basis, axis=0)
+    return left[:, kept], basis, null_basis

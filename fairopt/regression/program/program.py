@@ -1,106 +1,129 @@
-"""The convex program that every regression solver sees: terms of atoms, at unit scale."""
+"""The convex program that every regression solver is given.
+
+    minimise    the largest uncapped term + the penalty
+    subject to  each capped term <= 0, and the point in the feasible set.
+
+Every bound has the same two steps. Take multipliers m >= 0 for the terms, with those of the
+uncapped terms summing to one. At a feasible point, the Lagrangian `m @ terms + penalty` is at most
+the objective, because a mean is at most the maximum and capped terms are not positive. A solver
+then finds a minorant of the Lagrangian, and `Program.prove` takes its least value on a ball that
+holds a minimiser.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fairopt.core.losses import Loss, Norm
-from fairopt.core.methods.level_method import Answer, Ball, Cuts
+from fairopt.core.losses import Loss
+from fairopt.core.methods.ball import Ball
+from fairopt.core.methods.level_method import Cuts, Separation
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.program.oracles.factors import Atoms
-from fairopt.regression.program.regulariser import Placed
-from fairopt.regression.program.terms import Measured, Terms, combine
+from fairopt.regression.program.oracles.base import LossOracle
+from fairopt.regression.program.regulariser import Regulariser
+from fairopt.regression.program.terms import Measured, Terms
+from fairopt.regression.program.traits import Traits
+
+#: On separable classes the logistic loss falls for ever. A search stops once it is this low.
+NEGLIGIBLE_LOSS = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise the largest uncapped term plus the penalty, over points of `size` numbers."""
+    """A problem at unit scale, over flat points of `size` numbers."""
 
-    atoms: Atoms
-    loss: Loss | Norm
+    oracle: LossOracle
     terms: Terms
     size: int
-    placed: Placed | None = None
-    loose: int = 0  # trailing coordinates that change no prediction
-    anchor: Array | None = None  # a feasible point, if some terms are capped
-    floor: float = 0.0  # no point's largest uncapped term is lower
-    margin: float = 0.0  # added to the ball's radius, when its centre is not the frame's
+    regulariser: Regulariser | None = None
+    #: How many of the last coordinates change no prediction.
+    n_null_directions: int = 0
+    #: A feasible point, if some terms are capped.
+    anchor: Array | None = None
+    #: No point's largest uncapped term is lower.
+    floor: float = 0.0
+    #: How far this program's origin is from the preconditioner's centre.
+    displacement: float = 0.0
+
+    @property
+    def loss(self) -> Loss:
+        return self.oracle.loss
+
+    @property
+    def has_constraints(self) -> bool:
+        return self.regulariser is not None and self.regulariser.conic_set is not None
+
+    @property
+    def traits(self) -> Traits:
+        preconditioner, regulariser = self.oracle.preconditioner, self.regulariser
+        n_targets = preconditioner.shape[1]
+        return Traits(
+            loss=self.loss,
+            n_rows=int(preconditioner.scatter.moments.counts.sum()),
+            n_cells=self.terms.matrix.shape[1],
+            n_terms=len(self.terms),
+            n_coefficients=self.size // n_targets,
+            n_targets=n_targets,
+            is_sparse=self.oracle.is_sparse,
+            elsewhere=self.oracle.elsewhere,
+            has_cap=bool(self.terms.capped.any()),
+            has_ridge=regulariser is not None and regulariser.penalty.has_ridge,
+            has_lasso=regulariser is not None and regulariser.penalty.has_lasso,
+            has_box=regulariser is not None and regulariser.allowed.has_box,
+            has_constraints=self.has_constraints,
+        )
 
     def measure(self, point: Array) -> Measured:
-        values, slopes = combine(self.terms.matrix, self.atoms.measure(point), self.loss.power)
-        return Measured(values - self.terms.offsets, slopes)
-
-    @cached_property
-    def _at_anchor(self) -> Array:
-        assert self.anchor is not None
-        return self.measure(self.anchor).values
-
-    def ask(self, point: Array) -> Answer:
-        """The separation oracle: cuts, and a feasible point near this one with its value."""
-        walls = None
-        if self.placed is not None:
-            point, walls = self.placed.repair(point)
-        values, slopes = self.measure(point)
-        capped = self.terms.capped
-        fee, fee_slope = self.penalty(point)
-        slopes = slopes + np.outer(~capped, fee_slope)
-        cuts = Cuts(
-            slopes, values + fee * ~capped - slopes @ point, ~capped, np.arange(len(values))
-        )
-        if len(values) > (most := 2 * self.size + 4):  # at most size + 1 terms are needed at once
-            urgency = np.where(capped | ~capped.any(), values, np.inf)
-            cuts = cuts.select(np.argpartition(-urgency, most)[:most])
-        if self.anchor is not None and (over := capped & (values > 0)).any():
-            # Retreat towards the anchor. By convexity no term is above its chord.
-            room = np.maximum(-self._at_anchor[over], 0.0)
-            share = float((room / (room + values[over])).min())
-            point = self.anchor + share * (point - self.anchor)
-            values = self._at_anchor + share * (values - self._at_anchor)
-            fee = self.penalty(point)[0]
-        value = float(values[~capped].max()) + fee
-        return Answer(cuts if walls is None else cuts.join(walls), point, value)
+        """Each term's value and a subgradient, without the penalty."""
+        return self.terms.measure(self.oracle.measure(point), self.loss.power)
 
     def penalty(self, point: Array) -> tuple[float, Array]:
-        return (0.0, np.zeros(self.size)) if self.placed is None else self.placed.penalty(point)
+        """The penalty and a subgradient."""
+        if self.regulariser is None:
+            return 0.0, np.zeros(self.size)
+        return self.regulariser.measure(point)
 
-    def offer(self, search: Search, point: Array) -> None:
-        """Make a point feasible, measure it and hand it to the search."""
-        if np.isfinite(point).all():
-            search.offer(*self.ask(point)[1:])
+    def separate(self, point: Array) -> Separation:
+        """The separation oracle: cuts, and a feasible point near this one with its value."""
+        feasibility_cuts = None
+        if self.regulariser is not None:
+            point, feasibility_cuts = self.regulariser.separate(point)
+        measured = self.measure(point)
+        cuts = self._term_cuts(point, measured)
+        if feasibility_cuts is not None:
+            cuts = cuts.join(feasibility_cuts)
+        point, values = self._under_caps(point, measured.values)
+        value = values[~self.terms.capped].max() + self.penalty(point)[0]
+        return Separation(cuts, point, float(value))
+
+    def offer(self, search: Search, point: Array) -> bool:
+        """Make a point feasible, measure it and hand it to the search. True if it is the best."""
+        if not np.isfinite(point).all():
+            return False
+        _, feasible, value = self.separate(point)
+        return search.offer(feasible, value)
 
     def begin(self, search: Search, start: Array | None = None) -> None:
         """Give the search a first candidate and a first bound."""
         self.offer(search, np.zeros(self.size) if start is None else start)
         search.prove(self.floor if self.size else search.value)
+        if not self.loss.of_residual and not self.terms.offsets[~self.terms.capped].any():
+            search.low_enough = NEGLIGIBLE_LOSS
 
     def ball(self, value: float) -> Ball:
-        """A ball that holds a minimiser, if the optimum is at most `value`."""
-        radius = self.atoms.reach(self.terms, value)
-        if self.placed is not None:
-            radius += self.placed.reach(max(value - self.floor, 0.0))
-        return Ball(radius + self.margin, self.loose)
+        """A ball that holds a minimiser, if the optimum is at most `value`.
 
-    def within(self, base: Array, directions: Array) -> Program:
-        """The program on `base + directions @ z`, for a feasible base and unit directions."""
-        size = directions.shape[1]
-        return replace(
-            self,
-            atoms=self.atoms.within(base, directions),
-            placed=self.placed and self.placed.within(base, directions),
-            size=size,
-            loose=0,
-            anchor=np.zeros(size),
-            margin=self.margin + float(np.linalg.norm(base)),
-        )
-
-    def shares(self, multipliers: Array) -> Array:
-        """The groups' dual weights among the terms' multipliers: the capped ones, if any."""
-        capped = self.terms.capped
-        return multipliers[capped] if capped.any() else multipliers
+        A point's squared length is the mean square of its change in the predictions, plus that of
+        its prior rows. The loss limits the first, and the penalty or the box the second.
+        """
+        radius = self.displacement + self.oracle.radius(self.terms, value)
+        if self.regulariser is not None:
+            radius += self.regulariser.radius(max(value - self.floor, 0.0))
+        return Ball(radius, self.n_null_directions)
 
     def prove(
         self,
@@ -109,17 +132,64 @@ class Program:
         point: Array,
         value: float,
         slope: Array,
-        curvature: Array | None = None,
-        price: Array | None = None,
-    ) -> None:
-        """Turn a minorant of the Lagrangian into a bound.
+        hessian: Array | None = None,
+        penalty_slope: Array | None = None,
+    ) -> float:
+        """Turn a minorant of the weighted terms into a bound, record it and return it.
 
-        The minorant has this value and slope at `point`, and its uncapped multipliers sum to one.
-        `price` is a guess at the slope of the penalty and the box, in their own coordinates.
+        The minorant has this value and slope at `point`, and this Hessian if it is quadratic.
+        `penalty_slope` is a guess at the slope of the penalty and the box in the scaled
+        coefficients. Any guess gives a valid bound.
         """
-        if self.placed is not None and price is not None:
-            price, intercept = self.placed.rules.minorant(price)
-            value += intercept + float(price @ self.placed.at(point))
-            slope = slope + price @ self.placed.matrix
-        drop = self.ball(search.value).drop(point, slope, curvature)
-        search.prove(value - drop, self.shares(multipliers))
+        if self.regulariser is not None and penalty_slope is not None:
+            penalty_slope, intercept = self.regulariser.minorant(penalty_slope)
+            value += intercept + float(penalty_slope @ self.regulariser.at(point))
+            slope = slope + penalty_slope @ self.regulariser.matrix
+        bound = value - self.ball(search.value).greatest_fall(point, slope, hessian)
+        if math.isnan(bound):
+            return -math.inf
+        search.prove(bound, self.terms.group_weights(multipliers))
+        return bound
+
+    def within(self, base: Array, directions: Array) -> Program:
+        """The program on `base + directions @ z`, for a feasible base, and unit directions."""
+        size = directions.shape[1]
+        return replace(
+            self,
+            oracle=self.oracle.within(base, directions),
+            regulariser=self.regulariser and self.regulariser.within(base, directions),
+            size=size,
+            n_null_directions=0,
+            anchor=np.zeros(size),
+            displacement=self.displacement + float(np.linalg.norm(base)),
+        )
+
+    def _term_cuts(self, point: Array, measured: Measured) -> Cuts:
+        """The terms' tangents. The uncapped ones include the penalty's."""
+        in_objective = ~self.terms.capped
+        penalty, penalty_slope = self.penalty(point)
+        slopes = measured.slopes + np.outer(in_objective, penalty_slope)
+        intercepts = measured.values + penalty * in_objective - slopes @ point
+        cuts = Cuts(slopes, intercepts, in_objective, np.arange(len(self.terms)))
+        most = 2 * self.size + 4  # twice as many as can be needed at once, and a few to spare
+        if len(self.terms) <= most:
+            return cuts
+        urgency = measured.values
+        if self.terms.capped.any():
+            urgency = np.where(in_objective, np.inf, urgency)
+        return cuts.select(np.argpartition(-urgency, most)[:most])
+
+    def _under_caps(self, point: Array, values: Array) -> tuple[Array, Array]:
+        """Retreat towards the anchor until no cap is broken. No convex term is above its chord."""
+        broken = self.terms.capped & (values > 0)
+        if self.anchor is None or not broken.any():
+            return point, values
+        slack = np.maximum(-self._at_anchor[broken], 0.0)
+        share = float((slack / (slack + values[broken])).min())
+        chords = self._at_anchor + share * (values - self._at_anchor)
+        return self.anchor + share * (point - self.anchor), chords
+
+    @cached_property
+    def _at_anchor(self) -> Array:
+        assert self.anchor is not None
+        return self.measure(self.anchor).values

@@ -1,15 +1,23 @@
-"""Terms: the functions of atoms' losses whose maximum is minimised, or which are capped."""
+"""Terms: the functions of the cells' losses whose maximum is minimised, or which are capped.
+
+A part is the scaled loss of a union of cells, such as a group or all rows. Term i is
+
+    part[i] + (the sum of the shared parts) - offsets[i].
+
+The fair problem has a term for each group and no shared part. A blend shares the overall loss. A
+cap, the pooled fit, an own best and a tie-break are other terms on the same cells.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.losses import Lp
+from fairopt.core.losses.norms import run_norms
 from fairopt.data.types import Array, Matrix
 
 
@@ -20,61 +28,114 @@ class Measured(NamedTuple):
     slopes: Array
 
 
-def combine(matrix: Matrix, parts: Measured, power: float) -> Measured:
-    """For each row of a CSR matrix, the `power`-norm of its entries times the parts' losses."""
+def combine(matrix: Matrix, cells: Measured, power: float) -> Measured:
+    """For each row of a CSR matrix, the `power`-norm of its entries times the cells' losses."""
     if power == 1:
-        return Measured(matrix @ parts.values, matrix @ parts.slopes)
-    entries = matrix.data * parts.values[matrix.indices]
-    values, pull = Lp(power).measure(entries, np.ones(len(entries)), matrix.indptr[:-1])
-    chain = sparse.csr_array((pull * matrix.data, matrix.indices, matrix.indptr), matrix.shape)
-    return Measured(values, chain @ parts.slopes)
+        return Measured(matrix @ cells.values, matrix @ cells.slopes)
+    entries = matrix.data * cells.values[matrix.indices]
+    norms, slopes = run_norms(power, entries, np.ones(len(entries)), matrix.indptr[:-1])
+    chain_rule = (slopes * matrix.data, matrix.indices, matrix.indptr)
+    return Measured(norms, sparse.csr_array(chain_rule, matrix.shape) @ cells.slopes)
 
 
 def merge_runs(runs: Sequence[tuple[Array, Measured]], power: float) -> tuple[Array, Measured]:
-    """Join the losses of runs of rows that belong to the same cell."""
+    """Join the losses of runs of rows that belong to the same cell. Each comes with its cell."""
     owners = np.concatenate([cells for cells, _ in runs])
-    parts = Measured(*map(np.concatenate, zip(*(part for _, part in runs), strict=True)))
+    values = np.concatenate([measured.values for _, measured in runs])
+    slopes = np.concatenate([measured.slopes for _, measured in runs])
     if (np.diff(owners) > 0).all():
-        return owners, parts
+        return owners, Measured(values, slopes)
     order = np.argsort(owners, kind="stable")
     cells, starts = np.unique(owners[order], return_index=True)
-    matrix = sparse.csr_array((np.ones(len(order)), order, np.append(starts, len(order))))
-    return cells, combine(matrix, parts, power)
+    membership = sparse.csr_array((np.ones(len(order)), order, np.append(starts, len(order))))
+    return cells, combine(membership, Measured(values, slopes), power)
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Term i is `combine(matrix)[i] - offsets[i]`. Capped terms must be at most zero.
+    """Capped terms must be at most zero. The objective is the largest of the others.
 
-    The objective is the largest of the others.
+    Terms that are capped have no shared parts.
     """
 
+    #: A row for each part, with its scale in its cells' columns. The shared parts come last.
     matrix: Matrix
     offsets: Array
     capped: Array
 
     @classmethod
     def worst_of(cls, matrix: Matrix, offsets: Array | float = 0.0) -> Terms:
+        """The largest of these parts, each less its offset."""
         count = matrix.shape[0]
         return cls(sparse.csr_array(matrix), np.zeros(count) + offsets, np.zeros(count, bool))
 
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    @property
+    def n_shared(self) -> int:
+        return int(self.matrix.shape[0]) - len(self)
+
+    def sharing(self, parts: Matrix) -> Terms:
+        """These terms, with more parts added to each."""
+        if not parts.shape[0]:
+            return self
+        return replace(self, matrix=sparse.vstack([self.matrix, parts], format="csr"))
+
     def capping(self, others: Terms, cap: float) -> Terms:
         """This objective, with each of `others` at most `cap`. The capped terms come first."""
+        assert not (self.n_shared or others.n_shared)
         return Terms(
             sparse.vstack([others.matrix, self.matrix], format="csr"),
             np.append(others.offsets + cap, self.offsets),
-            np.append(np.ones(len(others.offsets), bool), self.capped),
+            np.append(np.ones(len(others), bool), self.capped),
         )
 
-    def mixed(self, weights: Array, power: float) -> Terms:
-        """One term that is nowhere above the largest: a power mean with these weights."""
+    def mean(self, weights: Array, power: float) -> Terms:
+        """One term that is nowhere above the largest: a power mean, for weights that sum to one."""
+        own = self.matrix[: len(self)]
         if power == np.inf:
-            return Terms.worst_of(self.matrix.max(axis=0).reshape(1, -1), self.offsets.max())
-        top = self.matrix.data.max()
-        row = top * (weights @ (self.matrix / top).power(power)) ** (1 / power)
+            row = own.max(axis=0).reshape(1, -1)
+        else:
+            top = own.data.max()  # relative to this, no power overflows
+            row = top * (weights @ (own / top).power(power))[None] ** (1 / power)
         offset = weights @ self.offsets if power == 1 else self.offsets.max()
-        return Terms.worst_of(row[None], offset)
+        return Terms.worst_of(row, offset).sharing(self.matrix[len(self) :])
 
-    def allowances(self, value: float) -> Array:
-        """The most that each term can be before its offset, at a feasible point of this value."""
-        return np.maximum(self.offsets + value * ~self.capped, 0.0)
+    def measure(self, cells: Measured, power: float) -> Measured:
+        """The terms, given the cells' losses."""
+        parts = combine(self.matrix, cells, power)
+        return Measured(self.of_parts(parts.values) - self.offsets, self.of_parts(parts.slopes))
+
+    def of_parts(self, parts: Array) -> Array:
+        """Add the shared parts to each term's own. The parts run along the first axis."""
+        if not self.n_shared:
+            return parts
+        return parts[: len(self)] + parts[len(self) :].sum(axis=0)
+
+    def cell_weights(self, multipliers: Array) -> Array:
+        """Each cell's weight in a weighted sum of the terms, for a loss that adds over cells."""
+        part_weights = np.append(multipliers, np.full(self.n_shared, multipliers.sum()))
+        return part_weights @ self.matrix
+
+    def group_weights(self, multipliers: Array) -> Array:
+        """The groups' dual weights among the terms' multipliers: the capped ones, if any."""
+        return multipliers[self.capped] if self.capped.any() else multipliers
+
+    def part_limits(self, value: float) -> Array:
+        """The most that each part can be at a feasible point of this value. None is negative."""
+        own = np.maximum(self.offsets + value * ~self.capped, 0.0)
+        return np.append(own, np.full(self.n_shared, own.min()))
+
+    def total_limit(self, value: float) -> float:
+        """The most that the loss of all rows can be at a feasible point of this value.
+
+        A part's limit, over its least scale, limits the loss of its cells. The loss of all rows is
+        at most the sum over any parts that cover them, so the tightest parts that do are used.
+        """
+        matrix = self.matrix
+        limits = self.part_limits(value) / np.minimum.reduceat(matrix.data, matrix.indptr[:-1])
+        tightest = np.full(matrix.shape[1], np.inf)
+        np.minimum.at(tightest, matrix.indices, np.repeat(limits, np.diff(matrix.indptr)))
+        needed = tightest.max()  # infinite if some cell is in no part
+        return float(limits[limits <= needed].sum()) if needed < np.inf else np.inf

@@ -1,33 +1,51 @@
-"""The paper's (1 + eps) search: bisect on the level of an LP or QCQP feasibility problem."""
+"""The solver "bisection": the paper's (1 + eps) search on the level of a feasibility problem.
+
+Each step asks a backend whether an LP or a QCQP with the objective at most a level is feasible. If
+so, its point is a candidate. If not, its certificate of infeasibility is a ray of duals, which
+proves a bound like any other duals (see `methods/dual_bounds.py`).
+
+Song, Vakilian, Woodruff and Zhou, "On Socially Fair Low-Rank Approximation and Column Subset
+Selection". See docs/paper.md.
+"""
 
 from __future__ import annotations
 
 from contextlib import suppress
 
 from fairopt.core.checks import number
-from fairopt.core.losses import Loss, Norm, Squared
+from fairopt.core.losses import Loss
 from fairopt.core.methods.backends import check_backend, run_backend
 from fairopt.core.search import Search
 from fairopt.errors import SolverError
 from fairopt.regression.program.program import Program
-from fairopt.regression.solvers.conic import Posed, backends_of
+from fairopt.regression.program.traits import Traits
+from fairopt.regression.solvers.conic import ConicModel, backends_of, form_obstacle
 from fairopt.regression.solvers.pooled import pooled
 
-# Near the optimum a backend cannot make a ray exact. A rough one will do, since it is repaired.
+MAX_ITER = 200
+#: Near the optimum a backend cannot make a ray exact. A rough one will do, since it is repaired.
 ROUGH_RAYS = {"clarabel": {"tol_infeas_rel": 1e-3, "tol_infeas_abs": 1e-12}}
+#: A step should halve the gap. One that leaves more than this share of it has failed.
+FAILED_SHARE = 0.9
 
 
-def feasibility_form(loss: Loss | Norm) -> str:
-    return "qcqp" if isinstance(loss, Squared) else "lp"
+def feasibility_form(loss: Loss) -> str:
+    """The form of the feasibility problems."""
+    return "qcqp" if loss.is_quadratic else "lp"
+
+
+def bisection_obstacle(traits: Traits) -> str | None:
+    """Why the solver does not apply, or None if it does."""
+    form = feasibility_form(traits.loss)
+    if form not in traits.loss.forms:
+        return "it takes the squared, absolute, quantile and max losses alone"
+    return form_obstacle(form, traits)
 
 
 def bisection(
     program: Program, search: Search, *, eps: float | None = None, backend: str = "clarabel"
 ) -> None:
-    """Start from the pooled fit, and stop within `1 + eps` of the bound (by default, at `tol`).
-
-    A feasible level yields a model. An infeasible one yields a ray of duals, which proves a bound.
-    """
+    """Start from the pooled fit, and stop within `1 + eps` of the bound (by default, at `tol`)."""
     import cvxpy as cp
 
     form = feasibility_form(program.loss)
@@ -39,21 +57,27 @@ def bisection(
         search.iterations = 0
     if search.closed or not search.in_time():
         return
-    posed, level = Posed(form, program), cp.Parameter()
-    objective, constraints = posed.model.objective, posed.model.constraints
+
+    model = ConicModel(form, program)
+    objective, constraints = model.formulation.objective, model.formulation.constraints
+    level = cp.Parameter()
     feasibility = cp.Problem(cp.Minimize(0), [*constraints, objective <= level])
     # A level very near the optimum can be too close to call. Its phase-one form always has an
     # answer: the least violation, which is zero exactly if the level is feasible.
     phase_one = cp.Problem(cp.Minimize(cp.pos(objective - level)), constraints)
-    while search.value > factor * search.bound and search.running(200):
-        width = search.value - search.bound
-        level.value = search.bound + width / 2
+
+    def width() -> float:
+        return search.value - search.bound
+
+    while search.value > factor * search.bound and search.running(MAX_ITER):
+        before = width()
+        level.value = search.bound + before / 2
         with suppress(SolverError):
             run_backend(feasibility, backend, search, **ROUGH_RAYS.get(backend, {}))
-            posed.harvest(search)
-        if search.value - search.bound > 0.9 * width and search.in_time():
+            model.report(search)
+        if width() > FAILED_SHARE * before and search.in_time():
             search.info["phase_one"] = search.info.get("phase_one", 0) + 1
             run_backend(phase_one, backend, search)
-            posed.harvest(search)
-            if search.value - search.bound > 0.9 * width:
+            model.report(search)
+            if width() > FAILED_SHARE * before:
                 return

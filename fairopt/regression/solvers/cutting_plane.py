@@ -1,4 +1,14 @@
-"""The cutting-plane solver on a regression program."""
+"""The solver "cutting-plane", for any loss, on any source of rows.
+
+It is the level method of `core/methods/level_method.py`, with `Program.separate` as its oracle. A
+step costs one pass over the rows.
+
+The bound. A convex term is above each of its tangents, so the objective is above any mean of
+tangents to any terms. That mean is an affine function. Its slope is near zero at the end, but not
+zero, so the bound is its least value on a ball that is known to hold a minimiser. The ball comes
+from the whitened design: a point far from the least-squares fit has large residuals, and so cannot
+beat the best value found. See `Program.ball` and `LossOracle.radius`.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +19,33 @@ import numpy as np
 from fairopt.core.methods.level_method import minimise
 from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.regression.methods.dual_bounds import Duals, prove_smooth
 from fairopt.regression.program.program import Program
+from fairopt.regression.program.regulariser import NO_TERM
 
-CHEAP = 200_000  # with no more numbers than this in a pass, the last digits cost next to nothing
+#: With no more numbers than this in a pass, and so few unknowns, the last digits cost little.
+CHEAP_PASS = 200_000
+CHEAP_SIZE = 30
+#: A cut with a smaller multiplier takes no real part in the proof.
+NEGLIGIBLE_MULTIPLIER = 1e-9
 
 
 def cutting_plane(program: Program, search: Search) -> Array | None:
     """Solve, and return rows whose product with a step between equally good points is zero."""
-    projects = program.placed is not None and program.placed.region is not None
-    cheap = program.atoms.numbers <= CHEAP and program.size <= 30 and not projects
-    with search.polishing() if cheap else nullcontext():
-        proof = minimise(program.ask, search.candidate, program.ball, search)
+    is_small = program.oracle.pass_size <= CHEAP_PASS and program.size <= CHEAP_SIZE
+    with search.polishing() if is_small and not program.has_constraints else nullcontext():
+        proof = minimise(program.separate, program.ball, search)
     if proof is None:
         return None
-    tags, weights = proof.cuts.tags, proof.multipliers
-    multipliers = np.bincount(tags[tags >= 0], weights[tags >= 0], len(program.terms.offsets))
-    search.prove(proof.bound, program.shares(multipliers))
-    return proof.cuts.slopes[weights > 1e-9] if proof.exact else None
+    tags, of_cuts = proof.cuts.tags, proof.multipliers
+    from_term = tags != NO_TERM
+    of_terms = np.bincount(tags[from_term], of_cuts[from_term], len(program.terms))
+    search.prove(proof.bound, program.terms.group_weights(of_terms))
+    if program.loss.is_smooth and not search.finished and search.in_time():
+        # Such a loss has no ball, and on its flat tails the cuts' slopes never quite cancel.
+        regulariser, point = program.regulariser, search.candidate
+        penalty_slope = None
+        if regulariser is not None:
+            penalty_slope = regulariser.penalty.subgradient(regulariser.at(point))
+        prove_smooth(program, search, point, Duals(of_terms, penalty_slope), np.zeros(program.size))
+    return proof.cuts.slopes[of_cuts > NEGLIGIBLE_MULTIPLIER] if proof.slopes_cancel else None

@@ -1,146 +1,219 @@
-"""The absolute and quantile losses by an interior-point method that eliminates the rows.
+"""The solver "interior-point", for the absolute and quantile losses. It eliminates the rows.
 
-Split the residuals as `up - down`, both positive, and let A sum rows into terms:
+Split each row's error into its positive and negative sides, which cost `above` and `below` a unit,
+and let A sum rows into terms. The program is the LP
 
-    minimise level  subject to  Z @ point + up - down = e,
-                                A @ (high * up + low * down) + slack - level = offsets.
+    minimise level  subject to  Z @ point - target = over - under,
+                                A @ (above * over + below * under) + slack - level = offsets,
 
-The duals are `pull` for the rows and `multipliers` for the terms. With `mass = multipliers @ A`,
-they must satisfy `-low * mass <= pull <= high * mass` and `pull @ Z = 0`. A step then needs one
-system in the coefficients and one in the terms.
+with over, under and slack non-negative, and no level in a capped term. Its duals are `row_duals`
+and the terms' `multipliers`. A Newton step needs one system in the point and one in the terms.
+
+The bound. With `mass = multipliers @ A`, every iterate has
+`-below * mass <= row_duals <= above * mass`. So `row_duals @ (Z @ point - target)` is an affine
+function below the weighted terms. Its slope `row_duals @ Z` is zero up to rounding, and the ball
+pays for that.
+
+Mehrotra's predictor and corrector, as in Portnoy and Koenker, "The Gaussian hare and the Laplacian
+tortoise", Statistical Science 12, 1997.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.losses import Kinked, Loss, Norm, per_run
 from fairopt.core.methods.interior import longest_step, solver_for
+from fairopt.core.runs import per_run, run_products
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.methods.dual_bounds import prove_rows
-from fairopt.regression.program.oracles.factors import run_sums
+from fairopt.regression.methods.dual_bounds import Duals, prove_rows
 from fairopt.regression.program.program import Program
+from fairopt.regression.program.traits import Traits
+from fairopt.regression.solvers.conic import rows_obstacle
 
 MAX_TERMS = 2000
 MAX_ITER = 200
+#: The gap to aim for, which settles the coefficients too.
+TARGET_GAP = 1e-9
+#: A step goes this share of the way to the boundary.
+STEP_SHARE = 0.999
+#: The method has stalled once its duality gap is this share of the tolerance.
+STALL_SHARE = 1e-2
+#: A value nearer to zero counts as this large, so that the accuracy asked for is not zero.
+LEAST_VALUE = 1e-6
+#: Both sides of each error begin half the mean error plus this above zero. The slacks begin at
+#: a share of that.
+LEAST_FIRST_SIDE = 1e-3
+FIRST_SLACK_SHARE = 0.1
 
 
-def beats_cutting_planes(loss: Loss | Norm, rows: int, size: int, terms: int) -> bool:
-    """Cutting planes need many passes with many coefficients, but each is far cheaper."""
-    return isinstance(loss, Kinked) and rows <= size**2 <= 1e6 and terms <= 200
+def interior_point_obstacle(traits: Traits) -> str | None:
+    """Why the solver does not apply, or None if it does."""
+    if not traits.loss.is_piecewise_linear:
+        return "it takes the absolute and quantile losses alone"
+    if traits.is_restricted:
+        return "it takes no penalties, bounds or constraints"
+    if traits.n_terms > MAX_TERMS:
+        return f"it takes {MAX_TERMS:,} groups at most"
+    return rows_obstacle(traits)
 
 
 def interior_point(program: Program, search: Search) -> Array | None:
-    """Mehrotra's predictor and corrector. The duals are feasible throughout, so each is a bound."""
+    """Solve, and return rows whose product with a step between equally good points is zero."""
     if search.closed or not search.in_time():
         return None
     state = _State(program, search.candidate)
-    with search.polishing(1e-9):
-        _iterate(state, search)
-    return prove_rows(program, search, state.rows, state.multipliers, state.pull)
+    with search.polishing(TARGET_GAP):
+        while search.running(MAX_ITER):
+            if not state.step(STALL_SHARE * search.tol * max(abs(search.value), LEAST_VALUE)):
+                break
+            program.offer(search, state.point)
+            state.prove(search)
+    return prove_rows(program, search, state.rows, Duals(state.multipliers), state.row_duals)
 
 
-def _iterate(state: _State, search: Search) -> None:
-    while search.running(MAX_ITER):
-        primal, dual = state.primal, state.dual(state.pull, state.multipliers)
-        spare = float(primal @ dual)
-        if spare < 1e-2 * search.tol * max(abs(search.value), 1e-6) or not dual.min() > 0:
-            break
-        direction, centring = state.linearise(dual), -primal * dual
-        for corrector in (False, True):
-            d_point, d_level, d_primal, d_pull, d_multipliers = direction(centring)
-            d_dual = state.dual(d_pull, d_multipliers)
-            ahead = min(1.0, 0.999 * longest_step(primal, d_primal))
-            back = min(1.0, 0.999 * longest_step(dual, d_dual))
-            if not corrector:
-                reached = (primal + ahead * d_primal) @ (dual + back * d_dual)
-                centring += (reached / spare) ** 2 * spare / len(dual) - d_primal * d_dual
-        state.point = state.point + ahead * d_point
-        state.level += ahead * d_level
-        state.primal += ahead * d_primal
-        state.pull += back * d_pull
-        state.multipliers += back * d_multipliers
-        state.program.offer(search, state.point)
-        state.prove(search)
+class _Direction(NamedTuple):
+    point: Array
+    level: float
+    primal: Array
+    row_duals: Array
+    multipliers: Array
 
 
 class _State:
+    """The iterate. `primal` stacks (over, under, slack), and `dual` their partners."""
+
     def __init__(self, program: Program, point: Array) -> None:
-        assert isinstance(program.loss, Kinked)
-        self.program, self.rows, self.point = program, program.atoms.rows(), point
-        self.low, self.high = -program.loss.slopes[0], program.loss.slopes[1]
-        self.matrix, self.uncapped = program.terms.matrix.toarray(), 1.0 * ~program.terms.capped
-        r = self.rows.e[:, 0] - self.rows.Z @ point
-        room = 0.5 * np.abs(r).mean() + 1e-3
-        up, down = np.maximum(r, 0) + room, np.maximum(-r, 0) + room
-        values = self.to_terms(self.high * up + self.low * down) - program.terms.offsets
-        self.level = float(values.max() + 0.1 * room)
-        slack = np.maximum(self.level * self.uncapped - values, 0.1 * room)
-        self.primal = np.concatenate([up, down, slack])
-        self.pull = np.zeros(len(r))
+        self.program, self.point = program, point
+        self.rows = program.oracle.rows()
+        self.target = (self.rows.target - self.rows.offset)[:, 0]
+        assert program.loss.summand is not None
+        least_slope, greatest_slope = program.loss.summand.slope_range(self.target)
+        self.below, self.above = -float(least_slope), float(greatest_slope)
+        terms = program.terms
+        self.matrix = terms.of_parts(terms.matrix.toarray())
+        self.uncapped = 1.0 * ~terms.capped
+
+        errors = self._errors()
+        room = np.abs(errors).mean() / 2 + LEAST_FIRST_SIDE
+        over, under = np.maximum(errors, 0) + room, np.maximum(-errors, 0) + room
+        values = self._to_terms(self.above * over + self.below * under) - terms.offsets
+        self.level = float(values.max() + FIRST_SLACK_SHARE * room)
+        slack = np.maximum(self.level * self.uncapped - values, FIRST_SLACK_SHARE * room)
+        self.primal = np.concatenate([over, under, slack])
+        self.row_duals = np.zeros(len(errors))
         self.multipliers = np.full(len(slack), 1 / self.uncapped.sum())
 
-    def to_terms(self, each: Array) -> Array:
-        return self.matrix @ np.add.reduceat(self.rows.weights * each, self.rows.starts)
+    def step(self, accuracy: float) -> bool:
+        """Predict, correct and move. False if the duality gap is already within the accuracy."""
+        primal, dual = self.primal, self._dual(self.row_duals, self.multipliers)
+        gap = float(primal @ dual)
+        if gap < accuracy or not dual.min() > 0:
+            return False
+        solve = self._linearise(dual)
 
-    def to_rows(self, multipliers: Array) -> Array:
-        rows = self.rows
-        return rows.weights * per_run(self.matrix.T @ multipliers, rows.starts, len(rows.e))
+        def attempt(centring: Array) -> tuple[_Direction, Array, float, float]:
+            direction = solve(centring)
+            d_dual = self._dual(direction.row_duals, direction.multipliers)
+            primal_length = min(1.0, STEP_SHARE * longest_step(primal, direction.primal))
+            dual_length = min(1.0, STEP_SHARE * longest_step(dual, d_dual))
+            return direction, d_dual, primal_length, dual_length
 
-    def dual(self, pull: Array, multipliers: Array) -> Array:
-        """The partners of (up, down, slack), or their change: the map is linear."""
-        mass = self.to_rows(multipliers)
-        return np.concatenate([self.high * mass - pull, self.low * mass + pull, multipliers])
+        products = primal * dual
+        direction, d_dual, primal_length, dual_length = attempt(-products)
+        predicted_gap = (primal + primal_length * direction.primal) @ (dual + dual_length * d_dual)
+        goal = (predicted_gap / gap) ** 2 * gap / len(dual)
+        direction, _, primal_length, dual_length = attempt(
+            goal - products - direction.primal * d_dual
+        )
 
-    def split(self, stacked: Array) -> tuple[Array, Array, Array]:
-        n = len(self.pull)
-        return stacked[:n], stacked[n : 2 * n], stacked[2 * n :]
-
-    def linearise(self, dual: Array) -> Callable[[Array], tuple[Array, float, Array, Array, Array]]:
-        """Factor Newton's equations. The result maps a change in `primal * dual` to a step."""
-        Z, e, weights, starts = self.rows
-        low, high, uncapped = self.low, self.high, self.uncapped
-        up, down, slack = self.split(self.primal)
-        ratios = self.primal / dual
-        P, M, S = self.split(ratios)
-        ease, tilt = 1 / (P + M), P * high - M * low
-        scaled = Z * np.sqrt(ease)[:, None]
-        in_points = solver_for(scaled.T @ scaled)
-        B = self.matrix @ run_sums(weights * tilt * ease, Z, starts)
-        carried = in_points(B.T)
-        cells = np.add.reduceat(weights**2 * P * M * ease, starts) * (high + low) ** 2
-        own = (self.matrix * cells) @ self.matrix.T
-        in_terms = solver_for(own + np.diag(S) + B @ carried)
-        unit = in_terms(uncapped)
-        row_miss = e[:, 0] - Z @ self.point - up + down
-        used = self.to_terms(high * up + low * down) + slack
-        term_miss = self.program.terms.offsets + self.level * uncapped - used
-
-        def direction(centring: Array) -> tuple[Array, float, Array, Array, Array]:
-            wanted = centring / dual
-            gp, gm, gs = self.split(wanted)
-            h = (row_miss - gp + gm) * ease
-            base = in_points((self.pull + h) @ Z)
-            free = in_terms(
-                self.to_terms(high * gp + low * gm + tilt * h) + gs - term_miss - B @ base
-            )
-            d_level = (uncapped @ (free + self.multipliers) - 1) / (uncapped @ unit)
-            d_multipliers = free - d_level * unit
-            d_point = base + carried @ d_multipliers
-            d_pull = h + (tilt * self.to_rows(d_multipliers) - Z @ d_point) * ease
-            d_primal = wanted - ratios * self.dual(d_pull, d_multipliers)
-            return d_point, d_level, d_primal, d_pull, d_multipliers
-
-        return direction
+        self.point = self.point + primal_length * direction.point
+        self.level += primal_length * direction.level
+        self.primal += primal_length * direction.primal
+        self.row_duals += dual_length * direction.row_duals
+        self.multipliers += dual_length * direction.multipliers
+        return True
 
     def prove(self, search: Search) -> None:
-        """Steps stop short of the duals' limits, so `pull` is a slope of the weighted loss."""
-        total, (Z, e, _, _) = self.uncapped @ self.multipliers, self.rows
-        value = (
-            self.pull @ (e[:, 0] - Z @ self.point) - self.multipliers @ self.program.terms.offsets
+        """The bound from the present duals."""
+        total = self.uncapped @ self.multipliers
+        value = self.row_duals @ self._errors() - self.multipliers @ self.program.terms.offsets
+        slope = self.row_duals @ self.rows.design
+        multipliers = self.multipliers / total
+        self.program.prove(search, multipliers, self.point, value / total, slope / total)
+
+    def _errors(self) -> Array:
+        return self.rows.design @ self.point - self.target
+
+    def _to_terms(self, of_rows: Array) -> Array:
+        """A @ of_rows."""
+        return self.matrix @ np.add.reduceat(self.rows.weights * of_rows, self.rows.starts)
+
+    def _to_rows(self, of_terms: Array) -> Array:
+        """of_terms @ A."""
+        of_cells = self.matrix.T @ of_terms
+        return self.rows.weights * per_run(of_cells, self.rows.starts, len(self.target))
+
+    def _dual(self, row_duals: Array, multipliers: Array) -> Array:
+        """The partners of (over, under, slack), or their change: the map is linear."""
+        mass = self._to_rows(multipliers)
+        of_over, of_under = self.above * mass - row_duals, self.below * mass + row_duals
+        return np.concatenate([of_over, of_under, multipliers])
+
+    def _split(self, stacked: Array) -> list[Array]:
+        n_rows = len(self.target)
+        return np.split(stacked, [n_rows, 2 * n_rows])
+
+    def _linearise(self, dual: Array) -> Callable[[Array], _Direction]:
+        """Factor Newton's equations. The result maps a change of `primal * dual` to a direction.
+
+        Eliminating the primal variables leaves, in each row,
+        `d_row_duals = stiffness * (Z @ d_point + tilt * d_mass) + known`. The equation
+        `row_duals @ Z = 0` then gives the point in terms of the multipliers.
+        """
+        design, weights, starts = self.rows.design, self.rows.weights, self.rows.starts
+        above, below, uncapped = self.above, self.below, self.uncapped
+        ratios = self.primal / dual
+        over_ratio, under_ratio, slack_ratio = self._split(ratios)
+        stiffness = 1 / (over_ratio + under_ratio)
+        tilt = above * over_ratio - below * under_ratio
+
+        scaled = design * np.sqrt(stiffness)[:, None]
+        solve_for_point = solver_for(scaled.T @ scaled)
+        coupling = self.matrix @ run_products(weights * tilt * stiffness, design, starts)
+        point_per_multiplier = -solve_for_point(coupling.T)
+        of_rows = (weights * (above + below)) ** 2 * over_ratio * under_ratio * stiffness
+        direct = (self.matrix * np.add.reduceat(of_rows, starts)) @ self.matrix.T
+        solve_for_terms = solver_for(
+            direct + np.diag(slack_ratio) - coupling @ point_per_multiplier
         )
-        slope = -(self.pull @ Z) / total
-        self.program.prove(search, self.multipliers / total, self.point, value / total, slope)
+        multipliers_per_level = -solve_for_terms(uncapped)
+
+        over, under, slack = self._split(self.primal)
+        row_infeasibility = self._errors() - over + under
+        used = self._to_terms(above * over + below * under) + slack
+        term_infeasibility = used - self.program.terms.offsets - self.level * uncapped
+
+        def solve(centring: Array) -> _Direction:
+            wanted = centring / dual
+            of_over, of_under, of_slack = self._split(wanted)
+            known = stiffness * (row_infeasibility - of_over + of_under)
+            base_point = -solve_for_point((self.row_duals + known) @ design)
+            from_rows = self._to_terms(above * of_over + below * of_under + tilt * known)
+            right = from_rows + of_slack + term_infeasibility + coupling @ base_point
+            base_multipliers = solve_for_terms(right)
+
+            # The level is what keeps the uncapped multipliers summing to one.
+            shortfall = 1 - uncapped @ (self.multipliers + base_multipliers)
+            d_level = shortfall / (uncapped @ multipliers_per_level)
+            d_multipliers = base_multipliers + d_level * multipliers_per_level
+            d_point = base_point + point_per_multiplier @ d_multipliers
+            d_mass = self._to_rows(d_multipliers)
+            d_row_duals = known + stiffness * (design @ d_point + tilt * d_mass)
+            d_primal = wanted - ratios * self._dual(d_row_duals, d_multipliers)
+            return _Direction(d_point, d_level, d_primal, d_row_duals, d_multipliers)
+
+        return solve

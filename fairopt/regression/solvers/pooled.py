@@ -1,4 +1,9 @@
-"""Algorithm 5: one ordinary fit on the stacked rows."""
+"""The solver "pooled": one ordinary fit on the stacked rows, the paper's Algorithm 5.
+
+It minimises a mean of the groups' losses. No mean is above the maximum, so the least mean is a
+bound. With the ℓ groups counted equally, the maximum is at most ℓ times the mean, and so the fit
+is within a factor ℓ of the optimum.
+"""
 
 from __future__ import annotations
 
@@ -6,38 +11,49 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairopt.core.losses import Norm
 from fairopt.core.search import Search
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Terms
-from fairopt.regression.solvers.choice import solve_natively
+from fairopt.regression.program.traits import Traits
+from fairopt.regression.solvers.choice import solve_subproblem
+
+#: The ordinary fit is solved to this share of the tolerance.
+INNER_TOL_SHARE = 0.1
+
+
+def pooled_obstacle(traits: Traits) -> str | None:
+    """Why the solver does not apply, or None if it does."""
+    return "it cannot hold a cap" if traits.has_cap else None
 
 
 def pooled(program: Program, search: Search, *, weighted: bool = True) -> None:
-    """Minimise a mean of the groups' losses. No mean is above their maximum, so it is a bound.
+    """Fit with the groups counted equally, on the objective's scale.
 
-    With `weighted` the groups count equally, on the objective's scale: the ℓ-approximation.
-    Without it the rows count equally: the fit that other tools make.
+    Without `weighted` the rows count equally, which is the fit that other tools make.
     """
-    terms, power = program.terms, program.loss.power
-    scales = terms.matrix.data[terms.matrix.indptr[:-1]]
-    weights = np.ones(len(scales)) if weighted else (scales.min() / scales) ** power
+    terms, loss = program.terms, program.loss
+    scales = terms.matrix.data[terms.matrix.indptr[: len(terms)]]
+    weights = np.ones(len(terms)) if weighted else (scales.min() / scales) ** loss.power
     weights /= weights.sum()
-    bounds_worst = weighted or not isinstance(program.loss, Norm)
-    if not bounds_worst:  # the last atom is the norm of all rows
-        mean = Terms.worst_of(scales.min() * np.eye(1, len(scales) + 1, len(scales)))
-    elif not weighted and power == np.inf:
-        mean = Terms.worst_of(
-            np.full((1, terms.matrix.shape[1]), scales.min()), terms.offsets.max()
-        )
-    else:
-        mean = terms.mixed(weights, power)
+    mean = terms.mean(weights, loss.power)
+    if not weighted and (loss.power == np.inf or not loss.splits):
+        mean = _all_rows(terms, float(scales.min()), loss.splits)
+
     # The offset moves no minimiser, and without it the tolerance is relative to a positive loss.
-    stacked = replace(program, terms=Terms.worst_of(mean.matrix), floor=0.0)
-    inner = search.child(0.1 * search.tol, search.max_iter)
+    stacked = replace(program, terms=replace(mean, offsets=np.zeros(1)), floor=0.0)
+    inner = search.child(INNER_TOL_SHARE * search.tol, search.max_iter)
     inner.noise = search.noise
-    solve_natively(stacked, inner)
-    search.insist(*program.ask(inner.candidate)[1:])
+    solve_subproblem(stacked, inner)
+    _, point, value = program.separate(inner.candidate)
+    search.insist(point, value)
     search.iterations, search.limited = inner.iterations, inner.limited
-    if bounds_worst:
+    if weighted or loss.splits:  # a user's norm of all rows may be above every group's
         search.prove(inner.bound - mean.offsets[0], weights)
+
+
+def _all_rows(terms: Terms, scale: float, splits: bool) -> Terms:
+    """The loss of all rows, where no mean of the groups' losses gives it."""
+    row = np.full((1, terms.matrix.shape[1]), scale)
+    if not splits:  # the last cell is all rows
+        row[0, :-1] = 0.0
+    return Terms.worst_of(row, terms.offsets.max()).sharing(terms.matrix[len(terms) :])

@@ -1,101 +1,121 @@
-"""Atoms for a user's norm, which does not split over cells: each atom is a list of rows."""
+"""A user's norm. It does not split over cells, so each group, and all rows, acts as one cell."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from fairopt.core.losses import Norm
+from fairopt.core.losses import Loss
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, local_block, rows_of
-from fairopt.data.types import Array, Matrix
+from fairopt.data.types import Array
 from fairopt.errors import InputError
-from fairopt.regression.program.oracles.factors import Atoms
-from fairopt.regression.program.preconditioner import Frame
+from fairopt.regression.program.oracles.base import LossOracle
+from fairopt.regression.program.oracles.rows import Piece
+from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured, Terms
 
+#: Along a unit direction whose predictions have a mean square below this, only the prior acts.
+NULL_MEAN_SQUARE = 1e-14
+#: Stands in for a zero singular value, so that the radius stays finite.
+LEAST_SINGULAR_VALUE = 1e-100
+#: The starts of a single run.
+ONE_RUN = np.zeros(1, int)
 
-def norm_rows(data: GroupedData) -> tuple[Block, list[Array]]:
-    """The one block, and the rows of each group and then of all, repeated by their weights."""
+
+def row_lists(data: GroupedData) -> tuple[Block, list[Array]]:
+    """The one block, and the rows of each group and then of all, in their original order."""
     block = local_block(data, "A user's norm, unlike a built-in loss,")
     if block.weights is not None and (block.weights % 1).any():
         raise InputError("With a user's norm a weight repeats a row, so it must be a whole number.")
-    lists = [rows_of(data, block, group) for group in range(data.n_groups)]
-    lists.append(np.sort(np.concatenate([*block.cells.values()])))
-    return block, [np.repeat(rows, block.weights_of(rows).astype(int)) for rows in lists]
+    of_groups = [rows_of(data, block, group) for group in range(data.n_groups)]
+    of_all = np.sort(np.concatenate([*block.cells.values()]))
+    return block, [*of_groups, of_all]
 
 
 @dataclass(frozen=True, eq=False)
-class Norms(Atoms):
-    """Atom k's residuals are `targets[k] - [designs[k], 1] @ transform @ point`."""
+class NormOracle(LossOracle):
+    """Each piece is one list of rows, and a point stands for its model `transform @ point`."""
 
-    norm: Norm
-    designs: list[Matrix]
-    targets: list[Array]
+    pieces: list[Piece]
     transform: Array
-    gram: Array  # the mean of Z.T @ Z
-    _stretches: dict[bytes, float] = field(default_factory=dict)
+    #: The mean of Z.T @ Z.
+    gram: Array
+    _stretches: dict[bytes, float] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, frame: Frame, norm: Norm, block: Block, lists: Sequence[Array]) -> Norms:
-        parts = [block.take(rows, frame.scatter.origin) for rows in lists]
-        targets = [(Y - X @ frame.coef - frame.level)[:, 0] / frame.sigma for X, Y in parts]
-        Z = frame.factor_rows()[0]
-        gram = Z.T @ Z / frame.scatter.moments.weights.sum()
-        return cls(norm, [X for X, _ in parts], targets, np.vstack([frame.basis, frame.lift]), gram)
+    def of(
+        cls, preconditioner: Preconditioner, loss: Loss, block: Block, lists: Sequence[Array]
+    ) -> NormOracle:
+        pieces = []
+        for rows in lists:
+            X, Y = block.take(rows, preconditioner.scatter.origin)
+            residuals = Y - X @ preconditioner.coef - preconditioner.intercept
+            target = residuals[:, 0] / preconditioner.sigma
+            pieces.append(Piece(X, target, block.weights_of(rows), ONE_RUN, ONE_RUN))
+        design, _, _ = preconditioner.factor_rows()
+        gram = design.T @ design / preconditioner.scatter.moments.weights.sum()
+        transform = np.vstack([preconditioner.basis, preconditioner.lift])
+        return cls(preconditioner, loss, pieces, transform, gram)
 
     @property
-    def numbers(self) -> int:
-        return sum(design.size for design in self.designs)
-
-    def _measure(self, point: Array, which: Sequence[int], with_targets: bool = True) -> Measured:
-        model = self.transform @ point
-        values, pulls = np.zeros(len(which)), np.zeros((len(which), len(model)))
-        for i, k in enumerate(which):
-            r = with_targets * self.targets[k] - self.designs[k] @ model[:-1] - model[-1]
-            values[i], pull = self.norm.checked(r)
-            pulls[i] = np.append(pull @ self.designs[k], pull.sum())
-        return Measured(values, -pulls @ self.transform)
+    def pass_size(self) -> int:
+        return sum(piece.design.size for piece in self.pieces)
 
     def measure(self, point: Array) -> Measured:
-        return self._measure(point, range(len(self.targets)))
+        return self._measure(self.pieces, point)
 
-    def reach(self, terms: Terms, value: float) -> float:
-        weights = terms.matrix.sum(axis=0)
-        used = np.flatnonzero(weights).tolist()
-        key = weights.tobytes()
-        if key not in self._stretches:
-            self._stretches[key] = self._stretch(weights[used], used)
-        at_centre = weights[used] @ [self.norm.checked(self.targets[k])[0] for k in used]
-        return self._stretches[key] * float(terms.allowances(value).sum() + at_centre)
-
-    def _stretch(self, weights: Array, used: list[int]) -> float:
-        """c with `rms(Z @ point) <= c * N(point)`, for N the weighted sum of the atoms' norms.
-
-        Any subgradient g of N has `|g @ point| <= N(point)`. Probing each time in a direction
-        orthogonal to the subgradients so far gives an invertible matrix of them.
-        """
-        values, vectors = np.linalg.eigh(self.gram)
-        seen = values > 1e-14
-        unit = vectors[:, seen] / np.sqrt(values[seen])
-        rest, probes = np.eye(unit.shape[1]), []
-        while rest.shape[1]:
-            probes.append(weights @ self._measure(unit @ rest[:, 0], used, False).slopes @ unit)
-            rest = rest @ np.linalg.qr((probes[-1] @ rest)[:, None], mode="complete").Q[:, 1:]
-        if not probes:
-            return 0.0
-        least = np.linalg.svd(np.array(probes), compute_uv=False)[-1]
-        return float(np.sqrt(len(probes)) / max(least, 1e-100))
-
-    def within(self, base: Array, directions: Array) -> Norms:
+    def within(self, base: Array, directions: Array) -> Self:
         model = self.transform @ base
-        pairs = zip(self.designs, self.targets, strict=True)
         return replace(
             self,
-            targets=[e - X @ model[:-1] - model[-1] for X, e in pairs],
+            pieces=[p._replace(target=p.target - p.predict(model)) for p in self.pieces],
             transform=self.transform @ directions,
             gram=directions.T @ self.gram @ directions,
-            _stretches={},
         )
+
+    def radius(self, terms: Terms, value: float) -> float:
+        """Let N be the sum of the parts. Then `N(Z @ point) <= N(residuals) + N(target)`."""
+        weights = terms.matrix.sum(axis=0)
+        key = weights.tobytes()
+        if key not in self._stretches:
+            self._stretches[key] = self._stretch(weights)
+        at_centre = weights @ self.measure(np.zeros(len(self.gram))).values
+        return self._stretches[key] * float(terms.part_limits(value).sum() + at_centre)
+
+    def _measure(self, pieces: Sequence[Piece], point: Array) -> Measured:
+        model = self.transform @ point
+        values, gradients = [], []
+        for piece in pieces:
+            norm, slopes = self.loss.measure(
+                piece.target, piece.predict(model), piece.weights, piece.starts
+            )
+            values.append(norm)
+            gradients.append(piece.gradients(slopes))
+        return Measured(np.concatenate(values), np.vstack(gradients) @ self.transform)
+
+    def _stretch(self, weights: Array) -> float:
+        """c with `rms(Z @ point) <= c * N(Z @ point)`, for N this weighted sum of the norms.
+
+        Any subgradient g of N has `|g @ point| <= N(Z @ point)`. Probing each time in a direction
+        orthogonal to the subgradients so far gives a square matrix G of them, and
+        `|G @ point| <= sqrt(size) * N(Z @ point)`.
+        """
+        mean_squares, vectors = np.linalg.eigh(self.gram)
+        seen = mean_squares > NULL_MEAN_SQUARE
+        if not seen.any():
+            return 0.0
+        whitened = vectors[:, seen] / np.sqrt(mean_squares[seen])
+        untargeted = [piece._replace(target=0 * piece.target) for piece in self.pieces]
+        unprobed = np.eye(whitened.shape[1])
+        subgradients = []
+        while unprobed.shape[1]:
+            slopes = self._measure(untargeted, whitened @ unprobed[:, 0]).slopes
+            subgradients.append(weights @ slopes @ whitened)
+            rotation = np.linalg.qr((subgradients[-1] @ unprobed)[:, None], mode="complete").Q
+            unprobed = unprobed @ rotation[:, 1:]
+        least = np.linalg.svd(np.array(subgradients), compute_uv=False)[-1]
+        return float(np.sqrt(len(subgradients)) / max(least, LEAST_SINGULAR_VALUE))

@@ -1,124 +1,168 @@
-"""Atoms for losses that need the rows: one pass over the partitions for each point."""
+"""Losses that need the rows: one pass over the partitions for each point."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from fairopt.core.losses import Loss
+from fairopt.core.runs import per_run, run_products, run_starts
 from fairopt.data.block import Block
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Matrix
-from fairopt.regression.program.oracles.factors import Atoms, Rows, cell_reach, run_sums
-from fairopt.regression.program.preconditioner import Frame
-from fairopt.regression.program.terms import Measured, Terms, merge_runs
+from fairopt.regression.program.oracles.base import LossOracle, Rows
+from fairopt.regression.program.preconditioner import Preconditioner
+from fairopt.regression.program.terms import Measured, merge_runs
 
-PIECE = 2**19  # numbers in a piece, so that its second product finds it in cache
-ILL_CONDITIONED = 1e4  # from here on the rows are whitened, so that cuts agree to rounding
+#: A piece has about this many numbers, so that its second product finds it in cache.
+PIECE_SIZE = 2**19
+MIN_PIECE_ROWS = 256
+#: Beyond this condition number the stored rows are whitened, so that slopes cancel to rounding.
+#: Below it, whitening the point instead saves a large product.
+MAX_CONDITION = 1e3
+#: Whitening makes sparse rows dense, so it is done only up to this many numbers.
+MAX_DENSIFIED = 10_000_000
 
 
 class Piece(NamedTuple):
-    """Shifted rows, sorted by cell, with their residuals at the frame's centre."""
+    """Some shifted rows, sorted by cell. A model is (coefficients of `design`, intercept)."""
 
     design: Matrix
-    e: Array
+    #: The residual at the centre, or the target itself for a loss that is not of the residual.
+    target: Array
     weights: Array
+    #: Each run's cell, and its first row.
     cells: Array
     starts: Array
 
+    def predict(self, model: Array) -> Array:
+        prediction = self.design @ model[:-1]
+        prediction += model[-1]
+        return prediction
 
-class Recipe(NamedTuple):
-    """What a worker needs to know of a frame to make pieces."""
+    def gradients(self, slopes: Array) -> Array:
+        """Each run's gradient in the model, from the slopes in the rows' predictions."""
+        in_coefficients = run_products(slopes, self.design, self.starts)
+        return np.column_stack([in_coefficients, np.add.reduceat(slopes, self.starts)])
+
+
+class PieceRecipe(NamedTuple):
+    """What a worker needs to know of a preconditioner to make pieces."""
 
     cells: dict[Key, int]
     origin: Array
     coef: Array
-    level: float
+    intercept: float
     sigma: float
-    whiten: Array | None
+    whitening: Array | None
 
+    def cut(self, block: Block) -> list[Piece]:
+        rows, owners = block.sorted_rows(self.cells)
+        height = max(PIECE_SIZE // block.row_size, MIN_PIECE_ROWS)
 
-def make_pieces(recipe: Recipe, block: Block) -> list[Piece]:
-    rows, owners = block.sorted_rows(recipe.cells)
-    step = max(PIECE // block.row_size, 256)
+        def make(first: int) -> Piece:
+            chosen = slice(first, first + height)
+            X, Y = block.take(rows[chosen], self.origin)
+            target = (Y[:, 0] - X @ self.coef - self.intercept) / self.sigma
+            design = X if self.whitening is None else X @ self.whitening
+            starts = run_starts(owners[chosen])
+            weights = block.weights_of(rows[chosen])
+            return Piece(design, target, weights, owners[chosen][starts], starts)
 
-    def make(start: int) -> Piece:
-        part, cells = rows[start : start + step], owners[start : start + step]
-        X, Y = block.take(part, recipe.origin)
-        e = (Y[:, 0] - X @ recipe.coef - recipe.level) / recipe.sigma
-        starts = np.flatnonzero(np.diff(cells, prepend=-1))
-        design = X if recipe.whiten is None else X @ recipe.whiten
-        return Piece(design, e, block.weights_of(part), cells[starts], starts)
-
-    return parallel_map(make, range(0, len(rows), step))
-
-
-def measure_piece(loss: Loss, coef: Array, level: float, piece: Piece) -> tuple[Array, Measured]:
-    """The runs' losses, and minus their slopes in (coef, level)."""
-    r = piece.e - piece.design @ coef
-    r -= level
-    values, pull = loss.measure(r, piece.weights, piece.starts)
-    sums = run_sums(pull, piece.design, piece.starts), np.add.reduceat(pull, piece.starts)
-    return piece.cells, Measured(values, np.column_stack(sums))
+        return parallel_map(make, range(0, len(rows), height))
 
 
 @dataclass(frozen=True, eq=False)
-class Passes(Atoms):
-    """A piece's residuals are `e - [design, 1] @ (shift + transform @ point)`."""
+class RowOracle(LossOracle):
+    """A point stands for the pieces' model `shift + transform @ point`."""
 
-    frame: Frame
-    loss: Loss
     pieces: Partitions[Piece]
     transform: Array
     shift: Array
+    sparse_pieces: bool
+    #: For `smooth.expand`, which is asked about one point for a step and for a bound.
+    latest_expansion: dict[bytes, Any] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, frame: Frame, loss: Loss, rows: Partitions[Block], is_sparse: bool) -> Passes:
-        whiten = frame.condition > ILL_CONDITIONED and not is_sparse
-        recipe = Recipe(
-            frame.scatter.moments.index,
-            frame.scatter.origin,
-            frame.coef[:, 0],
-            float(frame.level[0]),
-            frame.sigma,
-            frame.basis if whiten else None,
+    def of(
+        cls, preconditioner: Preconditioner, loss: Loss, rows: Partitions[Block], is_sparse: bool
+    ) -> RowOracle:
+        scatter, basis = preconditioner.scatter, preconditioner.basis
+        may_be_dense = not is_sparse or scatter.moments.counts.sum() * len(basis) <= MAX_DENSIFIED
+        whiten = may_be_dense and preconditioner.condition > MAX_CONDITION
+        recipe = PieceRecipe(
+            cells=scatter.moments.index,
+            origin=scatter.origin,
+            coef=preconditioner.coef[:, 0],
+            intercept=float(preconditioner.intercept[0]),
+            sigma=preconditioner.sigma,
+            whitening=basis if whiten else None,
         )
-        transform = np.vstack([np.eye(frame.shape[0]) if whiten else frame.basis, frame.lift])
-        pieces = rows.map(partial(make_pieces, recipe))
-        return cls(frame, loss, pieces, transform, np.zeros(len(transform)))
+        transform = np.vstack([np.eye(basis.shape[1]) if whiten else basis, preconditioner.lift])
+        shift = np.zeros(len(transform))
+        pieces = rows.map(recipe.cut)
+        return cls(preconditioner, loss, pieces, transform, shift, is_sparse and not whiten)
 
     @property
-    def numbers(self) -> int:
-        return int(self.frame.scatter.moments.counts.sum()) * len(self.transform)
+    def pass_size(self) -> int:
+        return int(self.preconditioner.scatter.moments.counts.sum()) * len(self.transform)
+
+    @property
+    def elsewhere(self) -> str | None:
+        return self.pieces.elsewhere
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.sparse_pieces
+
+    def model(self, point: Array) -> Array:
+        return self.shift + self.transform @ point
 
     def measure(self, point: Array) -> Measured:
-        model = self.shift + self.transform @ point
-        _, (values, pulls) = self.pieces.fold(
-            partial(measure_piece, self.loss, model[:-1], model[-1]),
+        _, cells = self.pieces.fold(
+            partial(_measure_piece, self.loss, self.model(point)),
             partial(merge_runs, power=self.loss.power),
         )
-        return Measured(values, -pulls @ self.transform)
+        return Measured(cells.values, cells.slopes @ self.transform)
 
-    def reach(self, terms: Terms, value: float) -> float:
-        return cell_reach(self.frame, self.loss, terms, value)
-
-    def within(self, base: Array, directions: Array) -> Passes:
-        shift = self.shift + self.transform @ base
-        return replace(self, transform=self.transform @ directions, shift=shift)
+    def within(self, base: Array, directions: Array) -> Self:
+        return replace(self, transform=self.transform @ directions, shift=self.model(base))
 
     def rows(self) -> Rows:
         pieces = self.pieces.local()
-        both = np.column_stack([self.transform, self.shift])
-        image = np.vstack([piece.design @ both[:-1] + both[-1] for piece in pieces])
-        owners = np.concatenate(
-            [np.repeat(p.cells, np.diff(p.starts, append=len(p.e))) for p in pieces]
-        )
+        owners = np.concatenate([per_run(p.cells, p.starts, len(p.target)) for p in pieces])
         order = np.argsort(owners, kind="stable")
-        e = np.concatenate([piece.e for piece in pieces]) - image[:, -1]
-        weights = np.concatenate([piece.weights for piece in pieces])
-        starts = np.flatnonzero(np.diff(owners[order], prepend=-1))
-        return Rows(image[order, :-1], e[order, None], weights[order], starts)
+
+        def gather(parts: list[Array]) -> Array:
+            return np.concatenate(parts)[order]
+
+        return Rows(
+            design=gather([piece.predict(self.transform) for piece in pieces]),
+            target=gather([piece.target for piece in pieces])[:, None],
+            offset=gather([piece.predict(self.shift) for piece in pieces])[:, None],
+            weights=gather([piece.weights for piece in pieces]),
+            starts=run_starts(owners[order]),
+        )
+
+
+def weighted_gram(design: Matrix, weights: Array) -> Array:
+    """The Gram matrix of `[design, 1]` under non-negative row weights."""
+    width = design.shape[1]
+    roots = np.sqrt(weights)
+    scaled = design * roots[:, None]
+    product = scaled.T @ scaled
+    gram = np.empty((width + 1, width + 1))
+    gram[:width, :width] = product.toarray() if sparse.issparse(product) else product
+    gram[width, :width] = gram[:width, width] = roots @ scaled
+    gram[width, width] = weights.sum()
+    return gram
+
+
+def _measure_piece(loss: Loss, model: Array, piece: Piece) -> tuple[Array, Measured]:
+    losses, slopes = loss.measure(piece.target, piece.predict(model), piece.weights, piece.starts)
+    return piece.cells, Measured(losses, piece.gradients(slopes))

@@ -1,0 +1,71 @@
+"""The last step of a lower bound: paying for a slope that is not quite zero.
+
+A solver finds a function m that is below the objective on the feasible set, and knows its value
+and slope g at a point x. If g were zero, m(x) would be a lower bound. It never quite is. But if a
+minimiser x* lies within a known distance R of x, then
+
+    optimum >= m(x*) >= m(x) + g @ (x* - x) >= m(x) - |g| R.
+
+So an inexact solver gives a weaker bound, never a false one.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairopt.data.types import Array
+
+#: At unit scale, a slope this small is what rounding leaves of an exact cancellation. Along a
+#: direction with no limit, any larger slope proves nothing.
+ROUNDING_SLOPE = 1e-12
+#: Without a ball, even such a slope is paid for, over this distance beyond the point's own length.
+#: So the flat tail of a loss that has no minimum does not pass for one.
+ROUNDING_DISTANCE = 1e3
+#: The rounding error of an eigenvalue, relative to the largest.
+EIGENVALUE_ERROR = 1e-14
+#: Stands in for zero as a divisor.
+TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Ball:
+    """Some minimiser lies within `radius` of zero, leaving the last `n_free` coordinates aside.
+
+    The radius may be infinite.
+    """
+
+    radius: float
+    n_free: int = 0
+
+    def greatest_fall(self, point: Array, slope: Array, hessian: Array | None = None) -> float:
+        """The most that a convex function can fall from `point` to a minimiser.
+
+        The function has this slope at `point`. If `hessian` is given, the function curves at least
+        so much everywhere, in the coordinates that are not free.
+        """
+        n_limited = len(point) - self.n_free
+        if np.abs(slope[n_limited:]).max(initial=0.0) > ROUNDING_SLOPE:
+            return math.inf
+        slope = slope[:n_limited]
+        length = float(np.linalg.norm(point[:n_limited]))
+        linear_fall = float(self._linear_fall(np.linalg.norm(slope), length))
+        if hessian is None or linear_fall == 0:
+            return linear_fall
+
+        # Along an eigenvector with slope g and curvature h, the fall is also at most g^2 / 2h.
+        curvatures, vectors = np.linalg.eigh(hessian)
+        curvatures = np.maximum(curvatures - EIGENVALUE_ERROR * curvatures[-1], TINY)
+        slopes = np.abs(vectors.T @ slope.reshape(len(curvatures), -1))  # a column a target
+        with np.errstate(over="ignore"):
+            quadratic_falls = slopes**2 / (2 * curvatures[:, None])
+            falls = np.minimum(quadratic_falls, self._linear_fall(slopes, length))
+            return min(linear_fall, float(falls.sum()))
+
+    def _linear_fall(self, slopes: Array | np.floating, length: float) -> Array:
+        """The fall along slopes of these sizes, from a point of this length."""
+        if math.isfinite(self.radius):
+            return np.asarray(slopes * (length + self.radius))
+        return np.where(slopes > ROUNDING_SLOPE, math.inf, slopes * (length + ROUNDING_DISTANCE))

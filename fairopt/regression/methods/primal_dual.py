@@ -1,0 +1,219 @@
+"""A primal-dual interior-point method for a program whose losses are convex quadratics.
+
+The unknowns are x = (point, level, sizes), where `sizes >= |coefficients|` serve the lasso alone:
+
+    minimise    level + ridge penalty + lasso @ sizes  =  cost @ x + x @ ridge @ x / 2
+    subject to  term <= level for each uncapped term, term <= 0 for each capped one,
+                G @ x + h <= 0 for the box and the sizes.
+
+Write all constraints as c(x) + slack = 0, with a dual for each. A step is Mehrotra's predictor and
+corrector on the equations "the Lagrangian is stationary, c(x) + slack = 0, slack * dual = goal".
+The corrector also allows for the terms' curvature.
+
+Nocedal and Wright, "Numerical Optimization", 2006, sections 14.2 and 19.3.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fairopt.core.methods.interior import longest_step, solver_for
+from fairopt.data.types import Array
+from fairopt.regression.program.program import Program
+from fairopt.regression.program.terms import Measured
+
+#: A step goes this share of the way to the boundary.
+STEP_SHARE = 0.995
+#: A step aims to cut the duality gap to no less than the square of this share.
+LEAST_CENTRING = 0.03
+#: The first slacks are at least this share of the largest term, and at least the second number.
+FIRST_SLACK_SHARE = 0.1
+LEAST_FIRST_SLACK = 1e-3
+#: A cap with no room under it has no finite multiplier. The method gives up at this one.
+MAX_MULTIPLIER = 1e12
+#: Once the duality gap is this far below the accuracy, rounding alone explains what else is left.
+ROUNDING_MARGIN = 1e-6
+
+
+class Quadratics(Protocol):
+    """The cells' losses, as convex quadratic functions of a flat point."""
+
+    @property
+    def n_targets(self) -> int: ...
+
+    def measure(self, point: Array) -> Measured:
+        """Each loss and its gradient."""
+
+    def hessian(self, cell_weights: Array) -> Array:
+        """The Hessian of a weighted sum of the losses, for one target."""
+
+    def second_order(self, step: Array) -> Array:
+        """What a step adds to each loss beyond its linear part."""
+
+
+class _Direction(NamedTuple):
+    x: Array
+    slack: Array
+    dual: Array
+
+
+class PrimalDual:
+    """The method's state. It has the terms and the regulariser of `program`, on `quadratics`."""
+
+    x: Array
+    slack: Array
+    dual: Array
+
+    def __init__(self, program: Program, quadratics: Quadratics, start: Array) -> None:
+        self.quadratics = quadratics
+        self.terms = program.terms
+        self.regulariser = program.regulariser
+        self.size = program.size
+        self._formulate()
+        self._start_at(start)
+
+    @property
+    def point(self) -> Array:
+        return self.x[: self.size]
+
+    @property
+    def multipliers(self) -> Array:
+        """The terms' duals."""
+        return self.dual[: len(self.terms)]
+
+    @property
+    def penalty_slope(self) -> Array | None:
+        """The slope of the penalty and the box in the scaled coefficients, by their duals."""
+        if self.regulariser is None:
+            return None
+        upper = np.isfinite(self.regulariser.allowed.high)
+        lower = np.isfinite(self.regulariser.allowed.low)
+        ends = len(self.terms) + np.cumsum([0, upper.sum(), lower.sum()])
+        _, of_upper, of_lower, of_sizes = np.split(self.dual, ends)
+        slope = 2 * self.regulariser.penalty.ridge * self.regulariser.at(self.point)
+        slope[upper] += of_upper
+        slope[lower] -= of_lower
+        if len(of_sizes):
+            positive, negative = np.split(of_sizes, 2)
+            slope += positive - negative
+        return slope
+
+    @property
+    def duality_gap(self) -> float:
+        return float(self.slack @ self.dual)
+
+    def has_finished(self, accuracy: float) -> bool:
+        """Whether further steps would change the objective by less than this, or cannot help."""
+        at_rounding = self.duality_gap < ROUNDING_MARGIN * accuracy
+        return self._error < accuracy or at_rounding or self.multipliers.max() > MAX_MULTIPLIER
+
+    def step(self) -> None:
+        """Predict with a goal of zero, correct, and move."""
+        slack, dual, jacobian = self.slack, self.dual, self.jacobian
+        solve = solver_for(self._hessian() + (jacobian.T * (dual / slack)) @ jacobian)
+        gradient = self.cost + self.ridge @ self.x + dual @ jacobian
+
+        def direction(infeasibility: Array, centring: Array) -> _Direction:
+            d_x = solve(-gradient - ((centring + dual * infeasibility) / slack) @ jacobian)
+            d_slack = -infeasibility - jacobian @ d_x
+            return _Direction(d_x, d_slack, (centring - dual * d_slack) / slack)
+
+        infeasibility = self.constraints + slack
+        predictor = direction(infeasibility, -slack * dual)
+        length = min(1.0, self._longest(predictor))
+        predicted_gap = (slack + length * predictor.slack) @ (dual + length * predictor.dual)
+        reduction = max(predicted_gap / self.duality_gap, LEAST_CENTRING) ** 2
+        goal = reduction * self.duality_gap / len(dual)
+
+        infeasibility[: len(self.terms)] += length**2 * self._second_order(predictor)
+        centring = goal - slack * dual - length * predictor.slack * predictor.dual
+        self._move(direction(infeasibility, centring))
+
+    def _move(self, direction: _Direction) -> None:
+        length = min(1.0, STEP_SHARE * self._longest(direction))
+        # Keep what the linear model misses in proportion to the error that is left.
+        multipliers = self.multipliers + length * direction.dual[: len(self.terms)]
+        missed = float(multipliers @ self._second_order(direction))
+        if missed > 0:
+            length = min(length, np.sqrt(2 * self._error / missed))
+        self.x = self.x + length * direction.x
+        self.slack = self.slack + length * direction.slack
+        self.dual = self.dual + length * direction.dual
+        self._linearise()
+
+    @property
+    def _error(self) -> float:
+        """The duality gap, plus the infeasibility at its dual price."""
+        return self.duality_gap + float(self.dual @ np.abs(self.constraints + self.slack))
+
+    def _longest(self, direction: _Direction) -> float:
+        by_slack = longest_step(self.slack, direction.slack)
+        return min(by_slack, longest_step(self.dual, direction.dual))
+
+    def _second_order(self, direction: _Direction) -> Array:
+        """What a step adds to each term beyond its linear part."""
+        of_cells = self.quadratics.second_order(direction.x[: self.size])
+        return self.terms.of_parts(self.terms.matrix @ of_cells)
+
+    def _hessian(self) -> Array:
+        """The Lagrangian's Hessian in x. A flat point holds the targets' coefficients in turn."""
+        hessian = self.ridge.copy()
+        block = self.quadratics.hessian(self.terms.cell_weights(self.multipliers))
+        stride = self.quadratics.n_targets
+        for target in range(stride):
+            hessian[target : self.size : stride, target : self.size : stride] += block
+        return hessian
+
+    def _measure(self, point: Array) -> Measured:
+        return self.terms.measure(self.quadratics.measure(point), power=1)
+
+    def _linearise(self) -> None:
+        """Set c(x) and its Jacobian."""
+        values, slopes = self._measure(self.point)
+        uncapped = 1.0 * ~self.terms.capped
+        of_terms = np.zeros((len(values), len(self.x)))
+        of_terms[:, : self.size] = slopes
+        of_terms[:, self.size] = -uncapped
+        level = self.x[self.size]
+        self.constraints = np.append(values - level * uncapped, self.G @ self.x + self.h)
+        self.jacobian = np.vstack([of_terms, self.G])
+
+    def _formulate(self) -> None:
+        """Set cost, ridge, G and h."""
+        regulariser, size = self.regulariser, self.size
+        has_lasso = regulariser is not None and regulariser.penalty.has_lasso
+        n_sizes = len(regulariser.centre) if regulariser is not None and has_lasso else 0
+        n_unknowns = size + 1 + n_sizes
+        self.cost = np.zeros(n_unknowns)
+        self.cost[size] = 1.0
+        self.ridge = np.zeros((n_unknowns, n_unknowns))
+        self.G, self.h = np.zeros((0, n_unknowns)), np.zeros(0)
+        if regulariser is None:
+            return
+        matrix, centre = regulariser.matrix, regulariser.centre
+        weighted = 2 * regulariser.penalty.ridge[:, None] * matrix
+        self.cost[:size] = centre @ weighted
+        self.ridge[:size, :size] = matrix.T @ weighted
+        box_slopes, self.h = regulariser.box
+        self.G = np.pad(box_slopes, ((0, 0), (0, 1 + n_sizes)))
+        if has_lasso:
+            self.cost[size + 1 :] = regulariser.penalty.lasso
+            minus_sizes = -np.eye(n_sizes, n_sizes + 1, 1)
+            self.G = np.block([[self.G], [matrix, minus_sizes], [-matrix, minus_sizes]])
+            self.h = np.concatenate([self.h, centre, -centre])
+
+    def _start_at(self, point: Array) -> None:
+        """Begin well inside, with `slack * dual` equal and the level's duals summing to one."""
+        uncapped = ~self.terms.capped
+        values = self._measure(point).values[uncapped]
+        largest = float(values.max())
+        room = max(FIRST_SLACK_SHARE * abs(largest), largest - values.mean(), LEAST_FIRST_SLACK)
+        self.x = np.append(point, largest + room)
+        if self.regulariser is not None and self.regulariser.penalty.has_lasso:
+            self.x = np.append(self.x, np.abs(self.regulariser.at(point)) + room)
+        self._linearise()
+        self.slack = np.maximum(-self.constraints, room)
+        self.dual = 1 / self.slack
+        self.dual /= self.multipliers[uncapped].sum()

@@ -1,0 +1,80 @@
+"""Whether a cap on the groups' losses can be met: the least worst loss decides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from fairopt.core.search import Search
+from fairopt.data.types import Array
+from fairopt.errors import InfeasibleCapError, SolverError
+from fairopt.regression.posing.statement import Mixture
+from fairopt.regression.posing.units import Conditioning, Posing
+from fairopt.regression.program.penalty import Penalty
+from fairopt.regression.program.program import Program
+from fairopt.regression.solvers.choice import solve_subproblem
+
+#: The least worst loss is found to FAIREST_TOL. A cap below it by less than CAP_TOL counts as equal
+#: to it, so that a cap taken from a fair fit is met. A returned model is over its cap by at most
+#: RETURNED_TOL, or the solve fails. All are relative, and each must be well above the one before.
+FAIREST_TOL = 1e-9
+CAP_TOL = 1e-8
+RETURNED_TOL = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fairest:
+    """The least worst-group loss with no penalty, which lies between `bound` and `value`."""
+
+    point: Array
+    value: float
+    bound: float
+    #: Whether time ran out first.
+    limited: bool
+
+    @classmethod
+    def find(cls, posing: Posing, deadline: float) -> Fairest:
+        statement, conditioning = posing.statement, posing.conditioning
+        minimax = replace(
+            statement,
+            mixture=Mixture.blend(1.0, len(statement.group_gains)),
+            penalty=Penalty.uniform(len(statement.penalty.ridge)),
+            cap=None,
+        )
+        if not statement.penalty.is_zero:
+            conditioning = Conditioning.of(minimax)
+        free = Posing(minimax, conditioning)
+        search = Search(FAIREST_TOL)
+        search.deadline = deadline
+        search.noise = minimax.noise / free.unit
+        solve_subproblem(free.program, search, acceptable_gap=RETURNED_TOL)
+        point = posing.point_from(free, search.candidate)
+        out_of_time = search.limited and search.seconds_left <= 0
+        return cls(point, free.unit * search.value, free.unit * search.bound, out_of_time)
+
+
+def capped_program(posing: Posing, fairest: Fairest) -> Program:
+    """The program under its cap, or the error that says why the cap cannot be met."""
+    cap, least = posing.statement.cap, fairest.value
+    assert cap is not None
+    noise = posing.statement.group_loss.noise.max()
+    if cap >= least - CAP_TOL * abs(least) - noise:
+        return posing.capped(max(cap, least), fairest.point)
+    if cap >= fairest.bound:
+        cause = " within the time limit" if fairest.limited else ""
+        raise SolverError(
+            f"Cannot decide{cause} whether the cap {cap:.9g} can be met. A cap of {least:.9g} can."
+        )
+    smallest = "The smallest cap that can be met is" + (" at most" if fairest.limited else "")
+    raise InfeasibleCapError(
+        f"No model keeps every group's loss at or under the cap {cap:.9g}. {smallest} {least:.9g}.",
+        least,
+    )
+
+
+def check_under_cap(posing: Posing, losses: Array) -> None:
+    """Refuse to return a model that rounding has left above the cap."""
+    statement = posing.statement
+    assert statement.cap is not None
+    rounding = FAIREST_TOL * posing.group_unit + statement.group_loss.noise.max()
+    if losses.max() > statement.cap + RETURNED_TOL * abs(statement.cap) + rounding:
+        raise SolverError(f"Rounding has left a group above the cap, at {losses.max():g}.")

@@ -1,0 +1,113 @@
+"""The raw losses of a model in the user's coordinates: what every reported value comes from."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from fairopt.core.losses import Loss
+from fairopt.core.runs import run_squares, run_starts
+from fairopt.data.block import Block
+from fairopt.data.grouped import GroupedData
+from fairopt.data.threads import parallel_map
+from fairopt.data.types import Array, Key
+from fairopt.regression.program.oracles.base import LossOracle
+from fairopt.regression.program.oracles.factors import FactorOracle
+from fairopt.regression.program.oracles.norms import ONE_RUN, NormOracle, row_lists
+from fairopt.regression.program.oracles.rows import MIN_PIECE_ROWS, RowOracle
+from fairopt.regression.program.preconditioner import Preconditioner
+from fairopt.regression.program.terms import Measured, combine, merge_runs
+from fairopt.regression.solution import shifted_intercept
+
+#: Numbers that are shifted and multiplied at a time, to stay in cache.
+CHUNK_SIZE = 2**17
+
+
+class RawLosses:
+    """One loss on one data set. Its vectors hold a number for each group, then one for all rows."""
+
+    def __init__(self, data: GroupedData, loss: Loss) -> None:
+        self.data, self.loss = data, loss
+        if loss.splits:
+            every_cell = np.ones((1, data.membership.shape[1]))
+            #: The cells of each group, and of all rows.
+            self.members = sparse.vstack([data.membership, every_cell], format="csr")
+            #: What divides a raw loss into a mean.
+            self.per_row = (self.members @ data.moments.weights) ** (1 / loss.power)
+        else:
+            self._block, self._lists = row_lists(data)
+            self.members = sparse.eye_array(len(self._lists), format="csr")
+            weights = [self._block.weights_of(rows) for rows in self._lists]
+            self.per_row = np.concatenate([loss.divisors(each, ONE_RUN) for each in weights])
+
+    def oracle(self, preconditioner: Preconditioner, group: int | None = None) -> LossOracle:
+        """The cells' losses for a preconditioner of all cells, or of one group's."""
+        if self.loss.is_quadratic:
+            return FactorOracle.of(preconditioner)
+        loss = self.loss.rescaled(preconditioner.sigma)
+        if loss.splits:
+            return RowOracle.of(preconditioner, loss, self.data.rows, self.data.schema.sparse)
+        lists = self._lists if group is None else [self._lists[group]]
+        return NormOracle.of(preconditioner, loss, self._block, lists)
+
+    def of(self, coef: Array, intercept: Array) -> Array:
+        """The raw losses of slopes (features, targets) and an intercept for each target."""
+        # Subtracting a point of the data first keeps large offsets from swamping the residuals.
+        origin = self.data.moments.origin.copy()
+        origin[len(coef) :] *= self.loss.of_residual
+        shifted = shifted_intercept(origin, coef, intercept)
+        if self.loss.is_quadratic:
+            return self.members @ self._squares(coef, shifted)
+        model = origin, coef[:, 0], float(shifted[0])
+        if not self.loss.splits:
+            return np.concatenate([self._norm(model, rows) for rows in self._lists])
+        _, cells = self.data.rows.fold(
+            partial(_measure_block, self.loss, self.data.moments.index, model),
+            partial(merge_runs, power=self.loss.power),
+        )
+        return combine(self.members, cells, self.loss.power).values
+
+    def _squares(self, coef: Array, shifted: Array) -> Array:
+        """Each cell's sum of squares, from its factor."""
+        rows, starts = self._factor_rows
+        X, Y = np.hsplit(rows, [len(coef)])
+        residuals = Y - X @ coef
+        residuals[starts] -= np.sqrt(self.data.moments.weights)[:, None] * shifted
+        return run_squares(residuals, starts)
+
+    def _norm(self, model: tuple[Array, Array, float], rows: Array) -> Array:
+        target, prediction = _predict(self._block, rows, *model)
+        return self.loss.measure(target, prediction, self._block.weights_of(rows), ONE_RUN)[0]
+
+    @cached_property
+    def _factor_rows(self) -> tuple[Array, Array]:
+        return self.data.moments.about(np.zeros_like(self.data.moments.origin))
+
+
+def _predict(
+    block: Block, rows: Array, origin: Array, coef: Array, intercept: float
+) -> tuple[Array, Array]:
+    """Some rows' targets and predictions, both less the origin's target."""
+    height = max(CHUNK_SIZE // block.row_size, MIN_PIECE_ROWS)
+
+    def predict(first: int) -> Array:
+        X, _ = block.take(slice(first, first + height), origin)
+        with np.errstate(invalid="ignore"):  # rows of weight zero may hold anything
+            return X @ coef + intercept
+
+    # Reading all rows in order is quicker than gathering the chosen ones.
+    prediction = np.concatenate(parallel_map(predict, range(0, len(block.Y), height)))
+    return block.Y[rows, 0] - origin[-1], prediction[rows]
+
+
+def _measure_block(
+    loss: Loss, index: dict[Key, int], model: tuple[Array, Array, float], block: Block
+) -> tuple[Array, Measured]:
+    rows, owners = block.sorted_rows(index)
+    starts = run_starts(owners)
+    losses = np.zeros(0)
+    if len(rows):
+        losses, _ = loss.measure(*_predict(block, rows, *model), block.weights_of(rows), starts)
+    return owners[starts], Measured(losses, np.zeros((len(starts), 0)))

@@ -1,0 +1,99 @@
+"""What a regression's losses are measured against: own bests, and the size of rounding errors."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fairopt.core.losses import Loss
+from fairopt.core.objectives import GroupLoss, group_loss
+from fairopt.core.search import Search
+from fairopt.data.grouped import GroupedData
+from fairopt.data.threads import blas_for
+from fairopt.data.types import Array
+from fairopt.errors import LimitWarning, warn
+from fairopt.regression.checks.classes import check_both_classes
+from fairopt.regression.posing.own_best import OwnBests
+from fairopt.regression.posing.raw_losses import RawLosses
+from fairopt.regression.program.preconditioner import Preconditioner
+from fairopt.regression.program.scatter import Scatter
+
+#: With up to this many numbers in X, the own bests that an objective divides by are found at once,
+#: so that a zero is reported by the constructor. With more, they wait for `solve` and its limit.
+EAGER_SIZE = 20_000
+#: A lower limit on an own best is taken as at least this mean loss, so that a ratio is finite.
+LEAST_OWN_BEST = 1e-30
+
+
+class References:
+    """One loss and objective on one data set. What is costly is worked out once, on demand."""
+
+    #: Whether lower limits stand in for own bests that there was no time to find.
+    is_provisional = False
+
+    def __init__(self, data: GroupedData, loss: Loss, objective: str, intercept: bool) -> None:
+        self.objective, self.intercept = objective, intercept
+        self.raw = RawLosses(data, loss)
+        self.own_bests = OwnBests(self.raw, intercept, features=True)
+        self.empty_bests = OwnBests(self.raw, intercept, features=False)
+        if objective in ("ratio", "relative"):
+            if loss.is_binary and intercept:
+                check_both_classes(data, objective)
+            if loss.is_quadratic or data.n_rows * data.n_features <= EAGER_SIZE:
+                _ = self.group_loss  # which refuses to divide by zero
+
+    @cached_property
+    def plain(self) -> Preconditioner:
+        """The preconditioner of the problem without restrictions."""
+        data = self.raw.data
+        with blas_for(data.n_features):
+            scatter = Scatter.of(data.moments, data.n_features, self.intercept, self.raw.loss)
+            return Preconditioner.of(scatter)
+
+    @cached_property
+    def mean_noise(self) -> float:
+        """The rounding error of a mean loss."""
+        return self.plain.scatter.rounding(self.plain.coef) ** self.raw.loss.degree
+
+    @cached_property
+    def group_loss(self) -> GroupLoss:
+        """The map from each group's raw loss to the number that the objective compares."""
+        return self._group_loss(self.own_bests.exact, self.empty_bests.exact)
+
+    def within_limits(self, search: Search) -> References:
+        """These references, or provisional ones if the search's time runs out on the own bests.
+
+        A lower limit in place of an own best makes every loss too large, never too small.
+        """
+        needed = {"regret": self.own_bests, "ratio": self.own_bests, "relative": self.empty_bests}
+        bests = needed.get(self.objective)
+        if bests is None or bests.settle(search.setup_deadline):
+            return self
+        search.limited = True
+        search.info["own_bests"] = "unfinished"
+        warn(
+            "Time ran out before each group's own best was known. The value and the group losses "
+            "use lower limits on those, and so can be far too large.",
+            LimitWarning,
+        )
+        least = self.raw.per_row[:-1] * max(2 * self.mean_noise, LEAST_OWN_BEST)
+        limits = np.maximum(bests.lower_limits, least)
+        provisional = copy.copy(self)
+        provisional.is_provisional = True
+        provisional.group_loss = self._group_loss(lambda: limits, lambda: limits)
+        return provisional
+
+    def _group_loss(self, own_best: Callable[[], Array], empty: Callable[[], Array]) -> GroupLoss:
+        per_row = self.raw.per_row[:-1]
+        return group_loss(
+            self.objective,
+            self.raw.data.labels,
+            per_row,
+            per_row * self.mean_noise,
+            own_best,
+            empty,
+            self.own_bests.accuracy,
+        )
