@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairopt.data.types import Array, Label
-from fairopt.errors import InputError, listing, unknown
+from fairopt.errors import UndefinedObjectiveError, listing, unknown
 
 OBJECTIVES = ("mean", "total", "regret", "ratio", "relative")
 #: The relative error of an own best that comes from an SVD or a QR factorisation.
@@ -67,7 +67,7 @@ def group_loss(
     vanishing = [label for label, flat in zip(labels, reference <= raw_noise, strict=True) if flat]
     if vanishing:
         what = "own best loss" if objective == "ratio" else "loss under the empty model"
-        raise InputError(
+        raise UndefinedObjectiveError(
             f"The objective {objective!r} divides by each group's {what}, which is 0 for group "
             f"{listing(vanishing)}. Use the objective 'regret', which subtracts instead."
         )

@@ -16,7 +16,7 @@ from fairopt.core.losses import Loss
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
-from fairopt.errors import InputError, listing
+from fairopt.errors import InputError, UndefinedObjectiveError, listing
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.oracles.rows import Piece, RowOracle, weighted_gram
 
@@ -53,7 +53,7 @@ def check_both_classes(data: GroupedData, objective: str) -> None:
     has_ones = data.membership @ (share_of_ones > 0) > 0
     pairs = zip(data.labels, has_zeros & has_ones, strict=True)
     if one_class := [label for label, has_both in pairs if not has_both]:
-        raise InputError(
+        raise UndefinedObjectiveError(
             f"Group {listing(one_class)} has one class only, so its own best loss is 0, and the "
             f"objective {objective!r} divides by that. Use the objective 'mean' or 'regret'."
         )
