@@ -149,6 +149,13 @@ class Search:
         if weights is not None and bound > self._weights_bound:
             self.weights, self._weights_bound = weights, bound
 
+    def discount(self, error: float) -> None:
+        """Lower the bound, past ones too, by an error in the objective itself."""
+        self.bound -= error
+        self.history = [
+            step._replace(lower_bound=step.lower_bound - self.unit * error) for step in self.history
+        ]
+
     @property
     def gap(self) -> float:
         """The distance from the value to the bound, relative to the value."""

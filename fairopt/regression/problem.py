@@ -238,6 +238,7 @@ class FairRegression(Problem[RegressionSolution]):
         losses, overall = statement.losses(coef, intercept)
         self._route.check_cap(losses)
         value = statement.mixture.of(losses, overall) + statement.penalty.value(coef.ravel())
+        statement.references.discount_doubts(search, losses, 1 - statement.mixture.overall)
         if statement.cap is None and statement.mixture.worst == 0:
             search.weights = statement.mixture.fixed_weights(losses)
         shape = statement.allowed.shape

@@ -10,10 +10,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fairopt.core.search import Search
+from fairopt.core.search import DEFAULT_TOL, Search
 from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.threads import blas_for
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array
 from fairopt.errors import SolverError
 from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.program.preconditioner import Preconditioner
@@ -28,6 +28,9 @@ OWN_BEST_TOL = 1e-10
 OWN_BEST_ACCURACY = 1e-9
 MAX_OWN_BEST_GAP = 1e-7
 LEAST_SQUARES_ACCURACY = 1e-13
+#: Rounding can move an own best by EPS times its group's condition number, relative to its size.
+#: From here on that is beyond the default tolerance, and is taken off the bound.
+DOUBTFUL_CONDITION = DEFAULT_TOL / EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,8 @@ class _Known:
 
     losses: Array
     settled: Array
+    #: The relative error that nearly dependent columns leave in an own best, or else zero.
+    doubts: Array
 
 
 #: Problems on the same data share their own bests: a fit, its baselines, its frontier.
@@ -48,7 +53,7 @@ class OwnBests:
     def __init__(self, raw: RawLosses, intercept: bool, features: bool) -> None:
         self.raw, self.intercept, self.features = raw, intercept, features
         n_groups = raw.data.n_groups
-        self._known = _Known(np.zeros(n_groups), np.zeros(n_groups, bool))
+        self._known = _Known(np.zeros(n_groups), np.zeros(n_groups, bool), np.zeros(n_groups))
         if type(raw.loss).__hash__ not in (None, object.__hash__):  # a loss that cannot change
             of_data = _KNOWN.setdefault(raw.data, {})
             self._known = of_data.setdefault((raw.loss, intercept, features), self._known)
@@ -62,6 +67,11 @@ class OwnBests:
     def lower_limits(self) -> Array:
         """What is proven so far."""
         return self._known.losses.copy()
+
+    @property
+    def doubts(self) -> Array:
+        """The relative error of each own best that rests on nearly dependent columns."""
+        return self._known.doubts
 
     def exact(self) -> Array:
         """All own bests, however long they take."""
@@ -86,6 +96,8 @@ class OwnBests:
         error = scatter.error(preconditioner.coef)
         if loss.of_residual and error <= scatter.rounding(preconditioner.coef):
             return 0.0, True
+        if preconditioner.condition > DOUBTFUL_CONDITION:
+            self._known.doubts[group] = EPS * preconditioner.condition
         if loss.is_quadratic:
             return error**2 * moments.weights.sum(), True
 

@@ -14,7 +14,7 @@ from fairopt.core.search import Search
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array
-from fairopt.errors import LimitWarning, warn
+from fairopt.errors import LimitWarning, listing, warn
 from fairopt.regression.checks.classes import check_both_classes
 from fairopt.regression.posing.own_best import OwnBests
 from fairopt.regression.posing.raw_losses import RawLosses
@@ -85,6 +85,20 @@ class References:
         provisional.is_provisional = True
         provisional.group_loss = self._group_loss(lambda: limits, lambda: limits)
         return provisional
+
+    def discount_doubts(self, search: Search, losses: Array, groups_weight: float) -> None:
+        """Lower the search's bound by what rounding may have done to the own bests, and say so."""
+        doubts = self.own_bests.doubts
+        if self.objective not in ("regret", "ratio") or not doubts.any():
+            return
+        errors = doubts * (self.group_loss.offset if self.objective == "regret" else losses)
+        search.discount(groups_weight * float(errors.max()) / search.unit)
+        labels = [self.raw.data.labels[group] for group in np.flatnonzero(doubts)]
+        warn(
+            f"Within group {listing(labels)}, some columns are dependent to nine digits or more. "
+            "The group's own best rests on their last digits, which may be rounding noise, and "
+            "the bound allows for that. Remove the redundant columns, or use the objective 'mean'."
+        )
 
     def _group_loss(self, own_best: Callable[[], Array], empty: Callable[[], Array]) -> GroupLoss:
         per_row = self.raw.per_row[:-1]
