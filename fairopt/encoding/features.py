@@ -16,8 +16,8 @@ from fairopt.encoding.categories import level_of, spellings
 from fairopt.encoding.survey import decimal_marks, survey
 from fairopt.errors import InputError, listing
 from fairopt.tables.cells import Chunk, blank, find_column, tidy
+from fairopt.tables.formats.typed import plain
 from fairopt.tables.numbers import read_numbers
-from fairopt.tables.parquet import plain
 
 
 class Feature(NamedTuple):

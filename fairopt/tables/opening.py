@@ -17,9 +17,9 @@ import pyarrow as pa
 from fairopt.errors import InputError, listing, warn
 from fairopt.tables.cells import Chunk, Dialect, Table, folded
 from fairopt.tables.decoding import opened
-from fairopt.tables.delimited import open_delimited
-from fairopt.tables.parquet import open_parquet
-from fairopt.tables.workbook import open_workbook
+from fairopt.tables.formats.delimited import open_delimited
+from fairopt.tables.formats.typed import open_parquet
+from fairopt.tables.formats.workbook import open_workbook
 
 SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".pq", ".xlsx", ".xls")
 

@@ -11,7 +11,7 @@ import xlwt
 
 import fairopt as fo
 from fairopt.encoding import loading
-from fairopt.tables import delimited
+from fairopt.tables.formats import delimited
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
