@@ -16,7 +16,7 @@ from fairopt.encoding.categories import level_of, spellings
 from fairopt.encoding.survey import decimal_marks, survey
 from fairopt.errors import InputError, listing
 from fairopt.tables.cells import Chunk, blank, find_column, tidy
-from fairopt.tables.formats.typed import plain
+from fairopt.tables.conversion import from_arrow
 from fairopt.tables.numbers import read_numbers
 
 
@@ -77,7 +77,7 @@ class Encoding:
         for feature in self.features:
             cells = list(frame[by_name[find_column(feature.column, [*by_name])]])
             try:
-                columns[feature.column] = plain(pa.array(cells, from_pandas=True))
+                columns[feature.column] = from_arrow(pa.array(cells, from_pandas=True))
             except pa.ArrowException:
                 columns[feature.column] = pa.array(map(str, cells), pa.string())
         chunk = Chunk(columns, np.arange(len(frame)), "X")
@@ -95,7 +95,7 @@ def _codes(chunk: Chunk, name: str, levels: tuple[str, ...]) -> Array:
     codes = np.array([known.get(level_of(cell), -1) for cell in written], int)[indices]
     if (codes < 0).any():
         raise InputError(
-            f"{chunk.quote(name, int(codes.argmin()))}, a category that the model has not seen. "
+            f"{chunk.cell(name, int(codes.argmin()))}, a category that the model has not seen. "
             f"It knows {listing(levels, 10)}."
         )
     return codes
@@ -113,8 +113,6 @@ def gaps(chunk: Chunk, names: list[str], marks: Mapping[str, str], advice: str |
             np.isnan(read_numbers(cells, marks[name]).values) if name in marks else blank(cells)
         )
         if advice is not None and absent.any():
-            raise InputError(
-                f"{chunk.place(name, int(absent.argmax()))} has a missing value.{advice}"
-            )
+            raise InputError(f"{chunk.first(name, absent).place} has a missing value.{advice}")
         lacking |= absent
     return lacking

@@ -117,7 +117,7 @@ def _encode(plan: Plan, encoding: Encoding, drop: bool, chunk: Chunk) -> list[tu
     )
     if plan.weight and weights is not None and weights.min() < 0:
         raise InputError(
-            f"{chunk.quote(plan.weight, int((weights < 0).argmax()))}, a negative weight."
+            f"{chunk.cell(plan.weight, int((weights < 0).argmax()))}, a negative weight."
         )
     return [(encoding.matrix(chunk, plan.marks), y, plan.labels(chunk), weights)]
 

@@ -51,11 +51,7 @@ def survey(names: Sequence[str], chunk: Chunk) -> dict[str, Tally]:
 
 def _tally(name: str, chunk: Chunk) -> Tally:
     def misfits(bad: Array) -> Misfits:
-        return (
-            Misfits(int(bad.sum()), chunk.quote(name, int(bad.argmax())))
-            if bad.any()
-            else Misfits()
-        )
+        return Misfits(int(bad.sum()), str(chunk.first(name, bad))) if bad.any() else Misfits()
 
     cells = chunk.columns[name]
     point = comma = read_numbers(cells)
@@ -72,7 +68,7 @@ def _tally(name: str, chunk: Chunk) -> Tally:
         int((np.isnan(point.values) & ~point.bad).sum()),
         misfits(point.bad),
         misfits(comma.bad),
-        chunk.quote(name, int(differ.argmax())) if differ.any() else None,
+        str(chunk.first(name, differ)) if differ.any() else None,
         len(distinct) > 20 and (len(distinct) > 0.1 * len(values)),
         counts
         and bool(ID_NAME.search(name) or (len(values) > 9 and np.ptp(values) < 1.2 * len(values))),

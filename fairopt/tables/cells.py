@@ -1,17 +1,35 @@
-"""What every reader produces: chunks of named columns that remember where each row came from."""
+"""What every reader produces: chunks of named columns that remember where each row came from.
+
+A column of cells is an Arrow array of one of three kinds:
+
+- numbers;
+- text, which may spell numbers or dates;
+- *pairs* of `text` and `number`, where one alone would lose something. A workbook's column can
+  hold stored numbers beside text, and a decimal has more digits than a float. `number` is null
+  where the cell is only text.
+"""
 
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairopt.data.types import Array
 from fairopt.errors import InputError, listing, unknown
+from fairopt.tables.messages import Message
+
+Cells: TypeAlias = Any  # an Arrow array, as described above
+
+QUOTED_LENGTH = 60  # characters of a cell that a message shows
+#: Floats in this range may be codes, so they are written in digits. Arrow would use an exponent.
+CODE_RANGE = (1e10, 1e21)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,40 +40,81 @@ class Dialect:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    header_row: int | None = None
+    header_row: int | None = None  # counted from 1; 0 says that there is no header
     skip_footer: int | None = None
 
 
-class Chunk(NamedTuple):
-    """Arrow arrays of text or numbers. `rows` are numbered as a spreadsheet would."""
+class Cell(NamedTuple):
+    """One cell, as an example in a message."""
 
-    columns: dict[str, Any]
+    place: str
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.place} has {self.text[:QUOTED_LENGTH]!r}"
+
+
+class Chunk(NamedTuple):
+    """Some of a table's rows.
+
+    `rows` numbers them as a spreadsheet would, or from 0 in a data frame. `notes` are warnings
+    from reading them. Notes travel with the rows because those may be read many times, and on
+    another machine, while the user should hear each note once.
+    """
+
+    columns: dict[str, Cells]
     rows: Array
     source: str
+    notes: tuple[Message, ...] = ()
 
-    def place(self, name: str, index: int) -> str:
-        return f"{self.source}, row {self.rows[index]}, column {name!r}"
+    def cell(self, name: str, index: int) -> Cell:
+        """The cell at a position in a column."""
+        text = as_text(self.columns[name][index : index + 1])[0].as_py()
+        return Cell(f"{self.source}, row {self.rows[index]}, column {name!r}", text)
 
-    def quote(self, name: str, index: int) -> str:
-        return f"{self.place(name, index)} has {str(self.columns[name][index].as_py())[:60]!r}"
+    def first(self, name: str, among: Array) -> Cell:
+        """The first cell of a column at which a mask is true."""
+        return self.cell(name, int(among.argmax()))
 
     def only(self, keep: Array) -> Chunk:
+        """The rows at which a mask is true."""
         if keep.all():
             return self
-        mask = pa.array(keep)
-        columns = {name: cells.filter(mask) for name, cells in self.columns.items()}
-        return Chunk(columns, self.rows[keep], self.source)
+        positions = np.flatnonzero(keep)
+        columns = {name: cells.take(positions) for name, cells in self.columns.items()}
+        return self._replace(columns=columns, rows=self.rows[keep])
 
 
-class Table(NamedTuple):
-    """Each part reads some of the chunks, afresh at every call and in any process."""
+Part: TypeAlias = Callable[[], Iterator[Chunk]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """An opened table.
+
+    Attributes
+    ----------
+    names : the columns' names, all different.
+    parts : each reads some of the chunks, afresh at every call and in any process.
+    size : about the bytes that the cells take, or 0 if they are in memory already.
+    decimal : the mark to assume in text such as "1.234" with no other clue, or None to ask.
+    copies : for each column that was renamed because its name came twice, the first one's name.
+    stored_index : the columns in which a program stored its row index.
+    frame_index : the named levels of a pandas index, which can be asked for like columns.
+    categorical : the columns whose type says that they hold categories.
+    """
 
     names: list[str]
-    parts: list[Callable[[], Iterator[Chunk]]]
-    size: int  # about the bytes that the cells take
-    decimal: str | None = "."  # what "1.234" means with no other clue; None if it is open
+    parts: Sequence[Part]
+    size: int = 0
+    decimal: str | None = "."
+    copies: Mapping[str, str] = field(default_factory=dict)
+    stored_index: Sequence[str] = ()
+    frame_index: Sequence[str] = ()
+    categorical: Sequence[str] = ()
 
     def chunks(self) -> Iterator[Chunk]:
+        """One pass over all rows."""
         for part in self.parts:
             yield from part()
 
@@ -67,6 +126,7 @@ def tidy(text: str) -> str:
 
 
 def folded(text: str) -> str:
+    """Text for comparing, whatever its case and spaces."""
     return " ".join(unicodedata.normalize("NFKC", tidy(text)).casefold().split())
 
 
@@ -82,18 +142,72 @@ def find_column(wanted: str, names: Sequence[str]) -> str:
     return near[0]
 
 
-def as_text(cells: Any) -> Any:
-    """Cells as text, with nothing where they are null or NaN."""
-    if pa.types.is_floating(cells.type):
-        cells = pc.if_else(pc.is_nan(cells), None, cells)
-    return pc.fill_null(cells.cast(pa.string()), "")
+def distinct_names(names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Rename the repeats of a name "a" to "a.1", "a.2", as pandas does. Also give `copies`."""
+    taken = set(names)
+    seen: set[str] = set()
+    renamed, copies = [], {}
+    for name in names:
+        new, number = name, 0
+        while name in seen and new in taken:
+            number += 1
+            new = f"{name}.{number}"
+        if new != name:
+            copies[new] = name
+        seen.add(name)
+        taken.add(new)
+        renamed.append(new)
+    return renamed, copies
 
 
-def is_number(cells: Any) -> bool:
+def is_number(cells: Cells) -> bool:
+    """Whether the cells are stored as numbers."""
     return bool(pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type))
 
 
-def blank(cells: Any) -> Array:
+def is_paired(cells: Cells) -> bool:
+    """Whether the cells are pairs of text and number."""
+    return bool(pa.types.is_struct(cells.type))
+
+
+def paired(text: Cells, number: Cells, stored: Cells | None = None) -> Cells:
+    """Pairs of text and number. `stored` is the integer in which a file keeps a period."""
+    fields = {"text": text, "number": number} | ({} if stored is None else {"stored": stored})
+    return pa.StructArray.from_arrays([*fields.values()], [*fields])
+
+
+def as_text(cells: Cells) -> Cells:
+    """Cells as text, which is empty where they are null or NaN."""
+    if is_paired(cells):
+        cells = pc.struct_field(cells, "text")
+    elif pa.types.is_floating(cells.type):
+        cells = _float_text(cells)
+    return pc.fill_null(cells.cast(pa.string()), "")
+
+
+def _float_text(cells: Cells) -> Cells:
+    text = pc.if_else(pc.is_nan(cells), None, cells).cast(pa.string())
+    sizes = np.abs(to_numpy(cells))
+    is_code = (sizes >= CODE_RANGE[0]) & (sizes < CODE_RANGE[1])
+    if not is_code.any():
+        return text
+    digits = [format(Decimal(each), "f") for each in text.filter(is_code).to_pylist()]
+    return pc.replace_with_mask(text, pa.array(is_code), pa.array(digits, pa.string()))
+
+
+def to_numpy(cells: Cells) -> Array:
+    """An Arrow array in NumPy, with NaN for a null number."""
+    return cells.to_numpy(zero_copy_only=False)
+
+
+def blank(cells: Cells) -> Array:
+    """Which cells are null, NaN or nothing but spaces."""
     if is_number(cells):
-        return pc.is_null(cells, nan_is_null=True).to_numpy(zero_copy_only=False)
-    return pc.equal(pc.utf8_trim_whitespace(as_text(cells)), "").to_numpy(zero_copy_only=False)
+        return to_numpy(pc.is_null(cells, nan_is_null=True))
+    return to_numpy(pc.equal(pc.utf8_trim_whitespace(as_text(cells)), ""))
+
+
+def spellings(cells: Cells) -> tuple[list[str], Array]:
+    """The different cells as they are written, and each row's index among them."""
+    coded = as_text(cells).dictionary_encode()
+    return coded.dictionary.to_pylist(), coded.indices.to_numpy()

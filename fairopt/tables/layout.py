@@ -12,7 +12,7 @@ import numpy as np
 from fairopt.data.sizes import check_size
 from fairopt.errors import InputError, listing, warn
 from fairopt.tables.cells import Chunk, Dialect, blank, folded, tidy
-from fairopt.tables.numbers import MISSING, looks_numeric
+from fairopt.tables.numbers import MISSING_WORDS, looks_numeric
 
 MAX_TABLE_COLUMNS = 100_000
 SAMPLE = 200  # rows looked at to find the header
@@ -81,7 +81,7 @@ def _is_second_header(row: list[str], data: list[list[str]]) -> bool:
     ]
     if any(cells[0] and cells[0] in cells[1:] for cells in columns):  # it has a value of the data
         return False
-    words = [cell for cell in above if cell.lower() not in MISSING]
+    words = [cell for cell in above if cell.lower() not in MISSING_WORDS]
     alone = len(words) == sum(map(bool, row)) == 1 < len(above)  # a unit for one column only
     return (len(words) >= 2 or alone) and not any(map(looks_numeric, above))
 
@@ -164,7 +164,7 @@ def _notes_at_end(chunk: Chunk) -> int:
             others = chunk.columns[name][:index]
             if TOTALS.fullmatch(folded(text).rstrip(":")) and text not in others.to_pylist():
                 raise InputError(
-                    f"{chunk.quote(name, index)}, which looks like a row of totals. Leave it out "
+                    f"{chunk.cell(name, index)}, which looks like a row of totals. Leave it out "
                     f"with --skip-footer {notes + 1}, or keep it with --skip-footer 0."
                 )
         if notes:

@@ -3,50 +3,55 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairopt.data.types import Array
-from fairopt.tables.cells import as_text, is_number
+from fairopt.tables.cells import Cells, as_text, is_number, is_paired, to_numpy
 
-MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-", ".")
-GAPS = " \u00a0\u202f\u2009'’"  # these separate thousands under either mark
-# Each rewrite turns one way of dressing a number into the plain one.
-UNDRESS = (
+#: What programs and people write for a missing number, in lower case. None ends in a digit.
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "?", "-", ".")
+SPACERS = " \u00a0\u202f\u2009'’"  # these separate thousands under either mark
+LONGEST_NUMBER = 400  # characters; the largest float has 309 digits
+PROBE = 32  # cells tried before a whole column, because Arrow is slow to fail on many
+#: Each rewrite turns one way of dressing a number into the plain one.
+REWRITES = (
     ("^true$", "1"),
     ("^false$", "0"),
     ('^="(.*)"$', r"\1"),
     ("[−–]", "-"),
-    (f"[{GAPS}]*[$€£¥₹][{GAPS}]*", ""),
+    (f"[{SPACERS}]*[$€£¥₹][{SPACERS}]*", ""),
     (r"^\((.*)\)$", r"-\1"),
     (r"^([0-9].*)-$", r"-\1"),
     (r"^\+", ""),
-    (f"[{GAPS}]*%$", "%"),
+    (f"[{SPACERS}]*%$", "%"),
 )
 
 
-def grammar(decimal: str) -> str:
-    other = "," if decimal == "." else "."
-    grouped = f"[1-9][0-9]{{0,2}}([{other}{GAPS}][0-9]{{3}})+"
-    indian = "|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
-    return (
-        f"^-?(([0-9]+|{grouped}{indian})([{decimal}][0-9]*)?|[{decimal}][0-9]+)(e[-+]?[0-9]+)?%?$"
-    )
+def _grammar(decimal: str) -> str:
+    """The regular expression for a number with this decimal mark, after the rewrites."""
+    thousands = "," if decimal == "." else "."
+    wholes = ["[0-9]+", f"[1-9][0-9]{{0,2}}([{thousands}{SPACERS}][0-9]{{3}})+"]
+    if decimal == ".":
+        wholes.append("[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}")  # India's 12,34,567
+    digits = f"({'|'.join(wholes)})([{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"^-?({digits})(e[-+]?[0-9]+)?%?$"
 
 
-_EITHER = re.compile(f"{grammar('.')}|{grammar(',')}")
+_EITHER = re.compile(f"{_grammar('.')}|{_grammar(',')}")
 
 
-def looks_numeric(cell: Any) -> bool:
+def looks_numeric(cell: object) -> bool:
     """Whether one cell is a number under either mark."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float)
     text = cell.strip().lower()
-    for pattern, plain in UNDRESS:
+    if len(text) > LONGEST_NUMBER:
+        return False
+    for pattern, plain in REWRITES:
         text = re.sub(pattern, plain, text)
     return bool(_EITHER.match(text))
 
@@ -57,30 +62,104 @@ class Numbers(NamedTuple):
     values: Array
     bad: Array
 
+    @property
+    def missing(self) -> Array:
+        """Which cells are empty or hold a word for a missing value."""
+        return np.isnan(self.values) & ~self.bad
 
-def read_numbers(cells: Any, decimal: str = ".") -> Numbers:
-    values, bad = None, np.zeros(len(cells), bool)
+
+def read_numbers(cells: Cells, decimal: str = ".") -> Numbers:
+    """Cells as finite numbers. The mark applies to text alone, never to a stored number."""
+    if is_paired(cells):
+        return _read_pairs(cells, decimal)
     if is_number(cells):
-        values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    elif decimal == ".":
-        with suppress(pa.ArrowInvalid):
-            values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    if values is None:
-        coded = as_text(cells).dictionary_encode()
-        values, bad = (each[coded.indices.to_numpy()] for each in _parse(coded.dictionary, decimal))
-    endless = np.isinf(values)
-    return Numbers(np.where(endless, np.nan, values) if endless.any() else values, bad | endless)
+        values = to_numpy(cells.cast(pa.float64(), safe=False))
+        numbers = Numbers(values, np.zeros(len(cells), bool))
+    else:
+        numbers = (_read_plain(cells) if decimal == "." else None) or _read_dressed(cells, decimal)
+    infinite = np.isinf(numbers.values)
+    if not infinite.any():
+        return numbers
+    return Numbers(np.where(infinite, np.nan, numbers.values), numbers.bad | infinite)
 
 
-def _parse(cells: Any, decimal: str) -> tuple[Array, Array]:
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC")))
-    missing = pc.is_in(text, pa.array(MISSING)).to_numpy(zero_copy_only=False)
+def missing_numbers(cells: Cells) -> Array:
+    """The same as `read_numbers(cells).missing`, without the cost of reading the numbers."""
+    if is_number(cells) or is_paired(cells):
+        return read_numbers(cells).missing
+    missing = to_numpy(cells.is_null())
+    odd = ~(_ends_in_digit(cells) | missing)
+    if odd.any():
+        missing[odd] = _read_dressed(cells.filter(odd), ".").missing
+    return missing
+
+
+def _read_pairs(cells: Cells, decimal: str) -> Numbers:
+    number = pc.struct_field(cells, "number")
+    stored = read_numbers(number)
+    written = read_numbers(pc.if_else(number.is_null(), as_text(cells), None), decimal)
+    values = np.where(np.isnan(stored.values), written.values, stored.values)
+    return Numbers(values, stored.bad | written.bad)
+
+
+def _offsets(text: Cells) -> Array:
+    """Where each cell starts in an Arrow string array's bytes, and where the last one ends."""
+    return np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, 4 * text.offset)
+
+
+def _ends_in_digit(text: Cells) -> Array:
+    data = text.buffers()[2]
+    if not len(text) or data is None or not data.size:
+        return np.zeros(len(text), bool)
+    offsets = _offsets(text)
+    last = np.frombuffer(data, np.uint8)[offsets[1:] - 1]
+    return (last >= ord("0")) & (last <= ord("9")) & (offsets[1:] > offsets[:-1])
+
+
+def _read_plain(text: Cells) -> Numbers | None:
+    """The quick way: Arrow reads the cells that end in a digit. None if it cannot."""
+    present = to_numpy(text.is_valid())
+    plain = _ends_in_digit(text) & present
+    if not plain.any():
+        return None
+    # The same bytes, with the other cells marked as null.
+    validity = pa.py_buffer(np.packbits(plain, bitorder="little"))
+    buffers = [validity, pa.py_buffer(_offsets(text)), text.buffers()[2]]
+    masked = pa.Array.from_buffers(pa.string(), len(text), buffers)
+    try:
+        masked[:PROBE].cast(pa.float64())
+        values = to_numpy(masked.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    bad = np.zeros(len(text), bool)
+    odd = present & ~plain
+    if odd.any():
+        values = values.copy()  # Arrow's own memory is read-only
+        values[odd], bad[odd] = _read_dressed(text.filter(odd), ".")
+    return Numbers(values, bad)
+
+
+def _read_dressed(cells: Cells, decimal: str) -> Numbers:
+    """The general way, with regular expressions on each different cell."""
+    coded = as_text(cells).dictionary_encode()
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(coded.dictionary, "NFKC")))
+    missing = to_numpy(pc.is_in(text, pa.array(MISSING_WORDS)))
+    values = np.full(len(text), np.nan)
+    if not missing.all():
+        values[~missing] = _parse(text.filter(~missing), decimal)
+    indices = coded.indices.to_numpy()
+    return Numbers(values[indices], (np.isnan(values) & ~missing)[indices])
+
+
+def _parse(text: Cells, decimal: str) -> Array:
+    """Trimmed, lower-case text as numbers, with NaN for what is none."""
     if pc.any(pc.match_substring_regex(text, r"[^0-9.,e-]|-$")).as_py():
-        for pattern, plain in UNDRESS:
+        for pattern, plain in REWRITES:
             text = pc.replace_substring_regex(text, pattern, plain)
-    valid = pc.match_substring_regex(text, grammar(decimal))
-    percent = pc.ends_with(text, "%").to_numpy(zero_copy_only=False)
-    text = pc.replace_substring_regex(text, f"[%{',' if decimal == '.' else '.'}{GAPS}]", "")
-    text = pc.if_else(valid, pc.replace_substring(text, decimal, "."), "nan")
-    values = text.cast(pa.float64()).to_numpy() / np.where(percent, 100, 1)
-    return values, ~(missing | valid.to_numpy(zero_copy_only=False))
+    valid = pc.match_substring_regex(text, _grammar(decimal))
+    text = pc.if_else(valid, text, "nan")
+    percent = to_numpy(pc.ends_with(text, "%"))
+    thousands = "," if decimal == "." else "."
+    text = pc.replace_substring_regex(text, f"[%{thousands}{SPACERS}]", "")
+    text = pc.replace_substring(text, decimal, ".")
+    return to_numpy(text.cast(pa.float64())) / np.where(percent, 100, 1)
