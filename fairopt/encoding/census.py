@@ -15,8 +15,7 @@ from fairopt.encoding.features import Encoding, Feature, gaps
 from fairopt.encoding.roles import Plan
 from fairopt.encoding.survey import Tally, is_text
 from fairopt.errors import InputError, listing, warn
-from fairopt.tables.cells import Chunk
-from fairopt.tables.layout import check_repeats
+from fairopt.tables.cells import Chunk, check_repeats
 
 SUMS = re.compile(r"(grand |sub-?)?totals?|all", re.IGNORECASE)
 MAX_ONE_HOT = 5000

@@ -14,8 +14,7 @@ from fairopt.data.types import Array
 from fairopt.encoding.categories import Grouping, level_of, spellings
 from fairopt.encoding.survey import Tally, decimal_marks, is_text, merge_surveys, survey
 from fairopt.errors import InputError
-from fairopt.tables.cells import Chunk, Dialect, Table, find_column
-from fairopt.tables.layout import check_repeats
+from fairopt.tables.cells import Chunk, Dialect, Table, check_repeats, find_column
 from fairopt.tables.numbers import read_numbers
 
 

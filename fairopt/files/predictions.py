@@ -22,8 +22,7 @@ from fairopt.encoding.roles import split_columns
 from fairopt.encoding.survey import decimal_marks, merge_surveys, survey
 from fairopt.errors import InputError, warn
 from fairopt.lowrank.solution import LowRankSolution
-from fairopt.tables.cells import Chunk, Dialect, as_text, find_column
-from fairopt.tables.layout import check_repeats
+from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats, find_column
 from fairopt.tables.numbers import looks_numeric
 from fairopt.tables.opening import open_table
 

@@ -12,6 +12,7 @@ A column of cells is an Arrow array of one of three kinds:
 from __future__ import annotations
 
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -140,6 +141,12 @@ def find_column(wanted: str, names: Sequence[str]) -> str:
     if not near:
         raise unknown("column", wanted, names)
     return near[0]
+
+
+def check_repeats(names: Sequence[str], what: str) -> None:
+    """Refuse a list that has a column's name twice."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{what} repeats the column name {listing(repeated)}. Rename one.")
 
 
 def distinct_names(names: Sequence[str]) -> tuple[list[str], dict[str, str]]:

@@ -2,81 +2,174 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import gzip
+import io
+import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, cast
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
 
-from fairopt.errors import InputError, warn
+from fairopt.errors import InputError, listing
+from fairopt.tables.messages import Option, OptionError, advise
 
-MARKS = (
+ZIP = b"PK\x03\x04"
+#: The first bytes of each compressed format, and the function that opens it.
+COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+#: A workbook is a zip file too, and has one of these members.
+WORKBOOK_MEMBERS = {"[Content_Types].xml", "xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+#: The names of files that hold tables, where a folder or an archive holds other files as well.
+SUFFIXES = (
+    *(".csv", ".tsv", ".parquet", ".pq", ".feather", ".arrow", ".dta", ".jsonl", ".ndjson"),
+    *(".xlsx", ".xls", ".gz", ".bz2", ".xz", ".zip"),
+)
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+HEAD_BYTES = 2**16  # looked at to recognise a format or UTF-16
+BLOCK_BYTES = 2**22  # checked for UTF-8 at a time
+#: Not Windows-1252: a run of accented letters, a byte that it lacks, or a letter in UTF-8.
+NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
+
+
+class DecodingError(OptionError):
+    """A file's bytes are not text in the encoding that was stated or tried."""
+
+
+def is_hidden(parts: tuple[str, ...]) -> bool:
+    """Whether a path is one of those that programs leave beside the data, such as _SUCCESS."""
+    return any(part.startswith((".", "_", "~$")) for part in parts)
 
 
 @contextmanager
 def opened(path: Path, source: str) -> Iterator[IO[bytes]]:
-    """The file's bytes, unpacked if they are gzip. Faults in reading become InputError."""
+    """The file's bytes, unpacked if they are compressed. Faults in reading become InputError."""
     try:
-        with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if packed else file
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"Cannot read {source}: {getattr(error, 'strerror', None) or error}."
-        ) from None
+        with ExitStack() as stack:
+            file = stack.enter_context(path.open("rb"))
+            yield stack.enter_context(_unpacked(file, source))
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {source}: {reason}.") from None
     except UnicodeError as error:
-        raise InputError(
-            f"{source} is not in the expected encoding ({error}). Set --encoding."
+        raise DecodingError(
+            f"{source} is not in the expected encoding ({error}). Set ", Option("encoding"), "."
         ) from None
+
+
+def _unpacked(file: io.BufferedReader, source: str) -> IO[bytes]:
+    head = file.peek(HEAD_BYTES)
+    for magic, unpack in COMPRESSIONS.items():
+        if re.match(magic, head):
+            return unpack(file)
+    if not head.startswith(ZIP) or not file.seekable():
+        return file
+    try:
+        archive = zipfile.ZipFile(file)
+        if WORKBOOK_MEMBERS.isdisjoint(archive.namelist()):
+            return archive.open(_table_member(archive, source))
+    except (zipfile.BadZipFile, RuntimeError) as error:  # the latter if it needs a password
+        raise InputError(f"Cannot read {source} as a workbook or a zip file: {error}.") from None
+    file.seek(0)
+    return file
+
+
+def _members(archive: zipfile.ZipFile) -> list[str]:
+    files = [name for name in archive.namelist() if not name.endswith("/")]
+    return [name for name in files if not is_hidden(PurePosixPath(name).parts)] or files
+
+
+def _table_member(archive: zipfile.ZipFile, source: str) -> str:
+    """The archive's only file, or else the only one that is named as a table."""
+    members = _members(archive)
+    for suffixes in (SUFFIXES, (".data", ".dat"), ("",)):
+        tables = [name for name in members if name.lower().endswith(suffixes)]
+        if len(tables) == 1:
+            return tables[0]
+        if tables:
+            break
+    raise InputError(
+        f"{source} must hold one table, but it holds {listing(tables) or 'no file'}. "
+        "Unpack it, and name a file or a folder."
+    )
+
+
+def unread_members(path: Path, source: str) -> list[str]:
+    """The files that a zip archive holds beside its table."""
+    with opened(path, source) as file:
+        if not isinstance(file, zipfile.ZipExtFile):
+            return []
+        with zipfile.ZipFile(path) as archive:
+            return [name for name in _members(archive) if name != file.name]
+
+
+def is_packed(file: IO[bytes]) -> bool:
+    """Whether `opened` is unpacking this file."""
+    return not isinstance(file, io.BufferedReader)
 
 
 def detect_encoding(path: Path, source: str, stated: str | None = None) -> str:
+    """The file's character encoding. Without a byte-order mark, all of it is checked as UTF-8."""
     if stated is not None:
         try:
             "a".encode(stated)
         except LookupError:
-            raise InputError(f"Unknown --encoding {stated!r}. Try utf-8 or cp1252.") from None
+            raise OptionError(
+                "Unknown ", Option("encoding", stated), ". Try utf-8 or cp1252."
+            ) from None
         return stated
     with opened(path, source) as file:
-        head = file.read(2**16)
-        for mark, name in MARKS:
-            if head.startswith(mark):
+        block = file.read(HEAD_BYTES)
+        for mark, name in BYTE_ORDER_MARKS:
+            if block.startswith(mark):
                 return name
-        if b"\0" in head.rstrip(b"\0"):
-            even, odd = head[::2].count(0), head[1::2].count(0)
-            if max(even, odd) < len(head) / 5 or min(even, odd) > len(head) / 20:
-                raise InputError(f"{source} holds NUL bytes, so it is not a text table.")
-            return "utf-16-be" if even > odd else "utf-16-le"
-        decoder, block = codecs.getincrementaldecoder("utf-8")(), head
+        if b"\0" in block.rstrip(b"\0"):
+            return _unmarked_utf16(block, source)
+        decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while block:
                 decoder.decode(block)
-                block = file.read(2**22)
+                block = file.read(BLOCK_BYTES)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError as error:
             return _code_page(error.object, source)
     return "utf-8"
 
 
+def _unmarked_utf16(head: bytes, source: str) -> str:
+    """In UTF-16 a digit or a Latin letter has one zero byte, always on the same side."""
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    many_on_one_side = max(even, odd) >= len(head) / 5
+    few_on_the_other = min(even, odd) <= len(head) / 20
+    if not (many_on_one_side and few_on_the_other):
+        raise InputError(f"{source} holds NUL bytes, so it is not a text table.")
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
 def _code_page(data: bytes, source: str) -> str:
-    """Western text has its accented letters alone or in pairs, and none of cp1252's gaps."""
-    if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]", data):
-        raise InputError(
-            f"{source} is neither UTF-8 nor Windows-1252 throughout. Name its code page with "
-            "--encoding, such as cp1251, shift_jis or mac_roman."
+    if NOT_WESTERN.search(data):
+        raise DecodingError(
+            f"{source} is neither UTF-8 nor Windows-1252 throughout. Name its code page with ",
+            Option("encoding"),
+            ", such as cp1251, shift_jis or mac_roman.",
         )
-    warn(
-        f"{source} is not UTF-8, so it is read as Windows-1252. "
-        "If accents look wrong, set --encoding."
+    advise(
+        f"{source} is not UTF-8, so it is read as Windows-1252. If accents look wrong, set ",
+        Option("encoding"),
+        ".",
     )
     return "cp1252"
 
@@ -87,7 +180,5 @@ def read_text(path: Path) -> str:
         encoding = detect_encoding(path, str(path))
         with opened(path, str(path)) as file:
             return file.read().decode(encoding).lstrip("\ufeff")
-    except InputError as error:
-        if "--encoding" in str(error):
-            raise InputError(f"{path} is in an unknown encoding. Save it as UTF-8.") from None
-        raise
+    except DecodingError:
+        raise InputError(f"{path} is in an unknown encoding. Save it as UTF-8.") from None

@@ -1,8 +1,13 @@
-"""Parquet files, a row group at a time."""
+"""Formats that store each column's type: Parquet, Feather, Stata and JSON Lines."""
 
 from __future__ import annotations
 
+import io
+import json
+import struct
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,50 +16,117 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fairopt.errors import InputError
-from fairopt.tables.cells import Chunk, Table, is_number, tidy
-from fairopt.tables.layout import check_repeats
+from fairopt.errors import InputError, warn
+from fairopt.tables.cells import Chunk, Part, Table, distinct_names, tidy
+from fairopt.tables.conversion import from_arrow, from_objects
+from fairopt.tables.decoding import detect_encoding, is_packed, opened
+from fairopt.tables.formats.frames import CHUNK_CELLS, open_frame, stored_index
 
-BATCH = 2**21  # cells read at a time
+#: What Arrow and pandas raise on a damaged file.
+DAMAGE = (pa.ArrowException, OSError, ValueError, KeyError, IndexError, StopIteration, struct.error)
+
+
+@contextmanager
+def _reading(source: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(f"Cannot read {source} as {kind}: {error}") from None
+
+
+def _seekable(path: Path, source: str) -> Any:
+    """The path, or the unpacked bytes of a compressed file."""
+    with opened(path, source) as file:
+        return io.BytesIO(file.read()) if is_packed(file) else path
 
 
 def open_parquet(path: Path, source: str) -> Table:
+    """Each row group is a part."""
+    content = _seekable(path, source)
+    with _reading(source, "Parquet"), pq.ParquetFile(content) as file:
+        metadata, schema = file.metadata, file.schema_arrow
+    names, copies = distinct_names([*map(tidy, schema.names)])
+    parts: list[Part] = []
+    first_row = 1
+    for group in range(metadata.num_row_groups):
+        parts.append(partial(_read_row_group, content, source, names, group, first_row))
+        first_row += metadata.row_group(group).num_rows
+    size = 8 * metadata.num_rows * len(names)
+    return Table(names, parts, size, copies=copies, stored_index=stored_index(schema.names, schema))
+
+
+def _read_row_group(
+    content: Any, source: str, names: list[str], group: int, first_row: int
+) -> Iterator[Chunk]:
+    options = {"buffer_size": 2**16, "pre_buffer": False}  # so that a large group is streamed
+    with _reading(source, "Parquet"), pq.ParquetFile(content, **options) as file:
+        for batch in file.iter_batches(max(CHUNK_CELLS // len(names), 1), [group]):
+            cells = map(from_arrow, batch.columns, batch.schema)
+            rows = np.arange(len(batch)) + first_row
+            yield Chunk(dict(zip(names, cells, strict=True)), rows, source)
+            first_row += len(batch)
+
+
+def open_feather(path: Path, source: str) -> Table:
+    """Read a Feather file, which is Arrow's own format, into memory."""
+    import pyarrow.feather
+
+    with _reading(source, "Feather"):
+        table = pyarrow.feather.read_table(_seekable(path, source))
+    return open_frame(table, source, first_row=1)
+
+
+def open_stata(path: Path, source: str) -> Table:
+    """Read a Stata file into memory. A value with a label is read as the label."""
+    import pandas as pd
+
+    with _reading(source, "a Stata file"):
+        try:
+            frame = pd.read_stata(_seekable(path, source))
+        except ValueError:  # pandas refuses two values with one label
+            frame = pd.read_stata(_seekable(path, source), convert_categoricals=False)
+            warn(f"{source}: its value labels cannot be used, so their numbers are read.")
+    table = open_frame(frame, source, first_row=1)
+    # Stata also labels single values of a measurement, so a label does not make a category.
+    labelled = [name for name in table.categorical if _is_fully_labelled(frame[name])]
+    index = ["index"] if table.names[:1] == ["index"] else []  # as pandas stores it
+    return replace(table, categorical=labelled, stored_index=index)
+
+
+def _is_fully_labelled(series: Any) -> bool:
+    return all(isinstance(category, str) for category in series.cat.categories)
+
+
+def open_json_lines(path: Path, source: str, stated_encoding: str | None) -> Table:
+    """Read one JSON object a line into memory. A key that a line lacks is a missing value.
+
+    Arrow's reader is of no use here: it rounds long codes, and refuses a column of mixed types.
+    """
+    encoding = detect_encoding(path, source, stated_encoding)
+    with opened(path, source) as file:
+        lines = enumerate(io.TextIOWrapper(file, encoding), 1)
+        records = {
+            row: _record(line, f"{source}, row {row}") for row, line in lines if line.strip()
+        }
+    keys = list(dict.fromkeys(key for record in records.values() for key in record))
+    names, copies = distinct_names([*map(tidy, keys)])
+    columns = {
+        name: from_objects([record.get(key) for record in records.values()])
+        for name, key in zip(names, keys, strict=True)
+    }
+    chunks = [Chunk(columns, np.array([*records]), source)]
+    return Table(names, [chunks.__iter__], copies=copies)
+
+
+def _record(line: str, place: str) -> dict[str, Any]:
     try:
-        with pq.ParquetFile(path) as file:
-            meta, stored = file.metadata, file.schema_arrow.names
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"Cannot read {source} as Parquet: {error}") from None
-    stored = [name for name in stored if not name.startswith("__index_level_")]
-    check_repeats([*map(tidy, stored)], source)
-    firsts = np.cumsum([1, *(meta.row_group(i).num_rows for i in range(meta.num_row_groups))])
-    parts: list[Any] = [
-        partial(_read, path, source, stored, i, int(first)) for i, first in enumerate(firsts[:-1])
-    ]
-    return Table([*map(tidy, stored)], parts, 8 * meta.num_rows * len(stored))
-
-
-def _read(path: Path, source: str, names: list[str], group: int, first: int) -> Iterator[Chunk]:
-    try:
-        with pq.ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file:
-            for batch in file.iter_batches(max(BATCH // len(names), 1), [group]):
-                columns = {tidy(name): plain(batch[name]) for name in names}
-                yield Chunk(columns, np.arange(len(batch)) + first, source)
-                first += len(batch)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"Cannot read {source} as Parquet: {error}") from None
-
-
-def plain(cells: Any) -> Any:
-    """Any Arrow array as numbers or as text."""
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.dictionary_decode()
-    if pa.types.is_decimal(cells.type) or pa.types.is_float16(cells.type):
-        return cells.cast(pa.float64())
-    if is_number(cells):
-        return cells
-    try:
-        return cells.cast(pa.string())
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        return pa.array(
-            [None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string()
+        record = json.loads(line.lstrip("\ufeff"))
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict):
+        raise InputError(
+            f"{place} is not one whole JSON object. Save a JSON table as JSON Lines, one row a line."
         )
+    return record
