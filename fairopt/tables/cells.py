@@ -183,6 +183,13 @@ def paired(text: Cells, number: Cells, stored: Cells | None = None) -> Cells:
     return pa.StructArray.from_arrays([*fields.values()], [*fields])
 
 
+def stored_integers(cells: Cells) -> Cells | None:
+    """The integers in which the file keeps these cells, if they are periods or durations."""
+    if is_paired(cells) and cells.type.get_field_index("stored") >= 0:
+        return pc.struct_field(cells, "stored")
+    return None
+
+
 def as_text(cells: Cells) -> Cells:
     """Cells as text, which is empty where they are null or NaN."""
     if is_paired(cells):

@@ -7,7 +7,6 @@ other cells of the column may have settled.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Literal, TypeAlias
 
@@ -34,7 +33,6 @@ MONTHS = {
     for letters in (3, 4, len(name))
 }
 
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)")
 _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _MONTH, _MONTH_NAME = r"(?P<month>\d\d?)", r"(?P<name>[a-z]{3,9})\.?"
 _TIME = (
@@ -97,10 +95,13 @@ def date_text(moment: datetime) -> str:
     return moment.isoformat(" ").removesuffix(" 00:00:00")
 
 
-def possible_orders(texts: Iterable[str]) -> frozenset[DateOrder]:
+def date_orders(texts: Cells) -> frozenset[DateOrder]:
     """The orders under which every text is a date. None is among them if no order is needed."""
     orders = set(ORDERS)
-    for text in texts:
+    if _iso_days(texts) is not None:
+        return frozenset(orders)
+    for cell in texts:
+        text = cell.as_py()
         if parse_date(text) is None:
             orders = {order for order in orders if order and parse_date(text, order)}
         if not orders:
@@ -113,7 +114,7 @@ def settled_order(orders: frozenset[DateOrder]) -> DateOrder:
     return next(iter(orders)) if len(orders) == 1 else None
 
 
-def iso_days(text: Cells) -> Array | None:
+def _iso_days(text: Cells) -> Array | None:
     """The quick way to `read_days`, if every cell is null or in ISO 8601."""
     for zone in (None, "UTC"):
         try:
@@ -129,7 +130,7 @@ def read_days(cells: Cells, order: DateOrder = None) -> Numbers:
     """Dates as days since 1970-01-01. A time without a zone is taken as UTC."""
     present = ~missing_numbers(cells)
     text = as_text(cells).filter(present)
-    days = iso_days(text)
+    days = _iso_days(text)
     if days is None:
         written, indices = spellings(text)
         days = np.array([_days(parse_date(each, order)) for each in written])[indices]

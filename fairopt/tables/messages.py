@@ -34,7 +34,8 @@ class Option(NamedTuple):
             return "`fairopt classify`" if on_command_line else '[problem] loss = "logistic"'
         if interface == "command line":
             flag = "--group" if self.name == "groups" else "--" + self.name.replace("_", "-")
-            return flag if self.value is None else f"{flag} {shlex.quote(str(self.value))}"
+            takes_no_value = self.value is None or self.value is True
+            return flag if takes_no_value else f"{flag} {shlex.quote(str(self.value))}"
         literal = json.dumps(self.value, ensure_ascii=False)
         if interface == "problem file":
             key = f"[data] {self.name}"

@@ -127,6 +127,6 @@ def _record(line: str, place: str) -> dict[str, Any]:
         record = None
     if not isinstance(record, dict):
         raise InputError(
-            f"{place} is not one whole JSON object. Save a JSON table as JSON Lines, one row a line."
+            f"{place} is not one whole JSON object. Save the table as JSON Lines: one row a line."
         )
     return record
