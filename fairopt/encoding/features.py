@@ -1,118 +1,98 @@
-"""How a table's columns become a matrix of features. It is saved with the model."""
+"""How one column becomes features: a number, or an indicator for each of its levels."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 
-from fairopt.data.block import to_dense
+from fairopt.data.sizes import check_size
 from fairopt.data.types import Array, Matrix
-from fairopt.encoding.categories import level_of, spellings
-from fairopt.encoding.survey import decimal_marks, survey
-from fairopt.errors import InputError, listing
-from fairopt.tables.cells import Chunk, blank, find_column, tidy
-from fairopt.tables.conversion import from_arrow
-from fairopt.tables.numbers import read_numbers
+from fairopt.encoding.categories import find_levels
+from fairopt.encoding.parsers import Parser
+from fairopt.tables.cells import Cells, spellings
+from fairopt.tables.dates import DateOrder
+
+MISSING_LEVEL = "(missing)"
+UNSEEN, GAP = -1, -2  # codes of cells that have no level
+MAX_AVERAGED = 200_000_000  # entries of the rows that hold every level's share: about 3 GB
 
 
 class Feature(NamedTuple):
-    """One indicator for each of `levels`, or else the number `(cell - center) / scale`."""
+    """One indicator for each of `levels`, or else the number ``(cell - center) / scale``.
+
+    Attributes
+    ----------
+    timestamp : the cell is a date, and its number is the days since 1970.
+    date_order : how the training table wrote dates such as 01/02/2024.
+    time_span : the training table stored the column as periods or durations.
+    median : what a missing number is read as, if the model imputes.
+    flagged : the number is followed by an indicator of its being missing.
+    shares : each level's share of the training rows. A model from version 0.1.0 has none.
+    """
 
     column: str
     levels: tuple[str, ...] | None = None
     center: float = 0.0
     scale: float = 1.0
+    timestamp: bool = False
+    date_order: DateOrder = None
+    time_span: bool = False
+    median: float | None = None
+    flagged: bool = False
+    shares: tuple[float, ...] | None = None
 
     @property
     def names(self) -> list[str]:
-        if self.levels is None:
-            return [self.column]
-        return [f"{self.column}={level}" for level in self.levels]
-
-
-@dataclass(frozen=True)
-class Encoding:
-    features: tuple[Feature, ...]
+        """The names of the matrix columns that this column becomes."""
+        if self.levels is not None:
+            return [f"{self.column}={level}" for level in self.levels]
+        return [self.column, f"{self.column}={MISSING_LEVEL}"][: self.width]
 
     @property
-    def names(self) -> list[str]:
-        return [name for feature in self.features for name in feature.names]
+    def width(self) -> int:
+        """The number of `names`."""
+        return 1 + self.flagged if self.levels is None else len(self.levels)
 
-    @property
-    def numeric(self) -> list[str]:
-        return [feature.column for feature in self.features if feature.levels is None]
+    def filled(self, values: Array) -> Array:
+        """Numbers with the median in their gaps, if there is a median."""
+        return values if self.median is None else np.where(np.isnan(values), self.median, values)
 
-    @property
-    def is_sparse(self) -> bool:
-        return len(self.names) > max(200, 10 * len(self.features))
+    def from_numbers(self, values: Array) -> Array:
+        """The features, (rows, width), of a numeric column."""
+        scaled = (self.filled(values) - self.center) / self.scale
+        return np.column_stack([scaled, np.isnan(values)]) if self.flagged else scaled[:, None]
 
-    def matrix(self, chunk: Chunk, marks: Mapping[str, str]) -> Matrix:
-        """The features of rows with no missing cell. Mostly indicators make a sparse matrix."""
-        n, count, width = len(chunk.rows), len(self.features), len(self.names)
-        values, places, first = np.ones((count, n)), np.zeros((count, n), np.int32), 0
-        for j, feature in enumerate(self.features):
-            cells = chunk.columns[feature.column]
-            if feature.levels is None:
-                numbers = read_numbers(cells, marks[feature.column]).values
-                values[j], places[j] = (numbers - feature.center) / feature.scale, first
-            else:
-                places[j] = first + _codes(chunk, feature.column, feature.levels)
-            first += len(feature.names)
-        if width == count:
-            return np.ascontiguousarray(values.T)
-        matrix = sparse.csr_array(
-            (values.T.ravel(), places.T.ravel(), count * np.arange(n + 1)), (n, width)
+    def codes(self, cells: Cells, parser: Parser) -> Array:
+        """Each cell's position among the levels, or else UNSEEN or GAP."""
+        levels = self.levels or ()
+        written, indices = spellings(cells)
+        is_gap = np.array([*map(parser.is_gap, written)], bool)
+        present = [cell for cell, gap in zip(written, is_gap, strict=True) if not gap]
+        codes = np.full(
+            len(written), levels.index(MISSING_LEVEL) if MISSING_LEVEL in levels else GAP
         )
-        return matrix if self.is_sparse else matrix.toarray()
+        codes[~is_gap] = find_levels(present, levels, parser.date_order)
+        return codes[indices]
 
-    def from_frame(self, frame: Any, /) -> Array:
-        """The features of a data frame that has the table's columns."""
-        by_name = {tidy(str(name)): name for name in frame.columns}
-        columns = {}
-        for feature in self.features:
-            cells = list(frame[by_name[find_column(feature.column, [*by_name])]])
-            try:
-                columns[feature.column] = from_arrow(pa.array(cells, from_pandas=True))
-            except pa.ArrowException:
-                columns[feature.column] = pa.array(map(str, cells), pa.string())
-        chunk = Chunk(columns, np.arange(len(frame)), "X")
-        marks = decimal_marks(survey(self.numeric, chunk), None, ".")
-        gaps(chunk, [*columns], marks, "")
-        return to_dense(self.matrix(chunk, marks))
+    def from_codes(self, codes: Array) -> Matrix:
+        """Sparse indicators, (rows, width). A row with no level holds every level's share.
 
-
-def _codes(chunk: Chunk, name: str, levels: tuple[str, ...]) -> Array:
-    written, indices = spellings(chunk.columns[name])
-    known = {tidy(level): code for code, level in enumerate(levels)}
-    for level, code in [*known.items()]:
-        if level.lower() in ("true", "false"):  # each program has its own spelling
-            known = dict.fromkeys((level.lower(), level.upper(), level.title()), code) | known
-    codes = np.array([known.get(level_of(cell), -1) for cell in written], int)[indices]
-    if (codes < 0).any():
-        raise InputError(
-            f"{chunk.cell(name, int(codes.argmin()))}, a category that the model has not seen. "
-            f"It knows {listing(levels, 10)}."
+        A linear model then gives that row the mean effect of the levels over the training rows.
+        All zeros would not do: with an intercept, the effects are known only up to a constant.
+        """
+        known = codes >= 0
+        row_starts = np.append(0, np.cumsum(known))
+        shape = (len(codes), self.width)
+        indicators = sparse.csr_array((np.ones(row_starts[-1]), codes[known], row_starts), shape)
+        if known.all():
+            return indicators
+        check_size(
+            f"numbers for the rows with a new category in {self.column!r}",
+            int((~known).sum()) * self.width,
+            MAX_AVERAGED,
+            "Give fewer rows at a time.",
         )
-    return codes
-
-
-def gaps(chunk: Chunk, names: list[str], marks: Mapping[str, str], advice: str | None) -> Array:
-    """The rows that miss a value. Given `advice`, any such row is an error that ends with it.
-
-    Columns in `marks` are numbers. In the others only an empty cell is missing, and "NA" is a name.
-    """
-    lacking = np.zeros(len(chunk.rows), bool)
-    for name in names:
-        cells = chunk.columns[name]
-        absent = (
-            np.isnan(read_numbers(cells, marks[name]).values) if name in marks else blank(cells)
-        )
-        if advice is not None and absent.any():
-            raise InputError(f"{chunk.first(name, absent).place} has a missing value.{advice}")
-        lacking |= absent
-    return lacking
+        shares = np.array([self.shares or [1 / self.width] * self.width])
+        return indicators + sparse.csr_array(~known[:, None] * 1.0) @ sparse.csr_array(shares)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,70 +18,121 @@ from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.sources.distributed import OnWorkers, require_dask
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.sources.streaming import Streamed
-from fairopt.encoding.census import (
-    encoding_of,
-    merge_censuses,
-    report_dropped,
-    take_census,
-    warn_about_columns,
-)
-from fairopt.encoding.features import Encoding, Feature, gaps
-from fairopt.encoding.roles import Plan, Roles, find_numbers, plan_of
-from fairopt.errors import InputError, unknown
-from fairopt.tables.cells import Chunk, Table
+from fairopt.data.types import Array, Matrix
+from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_averaged
+from fairopt.encoding.fitting import fit_encoding
+from fairopt.encoding.passes.levels import collect_levels, rows_to_keep, warn_about_levels
+from fairopt.encoding.passes.types import infer_types
+from fairopt.encoding.roles import Columns, Roles, assign_roles, check_roles
+from fairopt.encoding.source import describe_source, report_dropped
+from fairopt.errors import InputError
+from fairopt.tables.cells import Chunk, Dialect, Part, Table
+from fairopt.tables.formats.frames import open_frame
+from fairopt.tables.messages import Option, OptionError
 from fairopt.tables.opening import open_table
 
 STREAM_FROM = 2**26  # bytes of cells from which a table is read again for each pass
 KEEP_UP_TO = 250_000_000  # numbers that are held in memory for a method that reads rows again
 
+#: Gets the rows read in the present pass, and their total once it is known.
+Progress: TypeAlias = Callable[[int, int | None], object]
 
-def load_table(
-    name: str,
+
+def load_data(
+    source: Any,
     roles: Roles,
     *,
     keep_rows: bool = False,
     on_dask: bool = False,
-    progress: Callable[[int, int | None], object] | None = None,
-) -> tuple[GroupedData, Encoding]:
-    """A large table is streamed, unless `keep_rows` asks for memory and the rows fit.
+    progress: Progress | None = None,
+    encoding: Encoding | None = None,
+    unseen: str = "error",
+) -> GroupedData:
+    """Read a path or a data frame, with a model's `encoding` or else with one made for it.
 
-    `progress` gets the rows read in the present pass, and their total once it is known.
+    A large file is streamed, unless its features are sparse or `keep_rows` asks for memory, and
+    the rows fit there.
     """
-    if roles.missing not in ("error", "drop"):
-        raise unknown("choice for --missing:", roles.missing, ["error", "drop"])
-    wanted = [*roles.groups, *(text.rpartition(":")[0] for text in roles.groups), *roles.features]
-    table = open_table(name, [*filter(None, [*wanted, roles.target, roles.weight])], roles)
-    plan, chunks = plan_of(roles, table.names), _partitions(table, name, on_dask, progress)
-    plan, tallies = find_numbers(plan, roles, table, chunks)
-    n_rows = next(iter(tallies.values())).rows
-    census = chunks.fold(
-        partial(take_census, plan, tallies, roles.missing == "drop"), merge_censuses
-    )
-    report_dropped(census, tallies, n_rows)
-    encoding = encoding_of(plan, census)
-    warn_about_columns(plan, census, tallies)
-    stored = n_rows * (len(plan.features) if encoding.is_sparse else len(encoding.names))
-    in_memory = not on_dask and (not chunks.elsewhere or (keep_rows and stored <= KEEP_UP_TO))
+    check_roles(roles)
+    check_unseen(unseen)
+    file = os.fspath(source) if isinstance(source, str | os.PathLike) else None
+    table = _open(source, file, roles, encoding)
+    chunks = _partitions(table, file or "The table", on_dask, progress)
+    if encoding is None:
+        columns = infer_types(assign_roles(roles, table), roles, table, chunks)
+    else:
+        columns = encoding.find_columns(table, chunks, roles)
+    contents = collect_levels(columns, roles.missing, chunks)
+    record = describe_source(file, columns, roles, contents)
+    report_dropped(record, contents)
+    if encoding is None:
+        encoding = fit_encoding(columns, roles, contents, chunks)
+        encoding = replace(encoding, suffix=file and Path(file).suffix.lower())
+        warn_about_levels(columns, contents)
+    elif encoding.imputes or unseen == "average":
+        count = partial(_count_averaged, columns, roles.missing, encoding)
+        report_averaged(chunks.fold(count, lambda parts: sum(parts, Counter())))
 
-    def load(encoding: Encoding) -> GroupedData:
-        parts = chunks.map(partial(_encode, plan, encoding, bool(census.dropped)))
-        if in_memory:
-            rows: Partitions[Block] = InMemory(_to_block(parts.fold(lambda p: [p], _chain)))
-        else:
-            rows = parts.map(_one_block)
-        data = assemble(rows, None, roles.overlapping, encoding.names)
-        data.encoding = encoding
-        return data
+    parts = chunks.map(partial(_encode, columns, roles.missing, encoding, unseen))
+    stored = record.rows.read * (len(encoding.features) if encoding.is_sparse else encoding.width)
+    wants_rows = (keep_rows or encoding.is_sparse) and stored <= KEEP_UP_TO
+    if columns.prediction is not None or (not on_dask and (wants_rows or not chunks.elsewhere)):
+        rows = _Rows.stacked(parts.fold(lambda part: [part], _chain))
+        blocks: Partitions[Block] = InMemory(rows.blocks())
+        record = replace(record, kept_rows=np.flatnonzero(rows.kept), predictions=rows.predictions)
+    else:
+        blocks = parts.map(_Rows.blocks)
+    data = assemble(blocks, None, roles.overlapping, encoding.names)
+    data.encoding, data.source, data.classes = encoding, record, columns.classes
+    return data
 
-    data = load(encoding)
-    if roles.standardize:
-        encoding = _standardized(encoding, data)
-        data = load(encoding)
-    return data, encoding
+
+def reload_data(source: Any, encoding: Encoding, **stated: Any) -> GroupedData:
+    """Read a model's training table again, as it was read then but for the `stated` roles."""
+    # Version 0.1.0 kept no roles, and read "NA" as a label.
+    roles = encoding.roles or Roles(na_is_label=True)
+    if not isinstance(source, str | os.PathLike) or Path(source).suffix.lower() != encoding.suffix:
+        roles = without_dialect(roles)
+    roles = replace(roles, **stated)
+    if not roles.groups:
+        raise OptionError(
+            "The model does not record how its table was read. Name the columns again, with ",
+            Option("groups"),
+            " and any ",
+            Option("target"),
+            ".",
+        )
+    return load_data(source, roles, keep_rows=True, encoding=encoding)
+
+
+def without_dialect(roles: Roles) -> Roles:
+    """The roles of the columns, without what was said about one file's layout."""
+    return replace(roles, **dict.fromkeys(field.name for field in fields(Dialect)))  # type: ignore[arg-type]
+
+
+def load_table(name: str, roles: Roles, **options: Any) -> tuple[GroupedData, Encoding]:
+    """`load_data`, with the encoding beside the data."""
+    data = load_data(name, roles, **options)
+    return data, data.encoding
+
+
+def _open(source: Any, file: str | None, roles: Roles, encoding: Encoding | None) -> Table:
+    if file is not None:
+        table = open_table(file, [*roles.named, *(encoding.columns if encoding else ())], roles)
+    else:
+        for field in fields(Dialect):
+            if field.name != "decimal" and getattr(roles, field.name) is not None:
+                raise OptionError(Option(field.name), " is for files, not for data frames.")
+        table = (encoding.open_frame if encoding else open_frame)(source, "The table")
+    if encoding is None:
+        return table
+    if roles.missing == "impute" and not encoding.imputes:
+        raise OptionError("The model was not fitted with ", Option("missing", "impute"), ".")
+    return encoding.prepare(table)
 
 
 def _partitions(
-    table: Table, name: str, on_dask: bool, progress: Callable[[int, int | None], object] | None
+    table: Table, name: str, on_dask: bool, progress: Progress | None
 ) -> Partitions[Chunk]:
     if on_dask:
         read = require_dask().delayed(_all_chunks)
@@ -93,66 +147,70 @@ def _partitions(
             if progress is not None:
                 progress(seen, total)
             yield chunk
-        if not seen or total not in (None, seen):
-            raise InputError(
-                f"{name} changed while it was read." if seen else f"{name} has no rows."
-            )
+        if not seen:
+            raise InputError(f"{name} has no rows.")
+        if total not in (None, seen):
+            raise InputError(f"{name} changed while it was read.")
         total = seen
 
     return Streamed(chunks) if table.size >= STREAM_FROM else InMemory(list(chunks()))
 
 
-def _all_chunks(part: Callable[[], Iterator[Chunk]]) -> list[Chunk]:
+def _all_chunks(part: Part) -> list[Chunk]:
     return list(part())
 
 
-def _encode(plan: Plan, encoding: Encoding, drop: bool, chunk: Chunk) -> list[tuple[Any, ...]]:
-    """The arguments of `Block.of`, unless no row is left."""
-    if drop:
-        chunk = chunk.only(~gaps(chunk, plan.used, plan.marks, None))
-    if not len(chunk.rows):
-        return []
-    y, weights = (
-        plan.numbers(chunk, name) if name else None for name in (plan.target, plan.weight)
-    )
-    if plan.weight and weights is not None and weights.min() < 0:
-        raise InputError(
-            f"{chunk.cell(plan.weight, int((weights < 0).argmax()))}, a negative weight."
+def _count_averaged(columns: Columns, missing: str, encoding: Encoding, chunk: Chunk) -> Averaged:
+    return encoding.averaged(chunk, columns, rows_to_keep(columns, missing, chunk))
+
+
+class _Rows(NamedTuple):
+    """Encoded rows. `kept` is their mask among the rows that were read."""
+
+    X: Matrix
+    labels: dict[str, Array]
+    y: Array | None
+    weights: Array | None
+    predictions: Array | None
+    kept: Array
+
+    @classmethod
+    def stacked(cls, parts: Sequence[_Rows]) -> _Rows:
+        X, labels, *vectors = zip(*parts, strict=True)
+        y, weights, predictions, kept = (
+            None if pieces[0] is None else np.concatenate(pieces) for pieces in vectors
         )
-    return [(encoding.matrix(chunk, plan.marks), y, plan.labels(chunk), weights)]
+        return cls(
+            sparse.vstack(X) if sparse.issparse(X[0]) else np.vstack(X),
+            {name: np.concatenate([each[name] for each in labels]) for name in labels[0]},
+            y,
+            weights,
+            predictions,
+            np.asarray(kept),
+        )
+
+    def blocks(self) -> list[Block]:
+        return [Block.of(self.X, self.y, self.labels, self.weights)] if self.kept.any() else []
 
 
-def _one_block(part: tuple[Any, ...]) -> list[Block]:
-    return [Block.of(*part)]
+def _encode(
+    columns: Columns, missing: str, encoding: Encoding, unseen: str, chunk: Chunk
+) -> list[_Rows]:
+    keep = rows_to_keep(columns, missing, chunk)
+    labels = {
+        name: np.array(names, object)[positions[keep]]
+        for name, (names, positions) in columns.labels(chunk).items()
+    }
+    rows = _Rows(
+        encoding.matrix(chunk, columns, keep, unseen),
+        labels,
+        columns.targets(chunk, keep),
+        None if columns.weight is None else columns.weights(chunk, keep),
+        None if columns.prediction is None else columns.numbers(chunk, columns.prediction)[keep],
+        keep,
+    )
+    return [rows]
 
 
-def _chain(lists: Sequence[list[Any]]) -> list[Any]:
+def _chain(lists: Sequence[list[_Rows]]) -> list[_Rows]:
     return [item for items in lists for item in items]
-
-
-def _to_block(parts: list[tuple[Any, ...]]) -> list[Block]:
-    X, y, labels, weights = zip(*parts, strict=True)
-    target, weight = (None if each[0] is None else np.concatenate(each) for each in (y, weights))
-    groups = {name: np.concatenate([each[name] for each in labels]) for name in labels[0]}
-    return [
-        Block.of(
-            sparse.vstack(X) if sparse.issparse(X[0]) else np.vstack(X), target, groups, weight
-        )
-    ]
-
-
-def _standardized(encoding: Encoding, data: GroupedData) -> Encoding:
-    """Give each numeric feature mean 0 and variance 1 over all rows. Indicators stay 0 and 1."""
-    moments = data.moments
-    means = moments.origin + moments.mean
-    spreads = np.linalg.norm(moments.about(moments.mean)[0], axis=0) / np.sqrt(
-        moments.weights.sum()
-    )
-    place = {name: j for j, name in enumerate(encoding.names)}
-
-    def scaled(feature: Feature) -> Feature:
-        j = place[feature.column]
-        return feature._replace(center=float(means[j]), scale=float(spreads[j]) or 1.0)
-
-    features = [each if each.levels else scaled(each) for each in encoding.features]
-    return replace(encoding, features=tuple(features))

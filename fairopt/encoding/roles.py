@@ -1,109 +1,208 @@
-"""What each of a table's columns is for."""
+"""What each of a table's columns is for: as the user states it, and as found in the table."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fairopt.data.sources.partitions import Partitions
-from fairopt.data.types import Array
-from fairopt.encoding.categories import Grouping, level_of, spellings
-from fairopt.encoding.survey import Tally, decimal_marks, is_text, merge_surveys, survey
-from fairopt.errors import InputError
-from fairopt.tables.cells import Chunk, Dialect, Table, check_repeats, find_column
-from fairopt.tables.numbers import read_numbers
+from fairopt.data.types import Array, Label
+from fairopt.encoding.categories import Grouping, find_levels
+from fairopt.encoding.parsers import Parser
+from fairopt.errors import InputError, listing
+from fairopt.tables.cells import Chunk, Dialect, Table, check_repeats, find_column, spellings
+from fairopt.tables.messages import Message, Option, OptionError
+
+MISSING_CHOICES = ("error", "drop", "impute")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Roles(Dialect):
-    """What each column is for. By default, every column with no other role is a feature."""
+    """The options of `fairopt.read`, which describes each."""
 
     groups: Sequence[str] = ()
     target: str | None = None
     weight: str | None = None
+    prediction: str | None = None
     features: Sequence[str] = ()
     drop: Sequence[str] = ()
     categorical: Sequence[str] = ()
     missing: str = "error"
+    na_is_label: bool = False
+    classify: bool | None = False
     standardize: bool = False
     overlapping: bool = False
 
+    @property
+    def named(self) -> list[str]:
+        """Texts that may be the names of columns in use. They help to find a file's header."""
+        binned = [text.rpartition(":")[0] for text in self.groups]
+        listed = [part for text in (*self.groups, *self.features) for part in text.split(",")]
+        single = [self.target, self.weight, self.prediction]
+        texts = [*self.groups, *binned, *self.features, *listed, *single]
+        return list(dict.fromkeys(filter(None, texts)))
 
-class Plan(NamedTuple):
-    """The roles by the table's own names. `marks` holds each numeric column's decimal mark."""
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """The roles by a table's own names. `infer_types` adds the `parsers` and the `classes`.
+
+    `copies` are repeats of a column in use, and must equal it. `left_out` gives the reason for
+    each column that would have been a feature, and is not.
+    """
 
     features: list[str]
-    groupings: list[Grouping]
-    target: str | None
-    weight: str | None
-    marks: dict[str, str]
+    groupings: Sequence[Grouping] = ()
+    target: str | None = None
+    weight: str | None = None
+    prediction: str | None = None
+    dropped: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    copies: Mapping[str, str] = field(default_factory=dict)
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    parsers: Mapping[str, Parser] = field(default_factory=dict)
+    classes: tuple[Label, Label] | None = None
+
+    @property
+    def never_imputed(self) -> list[str]:
+        """The columns with a role other than that of a feature."""
+        labels = [grouping.column for grouping in self.groupings]
+        names = [*labels, self.target, self.weight, self.prediction]
+        return list(dict.fromkeys(filter(None, names)))
 
     @property
     def used(self) -> list[str]:
-        names = [*self.features, *(g.column for g in self.groupings), self.target, self.weight]
-        return list(dict.fromkeys(filter(None, names)))
+        """All columns with a role."""
+        return list(dict.fromkeys([*self.features, *self.never_imputed]))
 
-    def labels(self, chunk: Chunk) -> dict[str, Array]:
-        columns = {}
-        for grouping in self.groupings:
-            if grouping.edges:
-                columns[grouping.column] = grouping.bin(self.numbers(chunk, grouping.column))
-            else:
-                written, indices = spellings(chunk.columns[grouping.column])
-                columns[grouping.column] = np.array([*map(level_of, written)], object)[indices]
-        return columns
+    def gaps(self, chunk: Chunk, names: Sequence[str], advice: Message | None = None) -> Array:
+        """The rows with a gap in these columns. Given `advice`, a gap is an error ending in it."""
+        lacking = np.zeros(len(chunk.rows), bool)
+        for name in names:
+            gaps = self.parsers[name].gaps(chunk.columns[name])
+            if advice is not None and gaps.any():
+                cell = chunk.first(name, gaps)
+                word = f" ({cell.text!r})" if cell.text.strip() else ""
+                raise OptionError(f"{cell.place} has a missing value{word}. ", *advice)
+            lacking |= gaps
+        return lacking
 
     def numbers(self, chunk: Chunk, name: str) -> Array:
-        return read_numbers(chunk.columns[name], self.marks[name]).values
+        """A numeric column, with NaN at a gap."""
+        return self.parsers[name].numbers(chunk.columns[name])
+
+    def labels(self, chunk: Chunk) -> dict[str, tuple[list[str], Array]]:
+        """Each group column's labels, with "" for a gap, and each row's position among them."""
+        return {
+            grouping.column: grouping.bins(self.numbers(chunk, grouping.column))
+            if grouping.edges
+            else self.parsers[grouping.column].levels(chunk.columns[grouping.column])
+            for grouping in self.groupings
+        }
+
+    def weights(self, chunk: Chunk, keep: Array) -> Array:
+        """The weights of the rows in a mask, which are ones if no column holds them."""
+        if self.weight is None:
+            return np.ones(int(keep.sum()))
+        weights = self.numbers(chunk, self.weight)
+        if (negative := keep & (weights < 0)).any():
+            raise InputError(f"{chunk.first(self.weight, negative)}, a negative weight.")
+        return weights[keep]
+
+    def targets(self, chunk: Chunk, keep: Array) -> Array | None:
+        """The target in the rows of a mask. The two classes become 0 and 1."""
+        if self.target is None:
+            return None
+        if self.classes is None:
+            return self.numbers(chunk, self.target)[keep]
+        parser = self.parsers[self.target]
+        if parser.is_numeric:
+            values = self.numbers(chunk, self.target)
+            codes = np.select([values == each for each in self.classes], [0, 1], -1)
+        else:
+            written, indices = spellings(chunk.columns[self.target])
+            codes = find_levels(written, [*map(str, self.classes)], parser.date_order)[indices]
+        if (other := keep & (codes < 0)).any():
+            raise InputError(
+                f"{chunk.first(self.target, other)}, but the classes are {listing(self.classes)}."
+            )
+        return codes[keep].astype(float)
 
 
-def plan_of(roles: Roles, names: list[str]) -> Plan:
-    def several(texts: Sequence[str]) -> list[str]:
-        return split_columns(texts, names)
-
-    if not roles.groups:
-        raise InputError("Name at least one --group column.")
-    texts = [part for text in roles.groups for part in ([text] if ":" in text else several([text]))]
-    groupings = [Grouping.parse(text, names) for text in texts]
-    target, weight = (text and find_column(text, names) for text in (roles.target, roles.weight))
-    grouped, dropped = [grouping.column for grouping in groupings], several(roles.drop)
-    features = several(roles.features) or [n for n in names if n not in (*grouped, target, weight)]
-    features = [name for name in features if name not in dropped]
-    check_repeats(grouped, "--group")
-    if target in features or (target is not None and target == weight):
+def assign_roles(roles: Roles, table: Table) -> Columns:
+    """Find the stated columns. By default, every column with no other role is a feature."""
+    names = table.names
+    groupings = [
+        Grouping.parse(part, names)
+        for text in roles.groups
+        for part in ([text] if ":" in text else split_columns([text], names))
+    ]
+    check_repeats([grouping.column for grouping in groupings], "The list of groups")
+    target, weight, prediction = (
+        None if text is None else find_column(text, names)
+        for text in (roles.target, roles.weight, roles.prediction)
+    )
+    columns = Columns(
+        features=split_columns(roles.features, names),
+        groupings=groupings,
+        target=target,
+        weight=weight,
+        prediction=prediction,
+        dropped=split_columns(roles.drop, names),
+        categorical=split_columns(roles.categorical, names),
+    )
+    named = {*columns.used, *columns.dropped, *columns.categorical}
+    if not columns.features:
+        columns = _with_default_features(columns, table, named)
+    features = [name for name in columns.features if name not in columns.dropped]
+    if target is not None and target in (*features, weight):
         raise InputError(f"The target {target!r} cannot also be a feature or the weight.")
     if not features:
         raise InputError("No column is left to be a feature.")
-    return Plan(features, groupings, target, weight, {})
+    columns = replace(columns, features=features)
+    copies = {
+        copy: first
+        for copy, first in table.copies.items()
+        if copy not in named and first in columns.used
+    }
+    return replace(columns, copies=copies)
+
+
+def _with_default_features(columns: Columns, table: Table, named: set[str]) -> Columns:
+    """Indexes and repeats of a column are features only if the user names them."""
+    reasons = dict.fromkeys(table.stored_index, "it is a stored row index")
+    for copy, first in table.copies.items():
+        if first not in columns.dropped:
+            reasons[copy] = f"it repeats the column {first!r}"
+    unwanted = {*table.stored_index, *table.frame_index, *table.copies} - named
+    unwanted.update(columns.never_imputed)
+    return replace(
+        columns,
+        features=[name for name in table.names if name not in unwanted],
+        left_out={name: reason for name, reason in reasons.items() if name not in named},
+    )
 
 
 def split_columns(texts: Sequence[str], names: Sequence[str]) -> list[str]:
     """Each text is one column's name, or else several with commas between."""
+    exact = set(names)
     found = []
     for text in texts:
         try:
-            found.append(find_column(text, names))
+            found.append(text if text in exact else find_column(text, names))
         except InputError:
             found += [find_column(part, names) for part in text.split(",")]
     return list(dict.fromkeys(found))
 
 
-def find_numbers(
-    plan: Plan, roles: Roles, table: Table, chunks: Partitions[Chunk]
-) -> tuple[Plan, dict[str, Tally]]:
-    tallies = chunks.fold(partial(survey, plan.used), merge_surveys)
-    forced = split_columns(roles.categorical, table.names)
-    always = {plan.target, plan.weight, *(g.column for g in plan.groupings if g.edges)}
-    numeric = {
-        name: tally
-        for name, tally in tallies.items()
-        if name in always or (name in plan.features and name not in forced and not is_text(tally))
-    }
-    optional = [name for name in plan.features if name not in always]
-    return plan._replace(
-        marks=decimal_marks(numeric, roles.decimal, table.decimal, optional)
-    ), tallies
+def check_roles(roles: Roles) -> None:
+    """Refuse options that cannot make grouped data of any table."""
+    if not roles.groups:
+        raise OptionError("Name at least one column in ", Option("groups"), ".")
+    if roles.missing not in MISSING_CHOICES:
+        raise OptionError(
+            Option("missing"), f" must be one of {listing(MISSING_CHOICES)}; got {roles.missing!r}."
+        )
+    if roles.classify and roles.target is None:
+        raise OptionError("To classify, name the column of classes in ", Option("target"), ".")

@@ -5,7 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
+from fairopt.data.labels import form_groups, label_text, sort_keys
 from fairopt.data.types import Array, Label
+from fairopt.encoding.passes.levels import Contents
+from fairopt.encoding.roles import Columns, Roles
+from fairopt.errors import InputError, listing, warn
+from fairopt.tables.messages import Option, OptionError
+
+NO_LABEL = "(no label)"
+MOST_LISTED = 20  # groups in a warning
 
 
 class RowCounts(NamedTuple):
@@ -50,6 +60,8 @@ class Source:
     kept_rows : array of int, or None
         The positions of the data's rows among those read, from 0. None unless the data are in
         memory.
+    predictions : array or None
+        The column that was named as `prediction`, in the data's rows.
     """
 
     file: str | None
@@ -61,3 +73,51 @@ class Source:
     by_group: dict[Label, RowCounts] = field(repr=False)
     left_out: dict[str, str]
     kept_rows: Array | None = field(default=None, repr=False)
+    predictions: Array | None = field(default=None, repr=False)
+
+
+def describe_source(file: str | None, columns: Columns, roles: Roles, contents: Contents) -> Source:
+    """The record of a table, with its rows counted by the groups that the data will have."""
+    keys = sort_keys(list(contents.read))
+    tallies = (contents.read, contents.dropped, contents.imputed)
+    counts = np.array([[tally[key] for tally in tallies] for key in keys])
+    labels, membership = form_groups(
+        [grouping.column for grouping in columns.groupings],
+        [tuple(part or NO_LABEL for part in key) for key in keys],
+        roles.overlapping,
+    )
+    by_group = (RowCounts(*row) for row in (membership @ counts).astype(int).tolist())
+    return Source(
+        file=file,
+        target=columns.target,
+        weight=columns.weight,
+        groups=tuple(map(str, columns.groupings)),
+        missing=roles.missing,
+        rows=RowCounts(*counts.sum(axis=0).tolist()),
+        by_group=dict(zip(labels, by_group, strict=True)),
+        left_out=dict(columns.left_out),
+    )
+
+
+def report_dropped(source: Source, contents: Contents) -> None:
+    """Warn about dropped rows, with the group that lost most. No row left is an error."""
+    read, dropped, _ = source.rows
+    if not dropped:
+        return
+    if dropped == read:
+        empty = [name for name, count in contents.gaps.items() if count == read]
+        if not empty:
+            raise InputError("Every row misses a value.")
+        raise OptionError(
+            f"Every row misses a value. Leave out {listing(empty)} with ", Option("drop"), "."
+        )
+    hit = {label_text(label): rows for label, rows in source.by_group.items() if rows.dropped}
+    counts = [f"{label}: {rows.dropped}" for label, rows in hit.items()]
+    if len(counts) > MOST_LISTED:
+        counts[MOST_LISTED:] = [f"and {len(counts) - MOST_LISTED} more groups"]
+    message = f"Dropped {dropped} of {read} rows for missing values. By group: {'; '.join(counts)}."
+    shares = {label: rows.share_dropped for label, rows in hit.items() if NO_LABEL not in label}
+    if shares:
+        most = max(shares, key=shares.__getitem__)
+        message += f" The group {most} loses the largest share of its rows, {shares[most]:.1%}."
+    warn(message)

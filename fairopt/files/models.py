@@ -17,7 +17,9 @@ from fairopt.core.checks import check_version
 from fairopt.core.search import Step
 from fairopt.core.solution import Solution, Status
 from fairopt.data.atomic import replacing
-from fairopt.encoding.features import Encoding, Feature
+from fairopt.encoding.encoder import Encoding
+from fairopt.encoding.features import Feature
+from fairopt.encoding.storage import to_json
 from fairopt.errors import InputError
 from fairopt.files.plain import plain, read_array, read_label, read_number_or_array, write_label
 from fairopt.lowrank.solution import LowRankSolution
@@ -61,7 +63,7 @@ def save(solution: Any, path: str | os.PathLike[str]) -> None:
         if value is not None and field.name in BY_GROUP:
             value = [*value.values()]
         elif isinstance(value, Encoding):
-            value = [feature._asdict() for feature in value.features]
+            value = to_json(value)["encoding"]
         document[field.name] = plain(value)
     lines = (
         f" {json.dumps(key)}: {json.dumps(item, allow_nan=False)}" for key, item in document.items()

@@ -5,8 +5,9 @@ from __future__ import annotations
 import csv
 import io
 import itertools
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -15,104 +16,127 @@ import pyarrow.parquet as pq
 
 from fairopt.columns.solution import ColumnSolution
 from fairopt.core.grid import inert
-from fairopt.data.block import to_dense
+from fairopt.core.summary.describe import is_classifier
+from fairopt.data.arrays import to_dense
 from fairopt.data.sources.streaming import Streamed
-from fairopt.encoding.features import Encoding, Feature, gaps
-from fairopt.encoding.roles import split_columns
-from fairopt.encoding.survey import decimal_marks, merge_surveys, survey
+from fairopt.data.types import Array, Matrix
+from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_averaged
+from fairopt.encoding.features import Feature
+from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, warn
 from fairopt.lowrank.solution import LowRankSolution
-from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats, find_column
+from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats
+from fairopt.tables.messages import Message, Option
 from fairopt.tables.numbers import looks_numeric
 from fairopt.tables.opening import open_table
 
-ADVICE = " Fill it in, or give such rows an empty result with --missing drop."
+GAP_ADVICE: Message = (
+    "Fill it in, or give such rows an empty result with ",
+    Option("missing", "drop"),
+    ".",
+)
 
 
-def _needed(solution: Any) -> Encoding:
+def predict_table(
+    solution: Any,
+    name: str,
+    dialect: Dialect,
+    keep: Sequence[str] = (),
+    drop_missing: bool = False,
+    unseen: str = "error",
+) -> Iterator[Any]:
+    """Arrow tables with one row for each row of the file, and the `keep` columns copied first.
+
+    A model that imputes fills the gaps. For any other, a gap is an error, or with `drop_missing`
+    gives an empty result. `unseen` is as in `fairopt.read`.
+    """
+    check_unseen(unseen)
+    encoding = _encoding_in_use(solution)
+    table = encoding.prepare(open_table(name, encoding.columns, dialect))
+    copied = split_columns(keep, table.names)
+    columns = encoding.find_columns(table, Streamed(table.chunks), Roles(decimal=dialect.decimal))
+    required = [] if encoding.imputes else encoding.columns
+    n_empty = 0
+    averaged: Averaged = Counter()
+    for chunk in table.chunks():
+        complete = ~columns.gaps(chunk, required, None if drop_missing else GAP_ADVICE)
+        results = _apply(solution, encoding, encoding.matrix(chunk, columns, complete, unseen))
+        check_repeats([*copied, *results], "With the columns that are kept, the output")
+        if encoding.imputes or unseen == "average":
+            averaged += encoding.averaged(chunk, columns, complete)
+        n_empty += int((~complete).sum())
+        _warn_about_empty_rows(chunk)
+        positions = pa.array(np.cumsum(complete) - 1, mask=~complete)
+        output = {each: as_text(chunk.columns[each]) for each in copied}
+        output |= {each: pa.array(values).take(positions) for each, values in results.items()}
+        yield pa.table(output)
+    report_averaged(averaged)
+    if n_empty:
+        warn(f"Rows that miss a value have an empty result: {n_empty} in all.")
+
+
+def _encoding_in_use(solution: Any) -> Encoding:
+    """The model's encoding. A choice of columns needs only those that it chose."""
     if solution.feature_names is None:
         raise InputError(
             "The model has no column names to match. Fit it on a data frame, or pass feature_names."
         )
-    features = (
-        solution.encoding.features if solution.encoding else map(Feature, solution.feature_names)
-    )
-    if isinstance(solution, ColumnSolution):
-        features = (f for f in features if set(f.names) & set(solution.column_names or ()))
-    return Encoding(tuple(features))
+    encoding: Encoding = solution.encoding or Encoding(tuple(map(Feature, solution.feature_names)))
+    if not isinstance(solution, ColumnSolution):
+        return encoding
+    chosen = set(solution.column_names or ())
+    features = [feature for feature in encoding.features if chosen.intersection(feature.names)]
+    return replace(encoding, features=tuple(features))
 
 
-def _apply(solution: Any, encoding: Encoding, X: Any) -> dict[str, Any]:
+def _apply(solution: Any, encoding: Encoding, X: Matrix) -> dict[str, Array]:
+    """The output's columns, by name."""
     if isinstance(solution, ColumnSolution):
         names = solution.column_names or []
-        values = to_dense(X[:, [encoding.names.index(name) for name in names]])
+        values = to_dense(X[:, [*map(encoding.names.index, names)]])
     elif isinstance(solution, LowRankSolution):
-        names, values = [f"component_{j + 1}" for j in range(solution.rank)], solution.transform(X)
+        values = solution.transform(X)
+        names = [f"component_{j + 1}" for j in range(solution.rank)]
+    elif is_classifier(solution):
+        probability = solution.predict_proba(X)[:, 1]
+        likelier = (solution.decision_function(X) > 0).astype(int)
+        return {"probability": probability, "class": np.array(solution.classes)[likelier]}
     elif solution.coef.ndim == 1:
-        names, values = ["prediction"], solution.predict(X)[:, None]
+        return {"prediction": solution.predict(X)}
     else:
         values = solution.predict(X)
         names = [f"prediction_{j + 1}" for j in range(values.shape[1])]
     return dict(zip(names, values.T, strict=True))
 
 
-def predict_table(
-    solution: Any, name: str, dialect: Dialect, keep: Sequence[str] = (), drop_missing: bool = False
-) -> Iterator[Any]:
-    """Arrow tables with one row for each row of the file, and the `keep` columns copied first."""
-    encoding = _needed(solution)
-    wanted = [feature.column for feature in encoding.features]
-    table = open_table(name, wanted, dialect)
-    found, kept = (
-        {each: find_column(each, table.names) for each in wanted},
-        split_columns(keep, table.names),
-    )
-
-    def chunks() -> Iterator[Chunk]:
-        for chunk in table.chunks():
-            yield chunk._replace(
-                columns=chunk.columns | {new: chunk.columns[old] for new, old in found.items()}
-            )
-
-    tallies = Streamed(chunks).fold(partial(survey, encoding.numeric), merge_surveys)
-    marks, empty = decimal_marks(tallies, dialect.decimal, table.decimal), 0
-    for chunk in chunks():
-        lacking = gaps(chunk, wanted, marks, None if drop_missing else ADVICE)
-        results = _apply(solution, encoding, encoding.matrix(chunk.only(~lacking), marks))
-        check_repeats([*kept, *results], "With --keep, the output")
-        spread = pa.array(np.cumsum(~lacking) - 1, mask=lacking)
-        empty += int(lacking.sum())
-        if (jumps := np.diff(chunk.rows) > 1).any():
-            row = chunk.rows[jumps.argmax()] + 1
-            warn(f"{chunk.source}: empty rows, the first of them row {row}, get no result.")
-        columns = {each: as_text(chunk.columns[each]) for each in kept}
-        yield pa.table(
-            columns | {each: pa.array(values).take(spread) for each, values in results.items()}
-        )
-    if empty:
-        warn(f"Rows that miss a value have an empty result: {empty} in all.")
+def _warn_about_empty_rows(chunk: Chunk) -> None:
+    if (jumps := np.diff(chunk.rows) > 1).any():
+        row = chunk.rows[jumps.argmax()] + 1
+        warn(f"{chunk.source}: empty rows, the first of them row {row}, get no result.")
 
 
 def write_tables(tables: Iterator[Any], file: IO[bytes], suffix: str) -> None:
-    """As Parquet, tab-separated or comma-separated text, by the suffix."""
+    """Write Arrow tables as Parquet, tab-separated or comma-separated text, by the suffix."""
     first = next(tables)
+    tables = itertools.chain([first], tables)
     if suffix in (".parquet", ".pq"):
         with pq.ParquetWriter(file, first.schema) as writer:
-            for table in itertools.chain([first], tables):
+            for table in tables:
                 writer.write_table(table)
         return
+    delimiter = "\t" if suffix == ".tsv" else ","
+    file.write(_as_csv([map(inert, first.column_names)], delimiter))
+    for table in tables:
+        columns = [map(_exported, column.to_pylist()) for column in table.columns]
+        file.write(_as_csv(zip(*columns, strict=True), delimiter))
 
-    def write(rows: Any) -> None:
-        text = io.StringIO()
-        csv.writer(
-            text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n"
-        ).writerows(rows)
-        file.write(text.getvalue().encode())
 
-    write([map(inert, first.column_names)])
-    for table in itertools.chain([first], tables):
-        write(zip(*(map(_exported, column.to_pylist()) for column in table.columns), strict=True))
+def _as_csv(rows: Iterable[Iterable[Any]], delimiter: str) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
 
 
 def _exported(cell: Any) -> Any:
+    """A cell that no spreadsheet would run as a formula. A negative number stays a number."""
     return cell if inert(cell) is cell or looks_numeric(cell) else inert(cell)

@@ -237,7 +237,7 @@ def test_wide_one_hot_is_sparse_and_wider_is_refused(regress):
         )
 
     assert regress(table(280)).json["value"] == pytest.approx(1)
-    assert "Too many one-hot columns" in regress(table(5001), code=2).err
+    assert "Too many different values" in regress(table(100_001), code=2).err
 
 
 def test_rows_that_may_be_lost_or_counted_twice_draw_a_warning(regress):

@@ -1,0 +1,58 @@
+"""Whether a target holds two classes, and which."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+
+from fairopt.data.types import Label
+from fairopt.encoding.categories import level_of
+from fairopt.encoding.passes.evidence import FEW_VALUES, Evidence
+from fairopt.errors import InputError, listing
+from fairopt.tables.messages import Option, OptionError, advise
+from fairopt.tables.numbers import read_numbers
+
+
+def find_classes(
+    name: str, values: frozenset[str] | None, evidence: Evidence, classify: bool | None
+) -> tuple[Label, Label] | None:
+    """The classes in sorted order, or None for a target that is to be read as a number.
+
+    `values` are the column's different cells, or None if there are many. If `classify` is None,
+    two words are classes and numbers are not.
+    """
+    found = [] if values is None else _different_values(values, evidence)
+    if classify:
+        if found in ([0], [1]):
+            return 0, 1
+        if len(found) != 2:
+            held = f"more than {FEW_VALUES} values" if values is None else listing(found) or "none"
+            raise InputError(f"The target {name!r} must hold two classes, but it has {held}.")
+        return found[0], found[1]
+    if len(found) != 2:
+        return None
+    if not evidence.n_words:
+        if classify is False and found == [0, 1]:
+            advise(
+                f"The target {name!r} is a yes or a no. To fit probabilities, use ",
+                Option("classify", True),
+                ".",
+            )
+        return None
+    if classify is False:
+        raise OptionError(
+            f"The target {name!r} holds the classes {listing(found)}, not numbers. Use ",
+            Option("classify", True),
+            ", which fits the logistic loss.",
+        )
+    return found[0], found[1]
+
+
+def _different_values(values: frozenset[str], evidence: Evidence) -> list[Label]:
+    if not evidence.n_words:
+        read = read_numbers(pa.array(values, pa.string()), evidence.likelier_mark or ".")
+        numbers = sorted(set(read.values[~read.missing].tolist()))
+        return [int(number) if number.is_integer() else number for number in numbers]
+    levels = {*map(level_of, values)} - {""}
+    if len(levels) > 2:  # "none" is a class beside "some", but a gap beside "yes" and "no"
+        levels -= evidence.missing_words
+    return [*sorted(levels, key=lambda level: (level.casefold(), level))]

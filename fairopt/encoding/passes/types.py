@@ -1,0 +1,198 @@
+"""From the evidence to each column's type: a number, a timestamp, a date or text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from fairopt.data.sources.partitions import Partitions
+from fairopt.encoding.parsers import Kind, Parser
+from fairopt.encoding.passes import marks
+from fairopt.encoding.passes.classes import find_classes
+from fairopt.encoding.passes.evidence import (
+    FEWEST_IDS,
+    Evidence,
+    gather_evidence,
+    gather_unused,
+    merge_evidence,
+)
+from fairopt.encoding.roles import Columns, Roles
+from fairopt.errors import InputError, listing
+from fairopt.tables.cells import Chunk, Table
+from fairopt.tables.messages import Option, advise
+
+ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|key|uuid)$)|[a-z]I[Dd]$")
+MOST_DATE_LEVELS = 100  # more different dates than this are a time axis, however they repeat
+#: Codes such as ticket numbers mix words with whole numbers. Fewer words than this are typos.
+WORDS_AMONG_CODES = 0.1
+#: These are real categories too, so they count as gaps only where a measurement uses them.
+DOUBTFUL_WORDS = ("none", "-")
+
+
+def infer_types(
+    columns: Columns,
+    roles: Roles,
+    table: Table,
+    chunks: Partitions[Chunk],
+    trained: Mapping[str, Parser] | None = None,
+) -> Columns:
+    """Add a parser for each column in use, and leave out the features that can be of no use.
+
+    `trained` holds the parsers of a model. Its columns keep their kinds, and only their spelling
+    is inferred.
+    """
+    found = chunks.fold(partial(gather_evidence, columns), merge_evidence)
+    evidence = found.columns
+    for note in found.notes:
+        advise(*note)
+    if not any(each.rows for each in evidence.values()) and columns.groupings:
+        raise InputError("The table has no rows.")
+    if trained is None:
+        columns = _without_useless(columns, roles, table, evidence)
+        if columns.target is not None:
+            target = evidence[columns.target]
+            classes = find_classes(columns.target, found.target_values, target, roles.classify)
+            columns = replace(columns, classes=classes)
+
+    known = trained or {}
+    parsers = {}
+    for name in columns.used:
+        before = known.get(name, Parser("text"))
+        order = marks.date_order(evidence[name], before.date_order)
+        kind = before.kind if name in known else _kind(name, columns, table, evidence[name])
+        if kind == "timestamp":
+            marks.check_timestamps(name, evidence[name], order)
+        elif kind == "text" and marks.has_clear_dates(evidence[name], order):
+            kind = "date"
+        parsers[name] = Parser(kind, ".", order, before.missing_words, evidence[name].time_span)
+
+    numeric = {name: evidence[name] for name in parsers if parsers[name].kind == "number"}
+    optional = set(columns.features) - _always_numeric(columns) - known.keys()
+    for name, mark in marks.decimal_marks(numeric, roles.decimal, table.decimal, optional).items():
+        parsers[name] = parsers[name]._replace(decimal=mark)
+
+    columns = _with_missing_words(replace(columns, parsers=parsers), roles, evidence, chunks)
+    if trained is None:
+        _report(columns, evidence)
+    return columns
+
+
+def _always_numeric(columns: Columns) -> set[str | None]:
+    binned = [grouping.column for grouping in columns.groupings if grouping.edges]
+    has_text_classes = columns.classes is not None and isinstance(columns.classes[0], str)
+    return {
+        *binned,
+        columns.weight,
+        columns.prediction,
+        None if has_text_classes else columns.target,
+    }
+
+
+def _kind(name: str, columns: Columns, table: Table, evidence: Evidence) -> Kind:
+    if name in _always_numeric(columns):
+        return "number"
+    if name not in columns.features or name in (*columns.categorical, *table.categorical):
+        return "text"
+    if evidence.is_dates and _hardly_repeats(evidence, MOST_DATE_LEVELS):
+        return "timestamp"
+    return "text" if evidence.is_text else "number"
+
+
+def _hardly_repeats(evidence: Evidence, most_levels: float = float("inf")) -> bool:
+    """Whether the typical word is on fewer than two rows, which a level would simply memorise."""
+    different = evidence.n_different_words
+    return different > most_levels or (different >= FEWEST_IDS and 2 * different > evidence.n_words)
+
+
+def _without_useless(
+    columns: Columns, roles: Roles, table: Table, evidence: Mapping[str, Evidence]
+) -> Columns:
+    """Leave out names and IDs, unless the user names them, and what has no value to impute."""
+    reasons = {}
+    for name in columns.features:
+        found = evidence[name]
+        named = bool(roles.features) or name in columns.categorical
+        is_codes = found.whole and found.n_words > WORDS_AMONG_CODES * found.present
+        if named or found.is_dates:
+            continue
+        if (found.is_text or is_codes) and _hardly_repeats(found):
+            reasons[name] = "its text hardly repeats, like names or IDs"
+        elif roles.missing == "impute" and not found.present:
+            reasons[name] = "it has no values"
+    features = [name for name in columns.features if name not in reasons]
+    if not features:
+        why = "; ".join(f"{name!r} is not one, as {reason}" for name, reason in reasons.items())
+        raise InputError(f"No column is left to be a feature: {why}.")
+    return replace(columns, features=features, left_out={**columns.left_out, **reasons})
+
+
+def _with_missing_words(
+    columns: Columns, roles: Roles, evidence: Mapping[str, Evidence], chunks: Partitions[Chunk]
+) -> Columns:
+    """A word such as "NA" is a gap among levels if the table's numbers use it for one."""
+    parsers = dict(columns.parsers)
+    in_numbers: set[str] = set()
+    in_levels: set[str] = set()
+    for name, parser in parsers.items():
+        (in_numbers if parser.is_numeric else in_levels).update(evidence[name].missing_words)
+    in_numbers |= _words_among_numbers(evidence.values())
+    if roles.na_is_label:
+        in_numbers = set()
+    elif in_levels - in_numbers:
+        unused = chunks.fold(partial(gather_unused, columns), merge_evidence)
+        in_numbers |= _words_among_numbers(unused.columns.values())
+
+    for name, parser in parsers.items():
+        words = parser.missing_words | in_numbers
+        if parser.is_numeric:
+            words = evidence[name].missing_words
+        elif name == columns.target:
+            words = evidence[name].missing_words.difference(columns.classes or ())
+        parsers[name] = parser._replace(missing_words=words)
+    return replace(columns, parsers=parsers)
+
+
+def _words_among_numbers(columns: Iterable[Evidence]) -> set[str]:
+    return {
+        word
+        for evidence in columns
+        if evidence.is_dates or (evidence.present and not evidence.n_words)
+        for word in evidence.missing_words
+        if word.lower() not in DOUBTFUL_WORDS
+    }
+
+
+def _report(columns: Columns, evidence: Mapping[str, Evidence]) -> None:
+    """Tell the user of each decision that they may want to overrule."""
+    for name, reason in columns.left_out.items():
+        advise(
+            f"Left out the column {name!r}, as {reason}. To use it, name it in ",
+            Option("features"),
+            ".",
+        )
+    for name, parser in columns.parsers.items():
+        words = sorted(parser.missing_words & evidence[name].missing_words)
+        if words and parser.kind == "text" and name != columns.target:
+            advise(
+                f"In the column {name!r}, {listing(words)} is read as a missing value, as it is "
+                "among the table's numbers. If it is a category, set ",
+                Option("na_is_label", True),
+                ".",
+            )
+        if parser.kind == "timestamp":
+            advise(
+                f"The column {name!r} has many dates, so it is one number: the days since 1970. "
+                "For a level a date, set ",
+                Option("categorical", name),
+                ".",
+            )
+        is_id = evidence[name].counter or (evidence[name].unique and ID_NAME.search(name))
+        if is_id and parser.kind == "number" and name in columns.features:
+            advise(
+                f"The feature {name!r} looks like an ID: its numbers never repeat. "
+                "Leave it out with ",
+                Option("drop", name),
+                ".",
+            )

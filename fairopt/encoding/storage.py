@@ -1,0 +1,141 @@
+"""An encoding as plain JSON values, for a saved model.
+
+The key "encoding" holds what version 1 of the format knows: each column's levels, center and scale.
+The key "table" holds the rest, which a reader of version 1 passes over.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from fairopt.encoding.encoder import Encoding
+from fairopt.encoding.features import Feature
+from fairopt.encoding.roles import MISSING_CHOICES, Roles
+from fairopt.tables.dates import ORDERS
+
+VERSION_1_FIELDS = ("column", "levels", "center", "scale")
+#: The JSON type of each option that is not text.
+OPTION_TYPES = {
+    **dict.fromkeys(("groups", "features", "drop", "categorical"), list),
+    **dict.fromkeys(("na_is_label", "classify", "standardize", "overlapping"), bool),
+    **dict.fromkeys(("header_row", "skip_footer"), int),
+}
+
+
+def needs_version_2(encoding: Encoding | None) -> bool:
+    """Whether a reader that sees the key "encoding" alone would read some cell differently."""
+    if encoding is None:
+        return False
+    return encoding.imputes or any(
+        feature.timestamp or feature.time_span or feature.date_order
+        for feature in encoding.features
+    )
+
+
+def to_json(encoding: Encoding | None) -> dict[str, Any]:
+    """The keys that a saved model has for its encoding."""
+    if encoding is None:
+        return {"encoding": None}
+    features = [_plain(feature._asdict()) for feature in encoding.features]
+    document: dict[str, Any] = {
+        "encoding": [{key: item[key] for key in VERSION_1_FIELDS} for item in features]
+    }
+    if encoding.roles is not None:
+        document["table"] = {
+            "options": _changed(_plain(asdict(encoding.roles)), _plain(asdict(Roles()))),
+            "suffix": encoding.suffix,
+            "classes": None if encoding.classes is None else list(encoding.classes),
+            "missing_words": sorted(encoding.missing_words),
+            "columns": {item["column"]: _details(item) for item in features if _details(item)},
+        }
+    return document
+
+
+def _plain(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: list(value) if isinstance(value, tuple) else value for key, value in fields.items()
+    }
+
+
+def _changed(fields: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value != defaults[key]}
+
+
+def _details(item: Mapping[str, Any]) -> dict[str, Any]:
+    later = {key: value for key, value in item.items() if key not in VERSION_1_FIELDS}
+    return _changed(later, Feature._field_defaults)
+
+
+def from_json(document: Mapping[str, Any]) -> Encoding | None:
+    """The encoding in a saved model. Damage raises KeyError, TypeError or ValueError."""
+    if document["encoding"] is None:
+        return None
+    table = document.get("table")
+    details = {} if table is None else dict(table["columns"])
+    features = tuple(
+        _feature({**item, **details.get(item["column"], {})}) for item in document["encoding"]
+    )
+    if table is None:
+        return Encoding(features)
+    encoding = Encoding(
+        features,
+        _roles(dict(table["options"])),
+        _classes(table["classes"]),
+        frozenset(map(str, table["missing_words"])),
+        None if table["suffix"] is None else str(table["suffix"]),
+    )
+    for feature in features:
+        if feature.levels is None and encoding.imputes == (feature.median is None):
+            raise ValueError("a number has a median if and only if the model imputes")
+    return encoding
+
+
+def _finite(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < math.inf:
+        raise ValueError("it must hold finite numbers")
+    return float(value)
+
+
+def _feature(item: Mapping[str, Any]) -> Feature:
+    median, shares = item.get("median"), item.get("shares")
+    feature = Feature(
+        column=str(item["column"]),
+        levels=None if item["levels"] is None else tuple(map(str, item["levels"])),
+        center=_finite(item["center"]),
+        scale=_finite(item["scale"]),
+        timestamp=bool(item.get("timestamp")),
+        date_order=item.get("date_order"),
+        time_span=bool(item.get("time_span")),
+        median=None if median is None else _finite(median),
+        flagged=bool(item.get("flagged")),
+        shares=None if shares is None else tuple(map(_finite, shares)),
+    )
+    if feature.scale <= 0:
+        raise ValueError("a scale must be positive")
+    if feature.date_order not in ORDERS:
+        raise ValueError(f"{feature.date_order!r} is no order of day and month")
+    if not feature.width or (feature.shares is not None and len(feature.shares) != feature.width):
+        raise ValueError("a column needs levels, and a share for each")
+    return feature
+
+
+def _roles(options: dict[str, Any]) -> Roles:
+    for name, value in options.items():
+        if not isinstance(value, OPTION_TYPES.get(name, str)):
+            raise TypeError(f"the option {name!r} cannot be {value!r}")
+        if isinstance(value, list):
+            options[name] = tuple(map(str, value))
+    roles = Roles(**options)
+    if roles.missing not in MISSING_CHOICES:
+        raise ValueError(f"{roles.missing!r} is no choice for missing values")
+    return roles
+
+
+def _classes(classes: Any) -> tuple[Any, Any] | None:
+    if classes is None:
+        return None
+    first, second = (each if isinstance(each, str | int) else _finite(each) for each in classes)
+    return first, second
