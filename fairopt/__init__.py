@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         Status as Status,
     )
     from fairopt.data.grouped import GroupedData as GroupedData
+    from fairopt.encoding.reading import read as read
     from fairopt.errors import (
         FairoptWarning as FairoptWarning,
         InfeasibleCapError as InfeasibleCapError,
