@@ -1,0 +1,141 @@
+"""The column problem as every solver sees it.
+
+Group i has rows A_i. Given a set S of columns, it fits all its columns on those by least squares.
+That leaves it the residual, the error and the loss
+
+    R_i = A_i - A_i[:, S] @ pinv(A_i[:, S]) @ A_i,    E_i = |R_i|²,    L_i = E_i - offsets[i].
+
+The problem is to minimise max_i L_i over the sets of k columns. Among equally fair sets, the one
+with the least overall loss, `overall_weights @ E`, is preferred.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fairopt.columns.spans import Span, span, squared_lengths
+from fairopt.core.search import Search
+from fairopt.data.sizes import MAX_STATISTICS, check_size
+from fairopt.data.types import Array
+
+#: Losses this near each other, relatively, are equal.
+TIE = 1e-9
+#: Settling a tie may use up at most this share of the tolerance.
+TIE_SHARE = 0.1
+#: The solvers hold about this many arrays as large as the blocks.
+WORKING_COPIES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnProgram:
+    """Minimise the largest L_i, at the scale that suits the solvers.
+
+    Attributes
+    ----------
+    blocks : ndarray of shape (n_groups, height, n_features)
+        The matrices A_i, scaled as the objective asks, and padded with rows of zeros.
+    resolution : ndarray of shape (n_groups, n_features)
+        The length of the rounding error in each of their columns.
+    offsets, overall_weights : ndarray of shape (n_groups,)
+        As in the formulas above.
+    include : tuple of int
+        The columns that must be chosen.
+    free : ndarray of int
+        The columns that may be chosen.
+    unit : float
+        Takes a loss to the user's units.
+    """
+
+    blocks: Array
+    resolution: Array
+    offsets: Array
+    overall_weights: Array
+    include: tuple[int, ...]
+    free: Array
+    unit: float
+    _last_span: dict[tuple[int, ...], Span] = field(default_factory=dict, init=False)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.blocks)
+
+    @property
+    def work(self) -> int:
+        """About the arithmetic in one decomposition of every block."""
+        return int(self.blocks.size * min(self.blocks.shape[1:]))
+
+    def span(self, columns: Sequence[int]) -> Span:
+        """The columns' span. The last one is kept, since measuring and reporting both need it."""
+        key = tuple(columns)
+        found = self._last_span.get(key)
+        if found is None:
+            found = span(self.blocks[:, :, columns], self.resolution[:, columns])
+            self._last_span.clear()
+            self._last_span[key] = found
+        return found
+
+    def residual(self, columns: Sequence[int]) -> Array:
+        """Every R_i, in a new array."""
+        if not len(columns):
+            return self.blocks.copy()
+        basis = self.span(columns).basis
+        residual = basis @ (basis.mT @ self.blocks)
+        np.subtract(self.blocks, residual, out=residual)
+        residual[:, :, columns] = 0.0  # a huge column would leave rounding error that counts
+        return residual
+
+    def errors(self, columns: Sequence[int]) -> Array:
+        """Every E_i."""
+        return squared_lengths(self.residual(columns)).sum(axis=1)
+
+    def worst(self, errors: Array) -> Array:
+        """The largest loss, for errors with the groups along the first axis."""
+        return (errors.T - self.offsets).T.max(axis=0)
+
+    def overall(self, errors: Array) -> Array:
+        """The overall loss, for errors with the groups along the first axis."""
+        return (errors.T @ self.overall_weights).T
+
+    def merit(self, errors: Array) -> Array:
+        """What orders choices: the worst loss, with a trace of the overall loss to break ties."""
+        return self.worst(errors) + TIE * self.overall(errors) / self.overall_weights.sum()
+
+    def offer(self, search: Search, columns: Sequence[int]) -> float:
+        """Measure a choice afresh, and return its value.
+
+        The search keeps it if it is fairer, or as fair and better overall.
+        """
+        chosen = sorted(map(int, columns))
+        if chosen == search.candidate:
+            return search.value
+        errors = self.errors(chosen)
+        value = float(self.worst(errors))
+        if search.candidate is None or abs(value - search.value) > tie_margin(search):
+            search.offer(chosen, value)
+        elif self.overall(errors) < (1 - TIE) * self.overall(self.errors(search.candidate)):
+            search.insist(chosen, value)
+        return value
+
+
+def tie_margin(search: Search) -> float:
+    """How far a worst loss can be from the search's value, and still be equal to it."""
+    size = abs(search.value)
+    if size <= search.noise:
+        return search.noise
+    return min(TIE * size + search.noise, TIE_SHARE * search.tol * size)
+
+
+def stack(factors: Sequence[Array]) -> Array:
+    """The factors as one array (groups, height, columns), padded with rows of zeros."""
+    shape = len(factors), max(map(len, factors)), factors[0].shape[1]
+    limit = MAX_STATISTICS // WORKING_COPIES
+    advice = "Use fewer groups or fewer columns."
+    check_size("numbers in the groups' factors", math.prod(shape), limit, advice)
+    blocks = np.zeros(shape)
+    for block, factor in zip(blocks, factors, strict=True):
+        block[: len(factor)] = factor
+    return blocks

@@ -1,0 +1,157 @@
+"""A set of columns that grows and changes, at the cost of one rank-one update a step.
+
+With R a group's residual, adding the column r of R lowers the error by `|R.T @ r|² / |r|²`. Both
+lengths are kept up to date for every column, so one step prices all the candidates.
+
+Reference: Farahat, Ghodsi and Kamel (2011), An Efficient Greedy Method for Unsupervised Feature
+Selection.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fairopt.columns.program import ColumnProgram
+from fairopt.columns.spans import (
+    errors_after_adding,
+    overlaps,
+    pivot,
+    squared_lengths,
+    unit_columns,
+)
+from fairopt.core.search import Search
+from fairopt.data.types import Array
+
+#: Once an error is under this share of its peak, the updates have cancelled too many digits.
+REFRESH_SHARE = 1e-3
+PRICE_ROUNDING = 1e-13  # the relative rounding error of a price
+MIN_SWAP_GAIN = 1e-12  # relative; above PRICE_ROUNDING, so that swaps cannot go round in a circle
+CACHED_NUMBERS = 2**15  # an update works on this many at a time, to stay in cache
+#: Up to this many numbers in the blocks, a step is so quick that it ignores the time limit.
+QUICK_STEP = 10**5
+
+#: Orders choices by their errors, which have the groups along the first axis. Less is better.
+Merit = Callable[[Array], Array]
+
+
+class Selection:
+    """Some chosen columns, with the residual that they leave.
+
+    Attributes
+    ----------
+    chosen : list of int
+        The columns, the included ones first.
+    residual : ndarray of shape (n_groups, height, n_features)
+        Each group's R.
+    squares, overlap : ndarray of shape (n_groups, n_features)
+        `|r|²` and `|R.T @ r|²`, for each column r of each R.
+    """
+
+    def __init__(self, program: ColumnProgram) -> None:
+        self.program = program
+        self.chosen = list(program.include)
+        self.residual = program.residual(self.chosen)
+        self._refresh()
+
+    @property
+    def errors(self) -> Array:
+        """Each group's error."""
+        return self.squares.sum(axis=1)
+
+    @property
+    def candidates(self) -> Array:
+        """The columns that can still be added."""
+        is_chosen = np.zeros(self.squares.shape[1], bool)
+        is_chosen[self.chosen] = True
+        return self.program.free[~is_chosen[self.program.free]]
+
+    def add(self, column: int) -> None:
+        """Choose one more column."""
+        self.chosen.append(column)
+        self._update(*pivot(self.residual, self.program.resolution, column), sign=-1.0)
+
+    def fill(self, count: int, merit: Merit, search: Search) -> list[int]:
+        """Add the column of best merit until there are `count`, and return them.
+
+        When time is up, the best of the last step make up the count, without being added.
+        """
+        while (missing := count - len(self.chosen)) > 0:
+            candidates, resolution = self.candidates, self.program.resolution
+            after = errors_after_adding(
+                self.errors[:, None], self.squares, self.overlap, resolution
+            )
+            merits = merit(after[:, candidates])
+            if self.residual.size > QUICK_STEP and not search.in_time():
+                return self.chosen + candidates[np.argsort(merits)[:missing]].tolist()
+            self.add(int(candidates[_first_least(merits)]))
+        return self.chosen
+
+    def swap(self) -> bool:
+        """Make the best exchange of one column for another, and say whether it helped."""
+        candidates, n_included = self.candidates, len(self.program.include)
+        if not len(candidates) or len(self.chosen) == n_included:
+            return False
+        q, w = self._removals()
+        merits = self._swap_merits(w, candidates)
+        present = self.program.merit(self.errors)
+        out, into = divmod(_first_least(merits.ravel()), len(candidates))
+        if merits[out, into] >= present - MIN_SWAP_GAIN * abs(present):
+            return False
+        del self.chosen[n_included + out]
+        self._update(q[:, :, [out]], w[:, [out]], sign=1.0)
+        self.add(int(candidates[into]))
+        return bool(self.program.merit(self.errors) < present)
+
+    def _removals(self) -> tuple[Array, Array]:
+        """q and w: removing the s-th free column puts column s of q times row s of w back in R."""
+        ordered = sorted(self.chosen)
+        removable = np.searchsorted(ordered, self.chosen[len(self.program.include) :])
+        span = self.program.span(ordered)
+        q = span.basis @ unit_columns(span.duals[:, :, removable], np.zeros(()))
+        return q, q.mT @ self.program.blocks
+
+    def _swap_merits(self, w: Array, candidates: Array) -> Array:
+        """The merit after each exchange, as an array (column removed, candidate added)."""
+        restored = (w * w).sum(axis=2, keepdims=True)
+        image = self._times_covariance(w)[:, :, candidates]
+        part = w[:, :, candidates]
+        after = errors_after_adding(
+            self.errors[:, None, None] + restored,
+            self.squares[:, None, candidates] + part * part,
+            self.overlap[:, None, candidates] + part * (2 * image + part * restored),
+            self.program.resolution[:, None, candidates],
+        )
+        # Removing a huge column leaves a price that is all rounding. It must win by more than that.
+        return self.program.merit(after) + PRICE_ROUNDING * restored.max(axis=0)
+
+    def _times_covariance(self, rows: Array) -> Array:
+        """`rows @ R.T @ R`."""
+        return (self.residual @ rows.mT).mT @ self.residual
+
+    def _update(self, q: Array, w: Array, sign: float) -> None:
+        """Add `sign * q @ w` to R, which adds `sign * w.T @ w` to `R.T @ R`."""
+        overlap_change = w * (2 * sign * self._times_covariance(w) + w * (w @ w.mT))
+        self.overlap += overlap_change[:, 0]
+        step = max(1, CACHED_NUMBERS // w.size)
+        for start in range(0, q.shape[1], step):
+            self.residual[:, start : start + step] += q[:, start : start + step] * (sign * w)
+        self.residual[:, :, self.chosen] = 0.0
+        self.squares = squared_lengths(self.residual)
+        errors = self.errors
+        self._peak_errors = np.maximum(self._peak_errors, errors)
+        if (errors < REFRESH_SHARE * self._peak_errors).any():
+            self._refresh()
+
+    def _refresh(self) -> None:
+        """Compute the lengths from the residual itself."""
+        self.squares = squared_lengths(self.residual)
+        self.overlap = overlaps(self.residual)
+        self._peak_errors: Array = self.errors
+
+
+def _first_least(merits: Array) -> int:
+    """The first of the least, so that rounding does not pick among equal columns."""
+    least = merits.min()
+    return int(np.argmax(merits <= least + PRICE_ROUNDING * abs(least)))
