@@ -2,48 +2,66 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fairopt.columns.bicriteria import bicriteria
-from fairopt.columns.bounds import root_bound
-from fairopt.columns.exact import auto_budget, exact
-from fairopt.columns.greedy import greedy, pooled
+from fairopt.columns.program import ColumnProgram, stack
 from fairopt.columns.solution import ColumnSolution
-from fairopt.columns.table import NULL, Table, squares
+from fairopt.columns.solvers import SOLVERS, choose
 from fairopt.core.checks import integer
 from fairopt.core.problem import Outcome, Solver
 from fairopt.core.search import Search
 from fairopt.core.solution import Solution
 from fairopt.data.frames import column_names, name_order
 from fairopt.data.grouped import GroupedData, by_label
-from fairopt.data.types import Array, Label
+from fairopt.data.types import Label
 from fairopt.errors import InputError, listing, unknown
 from fairopt.lowrank.reconstruction import Reconstruction
 
-SOLVERS = {
-    "pooled": Solver(pooled),
-    "greedy": Solver(greedy),
-    "exact": Solver(exact),
-    "bicriteria": Solver(bicriteria),
-}
+#: A column is inside a span if less than this share of its length is outside, beyond the rounding
+#: error of the data. It is about the cut-off of `numpy.linalg.lstsq` on a few hundred rows.
+DEPENDENT = 1e-13
 
 
 class FairColumnSelection(Reconstruction[ColumnSolution]):
-    """Choose k columns that minimise the largest group's squared error in rebuilding all columns.
+    """The k columns from which the worst group is rebuilt best.
 
-    Each group has its own coefficients.
+    With A_g the centred rows of group g, each group fits its own coefficients B_g::
+
+        error_g = min over B_g of |A_g - A_g[:, S] B_g|²
+        minimise over the sets S of k columns:  max_g loss_g
+
+    `loss_g` is `error_g` on the objective's scale.
 
     Parameters
     ----------
-    data : GroupedData; a target is ignored.
-    k : the number of columns, those in `include` among them.
-    objective : "mean", "total", "regret", "ratio" or "relative".
-    center : subtract the "pooled" mean, each "group"'s own, or nothing (False).
-    include, exclude : columns, by index or name, that must or must not be chosen.
+    data : GroupedData
+        The rows and their groups. A target is ignored.
+    k : int
+        The number of columns to choose, those in `include` among them.
+    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+        A group's loss is its error per row, its whole error, its error per row beyond that of its
+        own PCA, its error over that of its own PCA, or its error over its sum of squares.
+    center : {"pooled", "group", False}, default "pooled"
+        Subtract the mean of all rows, each group's own mean, or nothing.
+    include, exclude : iterable of int or str, optional
+        Columns, by index or name, that must or must not be chosen. All columns are rebuilt.
+
+    Attributes
+    ----------
+    solvers : tuple of str
+        "pooled", "greedy", "exact" and "bicriteria".
+    own_best : ndarray of shape (n_groups,)
+        Each group's error under its own PCA of rank k, which no k columns can beat.
+
+    See Also
+    --------
+    FairFeatureSelector : The same as a scikit-learn transformer.
 
     Examples
     --------
@@ -78,10 +96,75 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
                 f"{len(self.include)} included and {len(self.exclude)} excluded."
             )
 
+    @cached_property
+    def program(self) -> ColumnProgram:
+        """The problem at the scale that the solvers see, where no error is much above one."""
+        loss, lengths = self.group_loss, self._column_lengths
+        largest = float((loss.scale * (lengths**2).sum(axis=1)).max())
+        unit = math.ldexp(1.0, math.frexp(largest)[1])  # a power of two scales without rounding
+        roots = np.sqrt(loss.scale / unit)[:, None]
+        blocks = stack(self.factors)
+        blocks *= roots[:, :, None]
+        resolution = (DEPENDENT * lengths + self._column_noise) * roots
+        return ColumnProgram(
+            blocks=blocks,
+            resolution=np.where(resolution > 0, resolution, 1.0),
+            offsets=loss.offset / unit,
+            overall_weights=self.overall_scale / loss.scale,
+            include=tuple(self.include),
+            free=np.setdiff1d(np.arange(self.data.n_features), self.include + self.exclude),
+            unit=unit,
+        )
+
+    def evaluate(self, columns: Any) -> dict[Label, float]:
+        """Measure any set of columns on this problem's rows.
+
+        Parameters
+        ----------
+        columns : ColumnSolution, data frame, or iterable of int or str
+            The columns, by index or name. Those of a solution or a frame are matched by name, if
+            the data have names. Each group's coefficients are fitted afresh.
+
+        Returns
+        -------
+        dict
+            Each group's loss, by label.
+        """
+        if isinstance(columns, Solution):
+            columns = self._columns_of(columns)
+        chosen = self._indices(column_names(columns) or columns)
+        return by_label(self.data, self._outcome_of(chosen, {}).losses)
+
     def _definition(self) -> dict[str, Any]:
         return super()._definition() | {"include": [*self.include], "exclude": [*self.exclude]}
 
+    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        return choose(self.program, self.k, options)
+
+    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
+        search.unit = self.program.unit
+        search.noise = float(self.group_loss.noise.max()) / search.unit
+        search.prove(self.group_loss.floor / search.unit)
+        solver.run(self.program, self.k, search, **options)
+
+    def _measure(self, search: Search) -> Outcome:
+        columns = search.candidate
+        span = self.program.span(columns)
+        fits = span.inverse.mT @ (span.basis.mT @ self.program.blocks)
+        fits[:, :, columns] = np.eye(len(columns))
+        coefficients = dict(zip(self.data.labels, fits, strict=True))
+        return self._outcome_of(columns, {"columns": columns, "coefficients": coefficients})
+
+    def _outcome_of(self, columns: list[int], model: dict[str, Any]) -> Outcome:
+        scaled_errors = self.program.unit * self.program.errors(columns)
+        outcome = self._outcome(model, scaled_errors / self.group_loss.scale)
+        # A small regret is a difference of large numbers. Dividing by the scale and multiplying
+        # again would round it differently from the bound, and open a gap that is not there.
+        losses = replace(self.group_loss, scale=np.ones(1))(scaled_errors)
+        return outcome._replace(losses=losses, value=float(losses.max()))
+
     def _indices(self, columns: Any) -> list[int]:
+        """The sorted positions of columns that are given by index or name."""
         if columns is None:
             return []
         names, found = self.data.feature_names or (), set()
@@ -93,59 +176,6 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
             else:
                 raise unknown("column", column, names)
         return sorted(found)
-
-    @cached_property
-    def _scaled(self) -> tuple[Table, float]:
-        loss, blocks = self.group_loss, Table.stack(self.factors)
-        lengths = squares(blocks)
-        unit = float((loss.scale * lengths.sum(axis=1)).max()) or 1.0
-        roots = np.sqrt(loss.scale / unit)[:, None]
-        blocks *= roots[:, :, None]
-        sizes = (np.sqrt(lengths) + self._column_noise / NULL) * roots
-        free = np.setdiff1d(np.arange(self.data.n_features), self.include + self.exclude)
-        table = Table(
-            blocks,
-            np.where(sizes > 0, sizes, 1.0),
-            loss.offset / unit,
-            self.overall_scale / loss.scale,
-            tuple(self.include),
-            free,
-        )
-        return table, unit
-
-    def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        budget = auto_budget(self._scaled[0])
-        if budget < 100 or "restarts" in options:
-            return "greedy", options
-        return "exact", {"budget": budget} | options
-
-    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
-        table, search.unit = self._scaled
-        search.noise = float(self.group_loss.noise.max()) / search.unit
-        search.prove(max(self.group_loss.floor / search.unit, root_bound(table, self.k)))
-        solver.run(table, self.k, search, **options)
-
-    def _measure(self, search: Search) -> Outcome:
-        table, candidate = self._scaled[0], search.candidate
-        basis, _, inverse = table.span(candidate)
-        fits = inverse.mT @ (basis.mT @ table.blocks)
-        fits[:, :, candidate] = np.eye(len(candidate))
-        model = {
-            "columns": candidate,
-            "coefficients": dict(zip(self.data.labels, fits, strict=True)),
-        }
-        return self._outcome(model, self._errors(candidate))
-
-    def _errors(self, columns: list[int]) -> Array:
-        table, unit = self._scaled
-        return table.errors(columns) * unit / self.group_loss.scale
-
-    def evaluate(self, columns: Any) -> dict[Label, float]:
-        """The group losses of a solution, or of any columns, by index or name."""
-        if isinstance(columns, Solution):
-            columns = self._columns_of(columns)
-        chosen = self._indices(column_names(columns) or columns)
-        return by_label(self.data, self.group_loss(self._errors(chosen)))
 
     def _columns_of(self, solution: Solution) -> list[int]:
         """Where a solution's columns are among this problem's features."""

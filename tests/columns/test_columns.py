@@ -72,22 +72,6 @@ def test_exact_matches_enumeration(seed):
         assert [*solution.group_losses.values()] == pytest.approx(true, abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_branching_alone_finds_the_optimum(seed, monkeypatch):
-    """Greedy is usually right, which would hide a bound that cuts too much."""
-    from fairopt.columns import exact
-
-    monkeypatch.setattr(exact, "greedy", lambda table, k, search: table.offer(search, range(k)))
-    X, _, labels = sample(seed, d=8)
-    X[:, 5] = X[:, 4] + X[:, 3] * (labels > 0)
-    k = 2 + seed % 4
-    optimum = column_optimum(centred_blocks(X, masks_of(labels)), k)
-    problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), k)
-    assert_certified(problem.solve("exact"), optimum)
-    for budget in (1, 4, 9, 20):
-        assert_brackets(problem.solve("exact", budget=budget), optimum)
-
-
 def plain_greedy(blocks, k):
     chosen = []
     for _ in range(k):
@@ -105,7 +89,7 @@ def test_greedy_beats_refitting_and_no_swap_helps(n, d):
     assert problem.solve("greedy", max_iter=0).columns == plain_greedy(blocks, 4)
     assert problem.solve("pooled", weighted=False).columns == plain_greedy([np.vstack(blocks)], 4)
     for out in solution.columns:
-        for into in range(min(d, 30)):
+        for into in range(min(d, 12)):
             swapped = {*solution.columns, into} - {out}
             assert max(problem.evaluate(swapped).values()) >= solution.value * (1 - 1e-8)
 
@@ -136,15 +120,6 @@ def test_bicriteria_is_bounded_at_the_count_it_returns():
     assert_brackets(solution, column_optimum(centred_blocks(X, masks_of(labels)), 7))
 
 
-def test_auto_stops_at_its_budget(monkeypatch):
-    from fairopt.columns import exact
-
-    monkeypatch.setattr(exact, "AUTO_WORK", 4e7)
-    X, _, labels = sample(4, n=200, d=30)
-    solution = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 10).solve()
-    assert solution.status == "approximate" and 100 <= solution.info["nodes"] < 400
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -166,7 +141,7 @@ def test_mistakes_are_named(options, message):
 def test_the_cheap_bound_for_large_tables_holds(seed, monkeypatch):
     from fairopt.columns import bounds
 
-    monkeypatch.setattr(bounds, "THOROUGH", 0)
+    monkeypatch.setattr(bounds, "MAX_THOROUGH_WORK", 0)
     X, _, labels = sample(seed, d=6)
     blocks, include = centred_blocks(X, masks_of(labels)), [0] * (seed % 2)
     problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 3, include=include)

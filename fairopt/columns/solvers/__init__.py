@@ -1,0 +1,38 @@
+"""The column solvers by name, and the one that "auto" stands for.
+
+Each is called as `run(program, k, search, **options)`, with a `ColumnProgram`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fairopt.columns.program import ColumnProgram
+from fairopt.columns.solvers import bicriteria, exact, greedy, pooled
+from fairopt.core.problem import Solver
+
+SOLVERS = {
+    "pooled": Solver(pooled.pooled),
+    "greedy": Solver(greedy.greedy),
+    "exact": Solver(exact.exact),
+    "bicriteria": Solver(bicriteria.bicriteria),
+}
+
+# What "auto" may spend, in the units of the option `max_work`: about nanoseconds. Work is counted
+# and not timed, so that every machine gives the same answer.
+SURE_WORK = 6e9  # a search is sure to finish if trying every choice is estimated at this or less
+SURE_MARGIN = 2  # it may then take this many times as much, for collinear columns
+HOPEFUL_WORK = 4e9  # where only the bounds can bring a proof
+MIN_BOUNDS = 30  # a search that can afford fewer is not worth starting
+
+
+def choose(program: ColumnProgram, k: int, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The solver "exact" with a limit on its work, or "greedy" where that would get nowhere."""
+    n_candidates, n_more = len(program.free), k - len(program.include)
+    is_sure = exact.enumeration_work(program, n_candidates, n_more) <= SURE_WORK
+    is_hopeful = MIN_BOUNDS * exact.bound_work(program, n_candidates) <= HOPEFUL_WORK
+    if options.keys() & {"budget", "max_work"}:
+        return "exact", options
+    if "restarts" in options or not (is_sure or is_hopeful):
+        return "greedy", options
+    return "exact", {"max_work": SURE_MARGIN * SURE_WORK if is_sure else HOPEFUL_WORK} | options
