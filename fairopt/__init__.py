@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         compare as compare,
     )
     from fairopt.analysis.frontier import frontier as frontier
+    from fairopt.analysis.tune import tune as tune
     from fairopt.columns.problem import FairColumnSelection as FairColumnSelection
     from fairopt.core.losses import Huber as Huber, Lp as Lp, Norm as Norm, Quantile as Quantile
     from fairopt.core.solution import (
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
         plot_groups as plot_groups,
         plot_profile as plot_profile,
     )
+    from fairopt.report.tuning import plot_tuning as plot_tuning
 
 _HOMES = {
     "errors": "FairoptWarning InfeasibleCapError InputError LimitWarning SolverError",

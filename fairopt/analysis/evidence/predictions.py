@@ -121,11 +121,11 @@ def _predict_groups(
     for group, group_rows in enumerate(members):
         for start in range(0, len(group_rows), step):
             rows = group_rows[start : start + step]
-            target, by_model = _predict_rows(block, rows, data.labels[group], models)
+            target, by_model = predict_rows(block, rows, data.labels[group], models)
             yield Predictions(data, np.full(len(rows), group), rows, target, by_model)
 
 
-def _predict_rows(
+def predict_rows(
     block: Block, rows: Array, label: Label, models: Mapping[str, Any]
 ) -> tuple[Array, dict[str, Array]]:
     """The target, and each model's predictions, for some rows of one group."""

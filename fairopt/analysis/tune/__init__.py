@@ -1,0 +1,9 @@
+"""Choosing, by cross-validation, how far to move from the ordinary fit towards the worst group.
+
+`tuning` runs the steps: `splits` divides the rows, `candidates` lists the fits to try (mostly those
+along `path`), `grams` or `refits` fits them, `scores` measures them, and `choice` picks one.
+"""
+
+from fairopt.analysis.tune.tuning import tune
+
+__all__ = ["tune"]

@@ -1,0 +1,129 @@
+"""The two families of candidates that tuning chooses from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from fairopt.analysis.tune.grams import Whitened, has_gram_route
+from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, walk
+from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
+from fairopt.analysis.tune.scores import Groups, Scores
+from fairopt.analysis.tune.splits import Split
+from fairopt.core.problem import Problem
+from fairopt.data.types import Array
+from fairopt.regression.problem import FairRegression
+
+#: The values of the problem's own `blend` to try. Most of the change comes at the low end.
+PLAIN_BLENDS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1])
+
+
+class Candidates(Protocol):
+    """Problems that lead from the ordinary fit, at the first blend, towards the min-max fit."""
+
+    blends: Array
+    groups: Groups
+
+    def score(self, split: Split) -> Scores:
+        """Fit every candidate to a fold's training rows, and measure it on the test rows."""
+
+    def final(self, position: int) -> tuple[Problem[Any], dict[str, Any]]:
+        """One candidate's problem on all rows, and the entries of the record that name it."""
+
+
+def candidates_for(
+    problem: Problem[Any], checked: Array, options: Mapping[str, Any], deadline: Deadline
+) -> Candidates:
+    """Weighted fits where the loss is a sum over the rows of a regression, else plain blends."""
+    if isinstance(problem, FairRegression) and problem.loss.summand is not None:
+        return Mixtures(problem, checked, deadline)
+    return PlainBlends(problem, checked, options, deadline)
+
+
+class Mixtures:
+    """The weighted fits along the path of `path.walk`."""
+
+    blends = BLENDS
+
+    def __init__(self, problem: FairRegression, checked: Array, deadline: Deadline) -> None:
+        self._problem = problem
+        sizes, scale = _sizes_and_scale(problem)
+        #: For each blend, the groups' weights on all rows.
+        self._weights = [ordinary_weights(sizes, scale)]
+        ordinary = weighted(problem, self._weights[0]).solve(
+            "auto", time_limit=deadline.remaining()
+        )
+        self.groups = Groups.of(problem, ordinary, checked)
+        # A coefficient that a lasso or a bound holds at zero fits no noise.
+        in_use = np.atleast_2d(ordinary.coef.T).any(axis=0)
+        self._n_coefficients = int(in_use.sum()) + problem.intercept
+        self._fits: Callable[[Split | None], WeightedFits]
+        if has_gram_route(problem):
+            whitened = Whitened(problem, scale)
+            self._fits = whitened.fits
+            self._n_coefficients = min(self._n_coefficients, len(whitened.ordinary))  # the rank
+        else:
+            self._fits = partial(SolverFits, problem, deadline)
+        with suppress(OutOfTime):  # then no fold is scored either, and the first weights are used
+            steps = walk(self._fits(None), self.groups, self._n_coefficients)
+            self._weights = [weights for weights, _ in steps]
+
+    def score(self, split: Split) -> Scores:
+        """Walk the path on a fold's training rows, and measure it on the test rows."""
+        fits = self._fits(split)
+        return fits.score([model for _, model in walk(fits, self.groups, self._n_coefficients)])
+
+    def final(self, position: int) -> tuple[Problem[Any], dict[str, Any]]:
+        """The problem with the weights that the path on all rows has at the chosen blend."""
+        weights = self._weights[position]
+        description = (
+            f"Tuning chose blend {self.blends[position]:g}: the fit minimises a weighted sum of "
+            "the groups' losses, with extra weight on the groups likely to be worst."
+        )
+        if not position:
+            description = "Tuning chose blend 0: the ordinary fit, in which all rows count alike."
+        record = {"problem": "mixture", "description": description, "weights": weights.tolist()}
+        return weighted(self._problem, weights), record
+
+
+class PlainBlends:
+    """The problem itself, with several values of its `blend`."""
+
+    def __init__(
+        self, problem: Problem[Any], checked: Array, options: Mapping[str, Any], deadline: Deadline
+    ) -> None:
+        self._problem = problem
+        self.blends = PLAIN_BLENDS
+        if problem.objective in ("ratio", "relative"):
+            # The worst loss is then a pure number, but the overall loss is in the data's units.
+            sizes, scale = _sizes_and_scale(problem)
+            unit = sizes.sum() / (sizes / scale).sum()
+            self.blends = PLAIN_BLENDS / (PLAIN_BLENDS + (1 - PLAIN_BLENDS) * unit)
+        ordinary = problem.replace(blend=0.0).solve("auto", time_limit=deadline.remaining())
+        self.groups = Groups.of(problem, ordinary, checked)
+        self._options = options
+        self._deadline = deadline
+
+    def score(self, split: Split) -> Scores:
+        """Solve with each blend on a fold's training rows, and measure on the test rows."""
+        return score_blends(self._problem, self.blends, self._options, self._deadline, split)
+
+    def final(self, position: int) -> tuple[Problem[Any], dict[str, Any]]:
+        """The problem with the chosen blend."""
+        blend = float(self.blends[position])
+        description = (
+            f"Tuning chose blend {blend:g}: the fit minimises {blend:g} times the worst group's "
+            f"loss plus {1 - blend:g} times the overall loss."
+        )
+        record = {"problem": "blend", "description": description, "weights": None}
+        return self._problem.replace(blend=blend), record
+
+
+def _sizes_and_scale(problem: Problem[Any]) -> tuple[Array, Array]:
+    """Each group's weight, and the factor from its mean loss to the objective's scale."""
+    data, reference = problem.data, problem.group_loss
+    return data.membership @ data.moments.weights, reference.scale * reference.per_row

@@ -1,0 +1,111 @@
+"""Fits by the problem's own solvers, for any loss, penalty and constraint."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fairopt.analysis.tune.scores import Scores, score
+from fairopt.analysis.tune.splits import Split
+from fairopt.core.problem import Problem
+from fairopt.core.solution import Solution
+from fairopt.data.grouped import GroupedData, assemble
+from fairopt.data.types import Array
+from fairopt.regression.problem import FairRegression, with_mixture
+from fairopt.regression.solution import RegressionSolution
+
+#: The time limit of a solve that starts late. It returns its first candidate.
+NO_TIME = 1e-9
+
+
+class OutOfTime(Exception):
+    """The time for trying candidates is used up."""
+
+
+class Deadline:
+    """A moment some seconds from now, or never."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._end = None if seconds is None else time.perf_counter() + seconds
+
+    def remaining(self) -> float | None:
+        """The seconds left, as a solver's `time_limit`."""
+        return None if self._end is None else max(self._end - time.perf_counter(), NO_TIME)
+
+    def check(self) -> None:
+        """Raise `OutOfTime` if the moment has passed."""
+        if self.remaining() == NO_TIME:
+            raise OutOfTime
+
+
+def weighted(
+    problem: FairRegression, weights: Array, start: RegressionSolution | None = None
+) -> FairRegression:
+    """The problem of minimising ``weights @ group losses + penalty``, for weights that sum to 1."""
+    return with_mixture(problem, np.append(weights, 0.0), start)
+
+
+def training_set(data: GroupedData, split: Split) -> tuple[GroupedData, Array]:
+    """A fold's training rows, and the weight that each of the data's groups has among them."""
+    training = assemble(split.training(), None, data.overlapping, data.feature_names)
+    training.classes = data.classes
+    sizes = training.sizes
+    return training, np.array([sizes.get(label, 0.0) for label in data.labels])
+
+
+class SolverFits:
+    """`WeightedFits` whose models are solutions."""
+
+    def __init__(self, problem: FairRegression, deadline: Deadline, split: Split | None) -> None:
+        data = problem.data
+        if split is None:
+            training, self.sizes = data, data.membership @ data.moments.weights
+        else:
+            training, self.sizes = training_set(data, split)
+        position = {label: group for group, label in enumerate(data.labels)}
+        self._present = [position[label] for label in training.labels]
+        # The weights carry the objective's scale, so no fold solves for own bests again.
+        self._training = problem.replace(data=training, objective="mean")
+        self._training.settings = {}  # they are meant for the final solve
+        self._problem = problem
+        self._deadline = deadline
+        self._split = split
+        self._latest: RegressionSolution | None = None
+
+    def fit(self, weights: Array) -> tuple[Solution, Array]:
+        """Solve the weighted problem. Return the solution and its mean losses."""
+        self._deadline.check()
+        problem, weights = self._training, weights[self._present]
+        total = weights.sum()
+        if (problem.ridge or problem.lasso) and not np.isclose(total, 1):
+            problem = problem.replace(ridge=problem.ridge / total, lasso=problem.lasso / total)
+        problem = weighted(problem, weights / total, start=self._latest)
+        solution = self._latest = problem.solve("auto", time_limit=self._deadline.remaining())
+        means = np.zeros(len(self.sizes))
+        means[self._present] = [*solution.group_losses.values()]
+        return solution, means
+
+    def score(self, models: Sequence[Solution]) -> Scores:
+        """Measure solutions on the test rows."""
+        rows = self._problem.data.rows if self._split is None else self._split.test()
+        return score(self._problem, models, rows, self.sizes > 0)
+
+
+def score_blends(
+    problem: Problem[Any],
+    blends: Array,
+    options: Mapping[str, Any],
+    deadline: Deadline,
+    split: Split,
+) -> Scores:
+    """Solve with each plain `blend` on a fold's training rows, and measure on its test rows."""
+    training, sizes = training_set(problem.data, split)
+    models = []
+    for blend in blends.tolist():
+        deadline.check()
+        limited = {**options, "time_limit": deadline.remaining(), "progress": None}
+        models.append(problem.replace(data=training, blend=blend).solve(**limited))
+    return score(problem, models, split.test(), sizes > 0)

@@ -1,0 +1,128 @@
+"""A tuned solution is the certified answer to the problem that it names."""
+
+import json
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import fairopt as fo
+from tests.analysis.tune.samples import draw, group_means
+
+X, y, GROUPS = draw()
+DATA = fo.GroupedData(X, y, GROUPS)
+ROWS = np.arange(len(y))
+ONE_FOLD = [(ROWS[:200], ROWS[200:])]
+
+
+def row_weights(solution, groups=GROUPS):
+    return (solution.info["tuning"]["weights"] / np.bincount(groups))[groups]
+
+
+def test_the_squared_loss_ends_as_weighted_least_squares():
+    solution = fo.tune(fo.FairRegression(DATA))
+    tuning = solution.info["tuning"]
+    peer = LinearRegression().fit(X, y, row_weights(solution))
+    losses = group_means((y - peer.predict(X)) ** 2, GROUPS)
+    assert tuning["blend"] > 0 and tuning["problem"] == "mixture"
+    assert sum(tuning["weights"]) == pytest.approx(1)
+    assert solution.coef == pytest.approx(peer.coef_)
+    assert [*solution.group_losses.values()] == pytest.approx(losses)
+    assert solution.value == pytest.approx(losses @ tuning["weights"])
+    assert solution.status == "optimal"
+    assert json.loads(json.dumps(tuning, allow_nan=False)) == tuning
+
+
+def test_the_logistic_loss_ends_as_weighted_logistic_regression():
+    outcome = (y > 1).astype(int)
+    solution = fo.tune(fo.FairRegression(fo.GroupedData(X, outcome, GROUPS), "logistic"), ONE_FOLD)
+    peer = LogisticRegression(C=np.inf, tol=1e-10).fit(X, outcome, row_weights(solution))
+    assert solution.info["tuning"]["blend"] > 0 and solution.status == "optimal"
+    assert solution.coef == pytest.approx(peer.coef_[0], abs=1e-3)
+
+
+def test_loss_penalties_bounds_and_constraints_are_kept():
+    def constraints(coef):
+        return [cp.sum(coef) == 0.2]
+
+    rules = {"ridge": 0.05, "lasso": 0.02, "bounds": (-0.3, 0.3), "constraints": constraints}
+    solution = fo.tune(fo.FairRegression(DATA, "absolute", **rules), ONE_FOLD)
+    coef, intercept = cp.Variable(3), cp.Variable()
+    loss = row_weights(solution) @ cp.abs(y - X @ coef - intercept)
+    objective = loss + 0.05 * cp.sum_squares(coef) + 0.02 * cp.norm1(coef)
+    peer = cp.Problem(cp.Minimize(objective), [*constraints(coef), cp.abs(coef) <= 0.3])
+    assert solution.value == pytest.approx(peer.solve("CLARABEL"), rel=1e-5)
+    assert solution.coef.sum() == pytest.approx(0.2) and solution.status == "optimal"
+
+
+@pytest.mark.parametrize("objective", ["mean", "total", "regret", "ratio", "relative"])
+def test_every_objective_is_kept_and_ignores_the_units(objective):
+    problem = fo.FairRegression(DATA, objective=objective)
+    solution = fo.tune(problem)
+    losses = problem.evaluate(solution)
+    assert solution.objective == objective and solution.group_losses == pytest.approx(losses)
+    assert solution.value == pytest.approx(
+        np.dot(solution.info["tuning"]["weights"], [*losses.values()])
+    )
+    assert solution.worst < problem.replace(blend=0).solve().worst
+    rescaled = fo.tune(problem.replace(data=fo.GroupedData(X * [1, 1e9, 1e-6], 1e6 * y, GROUPS)))
+    assert rescaled.coef * [1, 1e9, 1e-6] == pytest.approx(1e6 * solution.coef)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        fo.FairLowRank(fo.GroupedData(X * np.eye(3)[GROUPS] + X / 9, None, GROUPS), 1),
+        fo.FairRegression(DATA, "lp:3"),
+    ],
+    ids=["low rank", "p-norm"],
+)
+def test_other_problems_end_as_a_plain_blend(problem):
+    solution = fo.tune(problem, ONE_FOLD)
+    tuning = solution.info["tuning"]
+    assert tuning["problem"] == "blend" and tuning["blend"] > 0
+    assert solution.value == pytest.approx(problem.replace(blend=tuning["blend"]).solve().value)
+
+
+def test_the_problems_own_blend_is_ignored_and_options_reach_the_final_solve():
+    solution = fo.tune(fo.FairRegression(DATA, blend=0.3), solver="conic")
+    assert solution.solver == "conic"
+    assert solution.coef == pytest.approx(fo.tune(fo.FairRegression(DATA)).coef, abs=1e-3)
+
+
+def test_one_group_gives_the_ordinary_fit():
+    solution = fo.tune(fo.FairRegression(fo.GroupedData(X, y, 0 * GROUPS)))
+    assert solution.info["tuning"]["blend"] == 0
+    assert solution.coef == pytest.approx(LinearRegression().fit(X, y).coef_)
+
+
+@pytest.mark.parametrize("target", [X @ [1, 2, 3], 0 * y], ids=["exact", "zero"])
+def test_a_perfect_fit_stays_perfect(target):
+    solution = fo.tune(fo.FairRegression(fo.GroupedData(X, target, GROUPS)))
+    assert solution.predict(X) == pytest.approx(target, abs=1e-9)
+    assert solution.status == "optimal"
+    json.dumps(solution.info["tuning"], allow_nan=False)
+
+
+def test_out_of_time_it_says_so_and_keeps_the_ordinary_weights():
+    with pytest.warns(fo.LimitWarning) as caught:
+        solution = fo.tune(fo.FairRegression(DATA, "absolute"), time_limit=1e-9)
+    assert any("after 0 of 10 folds" in str(each.message) for each in caught)
+    assert solution.info["tuning"]["weights"] == pytest.approx(np.bincount(GROUPS) / len(y))
+    assert solution.status == "limit"
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (fo.FairRegression(DATA, cap=99), {}, "cap"),
+        (fo.FairColumnSelection(DATA, 1), {}, "not a FairColumnSelection"),
+        (DATA, {}, "not a GroupedData"),
+        (fo.FairRegression(DATA), {"cv": 1}, "cv must be"),
+        (fo.FairRegression(DATA), {"seed": -1}, "seed must be"),
+    ],
+)
+def test_what_cannot_be_tuned_is_refused(problem, options, message):
+    with pytest.raises(fo.InputError, match=message):
+        fo.tune(problem, **options)
