@@ -20,7 +20,7 @@ from fairopt.core.losses import Loss
 from fairopt.core.runs import per_run, run_squares, summing_matrix
 from fairopt.data.types import Array, Matrix
 from fairopt.regression.program.conic_set import box_constraints
-from fairopt.regression.program.feasible_set import FeasibleSet
+from fairopt.regression.program.feasible_set import FeasibleSet, tame_limits
 from fairopt.regression.program.oracles.base import Rows
 from fairopt.regression.program.penalty import Penalty
 from fairopt.regression.program.terms import Terms
@@ -74,7 +74,8 @@ class Formulation:
         self.constraints += box_constraints(allowed, penalised)
         if allowed.has_constraints:
             coef = self._link("constraints", x) / allowed.scales
-            self.constraints += allowed.constraints_on(cp.reshape(coef, allowed.shape, order="C"))
+            for constraint in allowed.constraints_on(cp.reshape(coef, allowed.shape, order="C")):
+                self.constraints += tame_limits(constraint)
 
     def _link(self, name: str, expression: Any) -> Any:
         import cvxpy as cp

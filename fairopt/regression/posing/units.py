@@ -9,6 +9,7 @@ import numpy as np
 
 from fairopt.data.types import Array
 from fairopt.regression.posing.statement import Statement
+from fairopt.regression.program.conic_set import enforce
 from fairopt.regression.program.oracles.base import LossOracle
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.program import Program
@@ -96,6 +97,8 @@ class Posing:
             if regulariser.penalty.has_lasso:
                 coef[np.abs(regulariser.at(point)).reshape(coef.shape) < ROUNDED_ZERO] = 0.0
             coef = self.statement.allowed.clip(coef)
+            if self.statement.allowed.has_constraints:
+                coef = enforce(self.statement.allowed, coef)
         return coef, shifted_intercept(-preconditioner.scatter.origin, coef, intercept)
 
     def point(self, coef: Array, intercept: Array | float) -> Array:

@@ -10,6 +10,7 @@ the helpers cancel. What is left of them is paid for.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ MAX_VIOLATION = 1e-7  # above this, the point is not returned as feasible
 CLARABEL_TOLERANCES = (1e-11, 1e-9, 1e-8)
 #: The helpers at a minimiser are taken to be at most this many times those of a projection.
 HELPER_MARGIN = 10
+#: An inequality whose dual is below this share of the largest takes no part in a cut.
+IDLE_DUAL = 1e-7
 
 #: An interior-point method overshoots a projection whose length is in this range. So a point that
 #: moved less than OVERSHOOT is checked directly, and any other is projected again from PUSH
@@ -58,6 +61,8 @@ class ConicSet:
     A: Matrix
     b: Array
     cones: list[Any]
+    #: The rows that are linear inequalities.
+    inequalities: slice
     centre: Array
     matrix: Array
     #: The constraints as cvxpy holds them, and their variable.
@@ -78,7 +83,8 @@ class ConicSet:
         A = sparse.csc_array(data["A"])
         helpers = A[:, np.setdiff1d(np.arange(A.shape[1]), ours)]
         A, b = _scaled_rows(A[:, ours], helpers, data["b"], data["dims"], centre, matrix)
-        return cls(A, b, dims_to_solver_cones(data["dims"]), centre, matrix, problem, coef)
+        cones = dims_to_solver_cones(data["dims"])
+        return cls(A, b, cones, _inequalities(data["dims"]), centre, matrix, problem, coef)
 
     def within(self, base: Array, directions: Array) -> ConicSet:
         """The set of z for which `base + directions @ z` is in this one."""
@@ -108,15 +114,20 @@ class ConicSet:
         as_near = np.linalg.norm(pushed.point - point) <= distance + PUSH_ALLOWANCE
         return pushed if pushed.violation <= CLOSE_VIOLATION and as_near else found
 
-    def contains(self, point: Array) -> bool:
-        """Whether cvxpy finds the constraints met. With the user's own variables it cannot tell."""
-        if len(self.problem.variables()) > 1:
+    @property
+    def can_check(self) -> bool:
+        """With variables of the user's own, cvxpy cannot tell whether the constraints are met."""
+        return len(self.problem.variables()) == 1
+
+    def contains(self, point: Array, tol: float = EXACT_VIOLATION) -> bool:
+        """Whether cvxpy finds the constraints met, relative to the largest coefficient."""
+        if not self.can_check:
             return False
         coef = self.centre + self.matrix @ point
         self.coef.value = coef.reshape(self.coef.shape)
         with np.errstate(all="ignore"):  # outside a function's domain the violation is NaN
             violations = [np.max(each.violation()) for each in self.problem.constraints]
-        return bool(np.max(violations, initial=0.0) <= EXACT_VIOLATION * np.abs(coef).max())
+        return bool(np.max(violations, initial=0.0) <= tol * np.abs(coef).max())
 
     def project(self, point: Array, unit: float = 1.0) -> Projection:
         """Project, measuring the step in `unit`."""
@@ -126,6 +137,10 @@ class ConicSet:
             if tries[-1].violation <= EXACT_VIOLATION * unit:
                 break
         return min(tries, key=lambda found: found.violation)
+
+    @cached_property
+    def _without_helpers(self) -> Array:
+        return abs(self.A[:, self.matrix.shape[1] :]).sum(axis=1) == 0
 
     def _project(self, point: Array, unit: float, tol: float) -> Projection:
         import clarabel
@@ -141,7 +156,12 @@ class ConicSet:
             squared_step, np.zeros(n_variables), A, room / unit, self.cones, settings
         ).solve()
 
-        solved, slack, dual = unit * np.array(result.x), unit * np.array(result.s), result.z
+        solved, slack = unit * np.array(result.x), unit * np.array(result.s)
+        dual = np.array(result.z)
+        # Along a direction with no limit, even the trace of an idle inequality would spoil a bound.
+        of_inequalities = dual[self.inequalities]
+        is_idle = of_inequalities < IDLE_DUAL * np.abs(dual).max(initial=0.0)
+        of_inequalities[is_idle & self._without_helpers[self.inequalities]] = 0.0
         slope = self.A.T @ dual
         helper_error = HELPER_MARGIN * np.abs(slope[size:]) @ np.abs(solved[size:])
         misses = np.abs(self.A @ solved + slack - room) / (1 + np.abs(self.b))
@@ -152,6 +172,27 @@ class ConicSet:
             violation=float(np.nan_to_num(misses.max(initial=0.0), nan=np.inf)),
             empty=result.status == clarabel.SolverStatus.PrimalInfeasible,
         )
+
+
+def enforce(allowed: FeasibleSet, coef: Array) -> Array:
+    """Coefficients that meet the constraints to the accuracy of their own size.
+
+    A solver meets them in its coordinates, where a large change of a coefficient that hardly
+    matters to the loss is a small step.
+    """
+    size = float(np.abs(coef).max()) or 1.0
+    conic_set = ConicSet.compile(allowed, coef.ravel(), size * np.eye(coef.size))
+    origin = np.zeros(coef.size)
+    if conic_set.contains(origin, MAX_VIOLATION):
+        return coef
+    step = conic_set.nearest(origin).point
+    if not conic_set.can_check and np.linalg.norm(step) < OVERSHOOT:
+        return coef
+    return allowed.clip(coef + size * step.reshape(coef.shape))
+
+
+def _inequalities(dims: Any) -> slice:
+    return slice(dims.zero, dims.zero + dims.nonneg)
 
 
 def _conic_data(problem: Any, coef: Any, allowed: FeasibleSet) -> dict[str, Any]:
@@ -168,8 +209,7 @@ def _conic_data(problem: Any, coef: Any, allowed: FeasibleSet) -> dict[str, Any]
         raise InputError("The constraints are not convex: they need integer variables.")
     if data["A"] is None or not data["A"].shape[0]:
         return data | {"A": sparse.csc_array((0, data["c"].size)), "b": np.zeros(0)}
-    dims, b = data["dims"], data["b"]
-    inequalities = slice(dims.zero, dims.zero + dims.nonneg)
+    b, inequalities = data["b"], _inequalities(data["dims"])
     if (b[inequalities] == -np.inf).any():
         raise InputError(INFEASIBLE)
     allowed_values = np.isfinite(b)
@@ -199,7 +239,11 @@ def _scaled_rows(
     on_point = on_coef @ matrix
     room = b - on_coef @ centre
     effects = np.linalg.norm(on_point, axis=1)
-    sizes = np.maximum(effects, abs(on_coef) @ np.abs(centre) / MAX_ROW_RANGE)
+    at_centre = abs(on_coef) @ np.abs(centre)
+    at_largest = abs(on_coef).sum(axis=1) * np.abs(centre).max()
+    # A step along a weak direction is huge, but the tolerance must suit the coefficients' size.
+    sizes = np.clip(at_largest, effects / MAX_ROW_RANGE, effects)
+    sizes = np.maximum(sizes, at_centre / MAX_ROW_RANGE)
 
     row = np.arange(len(b))
     is_linear = row < dims.zero + dims.nonneg

@@ -70,7 +70,7 @@ class FeasibleSet:
             ) from error
         for constraint in made:
             _check_convex(constraint)
-        return [tamed for constraint in made for tamed in _tame_limits(constraint)]
+        return made
 
 
 def _check_convex(constraint: Any) -> None:
@@ -86,7 +86,7 @@ def _check_convex(constraint: Any) -> None:
         raise InputError(f"The parameter {unset[0]} in the constraints has no value.")
 
 
-def _tame_limits(constraint: Any) -> list[Any]:
+def tame_limits(constraint: Any) -> list[Any]:
     """An inequality without its infinite limits, and with its huge ones scaled to one."""
     import cvxpy as cp
 

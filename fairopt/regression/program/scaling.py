@@ -49,7 +49,11 @@ def restrict(
         from_penalty = relative.value(coef.ravel()) ** (1 / loss.degree)
         return max(scatter.error(coef), from_penalty, plain.sigma)
 
-    prior_mean = allowed.clip(plain.coef * penalty.is_zero) * loss.of_residual
+    def into_box(coef: Array) -> Array:
+        """Clipping one of two large coefficients that cancel can be far worse than zero."""
+        return min(allowed.clip(coef), allowed.clip(0 * coef), key=sigma_of) * loss.of_residual
+
+    prior_mean = into_box(plain.coef * penalty.is_zero)
     sigma = max(scatter.error(prior_mean), plain.sigma)
     for _ in range(SCALING_ROUNDS):
         prior = _prior(plain, relative, allowed, sigma, loss.degree)
@@ -59,7 +63,7 @@ def restrict(
             advice = "Use fewer columns, or ridge alone."
             check_size("restricted coefficients", plain.coef.size, MAX_RESTRICTED, advice)
             preconditioner = Preconditioner.of(scatter, prior, prior_mean)
-        centre = allowed.clip(preconditioner.coef) * loss.of_residual
+        centre = into_box(preconditioner.coef)
         sigma = sigma_of(centre)
     preconditioner = replace(preconditioner, coef=centre, sigma=sigma)
 
