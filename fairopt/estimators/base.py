@@ -1,106 +1,144 @@
-"""What the three estimators share: checking input, fitting in one go or in parts, and scoring."""
+"""What the estimators share: checking input, solving, and staying whole when a fit fails."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from fairopt.core.problem import Problem
 from fairopt.data.block import Block
+from fairopt.data.frames import column_names, target_names, warn_if_reordered
 from fairopt.data.grouped import GroupedData, assemble, check_labels
-from fairopt.data.sources.partitions import InMemory, Partitions
-from fairopt.data.sources.streaming import Streamed, spent
-from fairopt.data.summary import Summary, merge_summaries, summarise
-from fairopt.data.types import Array, Matrix
+from fairopt.data.sources.lazy import computed_together
+from fairopt.data.sources.partitions import InMemory
+from fairopt.data.types import Matrix
 from fairopt.errors import warn
+from fairopt.estimators.state import packed, unpacked
+from fairopt.estimators.validation import checked_arrays
 
-FLOATS = (np.float64, np.float32)
+#: Seeds that are drawn from a random generator are below this.
+SEED_LIMIT = 2**31 - 1
 
 
 class FairEstimator(BaseEstimator):
-    """Subclasses say how to pose the problem, and copy the model out of `solution_`."""
+    """A subclass says how to pose the problem, and copies the model out of `solution_`."""
 
+    # `fit`'s argument cannot be called `groups`: model selection would keep it for its splitter.
     __metadata_request__fit: ClassVar = {"sensitive_features": True}
-    __metadata_request__partial_fit: ClassVar = {"sensitive_features": True}
     __metadata_request__score: ClassVar = {"sensitive_features": True}
 
     overlapping: bool
     solver: str
     tol: float
     time_limit: float | None
-    random_state: int | None
+    random_state: Any
     solver_options: dict[str, Any] | None
+    #: The names of X's and y's columns in `fit`. scikit-learn records only X's, and only text.
+    _column_names: tuple[str, ...] | None = None
+    _target_names: tuple[str, ...] | None = None
 
     def fit(
         self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None
     ) -> Self:
-        """Fit. `sensitive_features` holds the group labels: one column or several."""
-        block = self._block(X, y, sensitive_features, sample_weight, reset=True)
-        return self._solve(InMemory([block]), summarise(block), sensitive_features is None)
+        """Fit the model. If that fails, the estimator stays as it was.
 
-    def partial_fit(
-        self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None
-    ) -> Self:
-        """Add rows, and solve for all rows so far. Only their statistics are kept."""
-        earlier = [self._summary] if hasattr(self, "_summary") else []
-        block = self._block(X, y, sensitive_features, sample_weight, reset=not earlier)
-        summary = merge_summaries([*earlier, summarise(block)])
-        return self._solve(Streamed(spent), summary, sensitive_features is None)
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The target. Transformers ignore it.
+        sensitive_features : array-like, table, dict or list of columns
+            The group labels: one column or several. Without them, all rows form one group.
+        sample_weight : array-like of shape (n_samples,), optional
+            Weight 2 acts as a repeated row, and weight 0 as an absent one.
 
-    def _solve(self, rows: Partitions[Block], summary: Summary, unlabelled: bool) -> Self:
-        if unlabelled:
-            warn("No sensitive_features were given, so all rows form one group: the ordinary fit.")
-        names = getattr(self, "feature_names_in_", None)
-        data = assemble(rows, summary, self.overlapping, names)
-        check_labels(data)
-        self.solution_ = self._problem(data).solve(
-            self.solver, self.tol, self.time_limit, self.random_state, **self.solver_options or {}
-        )
-        self._summary: Summary = summary
-        self._publish()
+        Returns
+        -------
+        self
+        """
+        with self._unchanged_on_failure():
+            block = self._block(X, y, sensitive_features, sample_weight, reset=True)
+            data = assemble(InMemory([block]), None, self.overlapping, self._feature_names)
+            self._fit_data(data)
         return self
 
-    def _block(self, X: Any, y: Any, groups: Any, weights: Any, reset: bool) -> Block:
-        checks = {"accept_sparse": "csr", "dtype": FLOATS, "reset": reset}
-        if self.__sklearn_tags__().target_tags.required:
-            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **checks)
-        else:
-            X, y = validate_data(self, X, **checks), None
-        return Block.of(X, y, groups, weights)
+    def _fit_data(self, data: GroupedData) -> None:
+        """Solve, and set the fitted attributes."""
+        if data.schema.labelled is False:
+            warn("No sensitive_features were given, so all rows form one group: the ordinary fit.")
+        check_labels(data)
+        self.solution_ = self._find_solution(data)
+        self._publish(data)
 
-    def _new_rows(self, X: Any) -> Matrix:
-        check_is_fitted(self)
-        return validate_data(self, X, accept_sparse="csr", dtype=FLOATS, reset=False)
-
-    def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
-    ) -> float:
-        """One less the worst group's mean squared error over the variance of all rows.
-
-        Without labels, that is the usual R².
-        """
-        check_is_fitted(self)
-        block = self._block(X, y, sensitive_features, sample_weight, reset=False)
-        data = assemble(InMemory([block]), None, self.overlapping)
-        d = data.n_features
-        rows = data.moments.about(data.moments.mean)[0]
-        total = (
-            (rows[:, d:] if rows.shape[1] > d else rows) ** 2
-        ).sum() / data.moments.weights.sum()
-        error = float(self._mean_errors(data).max())
-        return 1 - error / total if total else float(error == 0)
+    def _find_solution(self, data: GroupedData) -> Any:
+        """Pose the problem and solve it."""
+        return self._problem(data).solve(**self._solver_settings())
 
     def _problem(self, data: GroupedData) -> Problem[Any]:
+        """The problem that the parameters describe."""
         raise NotImplementedError
 
-    def _publish(self) -> None:
+    def _publish(self, data: GroupedData) -> None:
+        """Set the attributes that scikit-learn's users expect, from `solution_`."""
         raise NotImplementedError
 
-    def _mean_errors(self, data: GroupedData) -> Array:
-        raise NotImplementedError
+    def _solver_settings(self) -> dict[str, Any]:
+        """The arguments of `Problem.solve`."""
+        seed = self.random_state
+        if isinstance(seed, np.random.RandomState):
+            seed = int(seed.randint(SEED_LIMIT))
+        elif isinstance(seed, np.random.Generator):
+            seed = int(seed.integers(SEED_LIMIT))
+        settings = {"solver": self.solver, "tol": self.tol, "time_limit": self.time_limit}
+        return dict(**settings, seed=seed, **(self.solver_options or {}))
+
+    @contextmanager
+    def _unchanged_on_failure(self) -> Iterator[None]:
+        """Checking input records the new columns, which must not outlive a fit that fails."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    @property
+    def _feature_names(self) -> Any:
+        return getattr(self, "feature_names_in_", None)
+
+    def _block(self, X: Any, y: Any, groups: Any, weights: Any, reset: bool) -> Block:
+        """Check the arguments of a fit (with `reset`), or of a later call against the fit."""
+        if not self.__sklearn_tags__().target_tags.required:
+            y = None
+        X, y, groups, weights = computed_together(X, y, groups, weights)
+        if reset:
+            self._column_names = column_names(X)
+            self._target_names = target_names(y)
+        block = Block.of(*self._arrays(X, y, reset), groups, weights)
+        warn_if_reordered(X, y=y, sensitive_features=groups, sample_weight=weights)
+        return replace(block, schema=replace(block.schema, target_names=target_names(y)))
+
+    def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
+        """X and y as arrays of numbers."""
+        return checked_arrays(self, X, reset=reset), None
+
+    def _new_rows(self, X: Any) -> Matrix:
+        """Rows to predict or transform, checked against the fit."""
+        check_is_fitted(self)
+        return checked_arrays(self, X, reset=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return packed(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(unpacked(state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "solution_")

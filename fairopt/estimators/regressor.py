@@ -1,45 +1,175 @@
-"""FairRegressor."""
+"""FairRegressor, and what it shares with other linear estimators."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import column_or_1d
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from fairopt.core.losses import Loss, Norm, Squared
-from fairopt.data.block import Block
+from fairopt.data.arrays import refuse_dates, unmasked
 from fairopt.data.grouped import GroupedData
-from fairopt.data.types import Array
+from fairopt.data.schema import Alignment
+from fairopt.data.types import Array, Matrix
 from fairopt.estimators.base import FairEstimator
-from fairopt.regression.posing.raw_losses import RawLosses
+from fairopt.estimators.groups import group_means, share_explained
+from fairopt.estimators.incremental import IncrementalEstimator
+from fairopt.estimators.validation import checked_arrays
 from fairopt.regression.problem import FairRegression
 
-
-def _one_pass(estimator: FairRegressor) -> bool:
-    if estimator.loss != "squared":
-        raise AttributeError("partial_fit keeps no rows, so it takes the squared loss alone.")
-    return True
+#: The parameters that an estimator hands to FairRegression under their own names, if it has them.
+PROBLEM_PARAMETERS = ("objective", "ridge", "lasso", "bounds", "constraints", "cap", "by_class")
 
 
-class FairRegressor(RegressorMixin, FairEstimator):
-    """A linear model that minimises the worst group's loss. See FairRegression for the arguments.
+class LinearEstimator(FairEstimator):
+    """An estimator whose problem is a FairRegression."""
+
+    fit_intercept: bool
+
+    def _linear_options(self) -> dict[str, Any]:
+        """The arguments of FairRegression, but for the data and the loss."""
+        parameters = self.get_params(deep=False)
+        options = {name: parameters[name] for name in PROBLEM_PARAMETERS if name in parameters}
+        if parameters.get("blend", 1.0) != 1.0:
+            options["blend"] = parameters["blend"]
+        return options | {"intercept": self.fit_intercept}
+
+
+class LinearRegressor(RegressorMixin, LinearEstimator):
+    """A linear estimator of a number. A subclass adds the parameters."""
+
+    loss: str | Loss | Norm
+
+    def predict(self, X: Any) -> Array:
+        """Predict the target. No group labels are needed.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            ``X @ coef_.T + intercept_``.
+        """
+        return self._new_rows(X) @ self.coef_.T + self.intercept_
+
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
+    ) -> float:
+        """The worst group's R²: one less its mean squared error over the variance of all rows.
+
+        Several targets count equally, as in `sklearn.metrics.r2_score`.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sensitive_features
+            As in `fit`. Without labels, the score is the usual R².
+
+        Returns
+        -------
+        float
+            At most 1, and higher is better.
+        """
+        check_is_fitted(self)
+        block = self._block(X, y, sensitive_features, sample_weight, reset=False)
+        coef = np.atleast_2d(self.coef_)
+        shape = block.schema.target_shape if block.Y.shape[1] == len(coef) else (len(coef),)
+        fitted = replace(block.schema, target_shape=shape, target_names=self._target_names)
+        if len(coef) == 1:  # one target cannot be out of order, and held-out ones are often renamed
+            fitted = replace(fitted, target_names=None)
+        block = block.aligned(Alignment.of(block.schema, fitted, "The data to score"))
+        residuals = block.Y - (block.X @ coef.T + self.intercept_)
+        errors = group_means(residuals**2, block, self.overlapping)
+        deviations = block.Y - np.average(block.Y, axis=0, weights=block.weights)
+        variances = np.average(deviations**2, axis=0, weights=block.weights)
+        return float(share_explained(errors, variances).mean(axis=1).min())
+
+    def _is_squared(self) -> bool:
+        """Whether the loss is the one that takes several targets, and needs one pass alone."""
+        return self.loss in ("squared", Squared())
+
+    def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
+        refuse_dates(y, "y")
+        if y is not None and not self._is_squared():
+            y = column_or_1d(unmasked(y), warn=True)
+        return checked_arrays(self, X, y, reset=reset, multi_output=True, y_numeric=True)
+
+    def _problem(self, data: GroupedData) -> FairRegression:
+        return FairRegression(data, self.loss, **self._linear_options())
+
+    def _publish(self, data: GroupedData) -> None:
+        self.coef_ = self.solution_.coef.T
+        self.intercept_ = self.solution_.intercept
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self._is_squared()
+        return tags
+
+
+class FairRegressor(LinearRegressor, IncrementalEstimator):
+    """A linear model that minimises the worst group's loss.
+
+    It solves, with a proof of how close it comes::
+
+        minimise  blend * (largest group loss) + (1 - blend) * (overall loss) + penalty
+
+    Parameters
+    ----------
+    loss : str, Loss or Norm, default "squared"
+        What is measured of each group's errors, as in `FairRegression`.
+    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+        How the groups' losses are put on one scale.
+    fit_intercept : bool, default True
+        Whether to fit a constant term. It is never penalised.
+    ridge, lasso : float, default 0
+        The penalty is ``ridge * sum(coef**2) + lasso * sum(abs(coef))``.
+    bounds : (lower, upper), optional
+        Limits on the coefficients.
+    constraints : callable, optional
+        Given the coefficients as a cvxpy expression, returns convex constraints on them.
+    cap : float, optional
+        If given, minimise the overall loss while every group's stays under the cap.
+    blend : float, default 1
+        From 0, the ordinary fit, to 1, the worst group alone. `FairRegressorCV` chooses it.
+    overlapping : bool, default False
+        If true, each value of each label column is a group, and not each combination of values.
+    solver : str, default "auto"
+        The method, by name.
+    tol : float, default 1e-6
+        The relative gap between value and lower bound that counts as optimal.
+    time_limit : float, optional
+        Seconds after which the best model so far is kept.
+    random_state : int, RandomState, Generator or None, default 0
+        For the solvers that draw at random.
+    solver_options : dict, optional
+        Further arguments of `FairRegression.solve`.
 
     Attributes
     ----------
-    coef_ : (features,), or (targets, features)
-    intercept_ : a number, or (targets,)
-    solution_ : the solution, with its certificate and each group's loss
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The constant term.
+    solution_ : RegressionSolution
+        The certificate, and each group's loss.
+    n_features_in_, feature_names_in_
+        The number of features, and their names if they are text.
 
     Examples
     --------
-    >>> model = FairRegressor().fit([[0.0]] * 4, [0, 0, 0, 4], sensitive_features=list("aaab"))
+    >>> model = FairRegressor().fit([[0.0]] * 5, [0, 0, 0, 4, 4], sensitive_features=list("aaabb"))
     >>> model.predict([[0.0]]).round(6)
     array([2.])
     """
+
+    blend = 1.0  # for pickles that lack it
 
     def __init__(
         self,
@@ -52,11 +182,12 @@ class FairRegressor(RegressorMixin, FairEstimator):
         bounds: Any = None,
         constraints: Callable[[Any], Any] | None = None,
         cap: float | None = None,
+        blend: float = 1.0,
         overlapping: bool = False,
         solver: str = "auto",
         tol: float = 1e-6,
         time_limit: float | None = None,
-        random_state: int | None = 0,
+        random_state: Any = 0,
         solver_options: dict[str, Any] | None = None,
     ) -> None:
         self.loss = loss
@@ -67,6 +198,7 @@ class FairRegressor(RegressorMixin, FairEstimator):
         self.bounds = bounds
         self.constraints = constraints
         self.cap = cap
+        self.blend = blend
         self.overlapping = overlapping
         self.solver = solver
         self.tol = tol
@@ -74,39 +206,5 @@ class FairRegressor(RegressorMixin, FairEstimator):
         self.random_state = random_state
         self.solver_options = solver_options
 
-    @available_if(_one_pass)  # type: ignore[untyped-decorator]
-    def partial_fit(
-        self, X: Any, y: Any = None, *, sensitive_features: Any = None, sample_weight: Any = None
-    ) -> FairRegressor:
-        """Add rows, and solve for all rows so far. Only their statistics are kept."""
-        return super().partial_fit(
-            X, y, sensitive_features=sensitive_features, sample_weight=sample_weight
-        )
-
-    score = FairEstimator.score
-
-    def predict(self, X: Any) -> Array:
-        return self._new_rows(X) @ self.coef_.T + self.intercept_
-
-    def _block(self, X: Any, y: Any, groups: Any, weights: Any, reset: bool) -> Block:
-        if y is not None and self.loss != "squared":
-            y = column_or_1d(y, warn=True)
-        return super()._block(X, y, groups, weights, reset)
-
-    def _problem(self, data: GroupedData) -> FairRegression:
-        rules = {
-            name: getattr(self, name) for name in ("ridge", "lasso", "bounds", "constraints", "cap")
-        }
-        return FairRegression(data, self.loss, self.objective, self.fit_intercept, **rules)
-
-    def _publish(self) -> None:
-        self.coef_, self.intercept_ = self.solution_.coef.T, self.solution_.intercept
-
-    def _mean_errors(self, data: GroupedData) -> Array:
-        raw, coef = RawLosses(data, Squared()), np.atleast_2d(self.coef_).T
-        return (raw.of(coef, np.atleast_1d(self.intercept_)) / raw.per_row)[:-1]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = self.loss == "squared"
-        return tags
+    def _is_one_pass(self) -> bool:
+        return self._is_squared()

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from sklearn import config_context
-from sklearn.metrics import make_scorer, mean_squared_error
+from sklearn.metrics import mean_squared_error
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from fairopt.data.block import Block
-from fairopt.errors import InputError
+from fairopt.data.frames import warn_if_reordered
+from fairopt.data.sources.lazy import computed_together
+from fairopt.errors import InputError, unknown
+from fairopt.estimators.groups import group_rows
+
+RESPONSE_METHODS = ("predict", "predict_proba", "decision_function")
 
 
 def worst_group_scorer(
@@ -19,23 +27,140 @@ def worst_group_scorer(
     *,
     greater_is_better: bool = False,
     labels: Callable[[Any], Any] | None = None,
-) -> Any:
-    """A scorer of the worst group's `metric(y_true, y_pred)`, negated if it is a loss.
+    overlapping: bool | None = None,
+    response_method: str = "predict",
+) -> WorstGroupScorer:
+    """Make a scorer of the worst group's metric, for any regressor or classifier.
 
-    With metadata routing on, it asks for `sensitive_features`. With routing off no scorer is
-    given them, so pass `labels`, a function from the rows being scored to their labels.
+    With metadata routing on, it asks for `sensitive_features`, and for `sample_weight` after
+    ``set_score_request(sample_weight=True)``. With routing off no scorer is given the group
+    labels, so pass `labels`.
+
+    Parameters
+    ----------
+    metric : callable, default mean_squared_error
+        Called as ``metric(y_true, y_pred)`` on each group's rows.
+    greater_is_better : bool, default False
+        If false, the metric is a loss, and the score is its negative.
+    labels : callable, optional
+        A function from the rows being scored to their group labels.
+    overlapping : bool, optional
+        Whether each value of each label column is a group. By default as in the estimator being
+        scored, or in a pipeline's last step, and false if it has no such parameter.
+    response_method : {"predict", "predict_proba", "decision_function"}, default "predict"
+        The estimator's method that gives `y_pred`. Of two probabilities, the second is taken.
+
+    Returns
+    -------
+    callable
+        A scorer for the `scoring` argument of scikit-learn's tools, alone or beside others.
+
+    Examples
+    --------
+    >>> from sklearn.dummy import DummyRegressor
+    >>> X, y = [[0.0]] * 4, [0.0, 0.0, 0.0, 4.0]
+    >>> worst_group_scorer()(DummyRegressor().fit(X, y), X, y, sensitive_features=list("aaab"))
+    -9.0
     """
-    if labels is not None:
-        return partial(_score_with_labels, metric, greater_is_better, labels)
-    with config_context(enable_metadata_routing=True):
-        scorer = make_scorer(worst_group, metric=metric, greater=greater_is_better)
-        return scorer.set_score_request(sensitive_features=True)
+    if response_method not in RESPONSE_METHODS:
+        raise unknown("response_method", response_method, RESPONSE_METHODS)
+    if labels is not None and not callable(labels):
+        raise InputError("labels must be a function from the rows being scored to their labels.")
+    # A scorer with its own labels takes nothing that it is not told to.
+    requests = (
+        {"sample_weight": False} if labels else {"sensitive_features": True, "sample_weight": None}
+    )
+    return WorstGroupScorer(
+        metric, greater_is_better, labels, overlapping, response_method, requests
+    )
 
 
-def _score_with_labels(
-    metric: Callable[..., float], greater: bool, labels: Any, estimator: Any, X: Any, y: Any
-) -> float:
-    return worst_group(y, estimator.predict(X), metric, greater, sensitive_features=labels(X))
+@dataclass(eq=False)
+class WorstGroupScorer:
+    """What `worst_group_scorer` returns. The attributes are that function's arguments."""
+
+    metric: Callable[..., float]
+    greater_is_better: bool
+    labels: Callable[[Any], Any] | None
+    overlapping: bool | None
+    response_method: str
+    #: What metadata routing is to pass on.
+    requests: dict[str, Any] = field(repr=False)
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: Any,
+        y_true: Any,
+        sample_weight: Any = None,
+        *,
+        sensitive_features: Any = None,
+    ) -> float:
+        """The worst group's score of a fitted estimator."""
+        X, y_true, groups, weights = computed_together(X, y_true, sensitive_features, sample_weight)
+        if self.labels is not None:
+            groups = self.labels(X)
+        warn_if_reordered(X, y=y_true, sensitive_features=groups, sample_weight=weights)
+        metric = self.metric
+        y_pred = np.asarray(getattr(estimator, self.response_method)(X))
+        if self.response_method != "predict":
+            metric = _knowing_classes(metric, estimator.classes_)
+            y_pred = y_pred[:, 1] if y_pred.shape[1:] == (2,) else y_pred
+        return worst_group(
+            y_true,
+            y_pred,
+            metric,
+            self.greater_is_better,
+            sensitive_features=groups,
+            sample_weight=weights,
+            overlapping=_overlaps(estimator) if self.overlapping is None else self.overlapping,
+        )
+
+    def set_score_request(self, **requests: Any) -> Self:
+        """Say what metadata routing is to pass on. Earlier requests stand.
+
+        Parameters
+        ----------
+        **requests : True, False, None or str
+            For `sample_weight` and `sensitive_features`, as in scikit-learn's scorers.
+
+        Returns
+        -------
+        self
+        """
+        known = ("sample_weight", "sensitive_features")
+        for name in requests.keys() - known:
+            raise unknown("metadata", name, known)
+        self.requests = self.requests | requests
+        return self
+
+    def get_metadata_routing(self) -> Any:
+        """The requests, in the form that scikit-learn's routers read."""
+        routing = MetadataRequest(owner=self)
+        for name, alias in self.requests.items():
+            routing.score.add_request(param=name, alias=alias)
+        return routing
+
+    def _accept_sample_weight(self) -> bool:
+        """With routing off, scikit-learn asks this of each of several scorers."""
+        return "sample_weight" in inspect.signature(self.metric).parameters
+
+
+def _overlaps(estimator: Any) -> bool:
+    """Whether the final estimator of a search or pipeline has overlapping groups."""
+    if isinstance(estimator, Pipeline):
+        return _overlaps(estimator[-1])
+    if hasattr(estimator, "best_estimator_"):
+        return _overlaps(estimator.best_estimator_)
+    return bool(getattr(estimator, "overlapping", False))
+
+
+def _knowing_classes(metric: Callable[..., float], classes: Any) -> Callable[..., float]:
+    """Tell a metric the classes if it asks, because one group's rows may show only one."""
+    parameters = inspect.signature(metric).parameters
+    facts = {"labels": classes, "pos_label": classes[-1]}
+    unset = {name for name, parameter in parameters.items() if parameter.default is None}
+    return partial(metric, **{name: fact for name, fact in facts.items() if name in unset})
 
 
 def worst_group(
@@ -46,7 +171,9 @@ def worst_group(
     *,
     sensitive_features: Any = None,
     sample_weight: Any = None,
+    overlapping: bool = False,
 ) -> float:
+    """The least of the groups' scores. It is NaN if the metric is undefined for any group."""
     if sensitive_features is None:
         raise InputError(
             "The worst-group scorer got no labels. Turn on metadata routing and pass "
@@ -54,11 +181,15 @@ def worst_group(
         )
     y_true, y_pred = np.asarray(y_true), np.asarray(y_pred)
     block = Block.of(np.empty((len(y_true), 0)), None, sensitive_features, sample_weight)
-    scores = [
-        metric(y_true[rows], y_pred[rows])
-        if sample_weight is None
-        else metric(y_true[rows], y_pred[rows], sample_weight=block.weights_of(rows))
-        for rows in block.cells.values()
-        if len(rows)
-    ]
-    return float(min(scores) if greater else -max(scores))
+    values = []
+    for rows in group_rows(block, overlapping):
+        weights = {} if block.weights is None else {"sample_weight": block.weights[rows]}
+        values.append(metric(y_true[rows], y_pred[rows], **weights))
+    return float(np.min(values) if greater else -np.max(values))
+
+
+def _score_with_labels(
+    metric: Callable[..., float], greater: bool, labels: Any, estimator: Any, X: Any, y: Any
+) -> float:
+    """Pickled scorers that were made with `labels` by version 0.1.0 call this."""
+    return worst_group(y, estimator.predict(X), metric, greater, sensitive_features=labels(X))

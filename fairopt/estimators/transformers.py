@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import numbers
 from typing import Any
 
 import numpy as np
@@ -11,41 +11,106 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from fairopt.columns.problem import FairColumnSelection
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, assemble
+from fairopt.data.sources.partitions import InMemory
 from fairopt.data.types import Array
-from fairopt.errors import FairoptWarning
-from fairopt.estimators.base import FairEstimator
+from fairopt.errors import quietly
+from fairopt.estimators.groups import share_explained
+from fairopt.estimators.incremental import IncrementalEstimator
+from fairopt.estimators.validation import check_order
+from fairopt.estimators.variance import centred_groups, fewest_components, variance_ratios
 from fairopt.lowrank.problem import FairLowRank
 
 
-class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FairEstimator):
-    """Components that minimise the worst group's error. See FairLowRank for the arguments.
+class Reconstructor(IncrementalEstimator):
+    """A transformer that is judged by how well the rows can be rebuilt from its output."""
 
-    `n_components` is 2 by default, or 1 for a single feature.
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
+    ) -> float:
+        """One less the worst group's mean squared error over the total variance of all rows.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sensitive_features
+            As in `fit`. Without labels, all rows form one group.
+
+        Returns
+        -------
+        float
+            At most 1, and higher is better.
+        """
+        check_is_fitted(self)
+        block = self._block(X, y, sensitive_features, sample_weight, reset=False)
+        data = assemble(InMemory([block]), None, self.overlapping)
+        variance = data.moments.variances.sum()
+        return float(share_explained(self._mean_errors(data), variance).min())
+
+    def _mean_errors(self, data: GroupedData) -> Array:
+        """Each group's mean squared error of rebuilding a row."""
+        raise NotImplementedError
+
+
+class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
+    """Orthonormal components that minimise the worst group's squared error of reconstruction.
+
+    Parameters
+    ----------
+    n_components : int or float, optional
+        The number of components: by default 2, or 1 for a single feature. A number between 0 and
+        1 asks for the fewest components with which every group keeps that share of its variance.
+        If at that number `objective` and `blend` would leave a group short of the share, the
+        objective "relative" is solved in their place, as ``solution_.objective`` then says.
+    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+        How the groups' errors are put on one scale.
+    center : {"pooled", "group", False}, default "pooled"
+        Subtract the mean of all rows, each group's own mean, or nothing.
+    blend : float, default 1
+        Minimise ``blend * worst + (1 - blend) * overall``. At 0 that is ordinary PCA.
+    overlapping, solver, tol, time_limit, random_state, solver_options
+        As in `FairRegressor`. The time limit holds for each number of components that is tried.
 
     Attributes
     ----------
-    components_ : (components, features)
-    mean_ : (features,), what `transform` subtracts: the pooled mean, or zero without centring
-    solution_ : the solution, with its certificate and each group's loss
+    components_ : ndarray of shape (n_components_, n_features)
+        The components, from the most variance to the least.
+    explained_variance_ratio_ : ndarray of shape (n_components_,)
+        Each component's share of the variance of all rows, centred as `center` says.
+    n_components_ : int
+        The number of components.
+    mean_ : ndarray of shape (n_features,)
+        What `transform` subtracts: the mean of all rows, or zero without centring.
+    solution_ : LowRankSolution
+        The certificate, and each group's loss.
+
+    Examples
+    --------
+    >>> X = [[3, 0], [-3, 0], [0, 1], [0, -1]]
+    >>> model = FairPCA(0.9).fit(X, sensitive_features=list("aabb"))
+    >>> model.n_components_, model.explained_variance_ratio_.round(6)
+    (2, array([0.9, 0.1]))
     """
+
+    blend = 1.0  # for pickles that lack it
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: int | float | None = None,
         objective: str = "mean",
         *,
         center: str | bool = "pooled",
+        blend: float = 1.0,
         overlapping: bool = False,
         solver: str = "auto",
         tol: float = 1e-6,
         time_limit: float | None = None,
-        random_state: int | None = 0,
+        random_state: Any = 0,
         solver_options: dict[str, Any] | None = None,
     ) -> None:
         self.n_components = n_components
         self.objective = objective
         self.center = center
+        self.blend = blend
         self.overlapping = overlapping
         self.solver = solver
         self.tol = tol
@@ -54,36 +119,95 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FairEstimator):
         self.solver_options = solver_options
 
     def transform(self, X: Any) -> Array:
+        """Give rows their coordinates in the subspace.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components_)
+            ``(X - mean_) @ components_.T``.
+        """
         rows = self._new_rows(X)
         return self.solution_.transform(rows)
 
     def inverse_transform(self, X: Any) -> Array:
+        """Rebuild rows from their coordinates.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components_)
+            The output of `transform`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            ``X @ components_ + mean_``.
+        """
         check_is_fitted(self)
         return self.solution_.inverse_transform(check_array(X))
 
-    def _problem(self, data: GroupedData) -> FairLowRank:
-        k = min(2, data.n_features) if self.n_components is None else self.n_components
-        return FairLowRank(data, k, self.objective, self.center)
+    def _share(self) -> float | None:
+        """The share of variance that `n_components` asks for, if it is not a count."""
+        asked = self.n_components
+        return float(asked) if isinstance(asked, numbers.Real) and 0 < float(asked) < 1 else None
 
-    def _publish(self) -> None:
-        self.components_, self.mean_ = self.solution_.components, self.solution_.mean
+    def _problem(self, data: GroupedData) -> FairLowRank:
+        count = self.n_components if self._share() is None else 1  # a search starts from 1
+        k: Any = min(2, data.n_features) if count is None else count
+        return FairLowRank(data, k, self.objective, self.center, blend=self.blend)
+
+    def _find_solution(self, data: GroupedData) -> Any:
+        share = self._share()
+        if share is None:
+            return super()._find_solution(data)
+        return fewest_components(self._problem(data), share, self._solver_settings())
+
+    def _publish(self, data: GroupedData) -> None:
+        self.components_ = self.solution_.components
+        self.mean_ = self.solution_.mean
         self.n_components_ = self._n_features_out = len(self.components_)
+        groups = centred_groups(data, self.center)
+        self.explained_variance_ratio_ = variance_ratios(groups, self.components_)
 
     def _mean_errors(self, data: GroupedData) -> Array:
         rows, starts = data.moments.about(self.mean_ - data.moments.origin)
-        lost = ((rows - rows @ self.components_.T @ self.components_) ** 2).sum(axis=1)
-        return data.membership @ np.add.reduceat(lost, starts) / [*data.sizes.values()]
+        residuals = rows - rows @ self.components_.T @ self.components_
+        by_cell = np.add.reduceat((residuals**2).sum(axis=1), starts)
+        return data.membership @ by_cell / list(data.sizes.values())
 
 
-class FairFeatureSelector(SelectorMixin, FairEstimator):
-    """Features from which the worst group is rebuilt best. See FairColumnSelection.
+class FairFeatureSelector(SelectorMixin, Reconstructor):
+    """The features from which the worst group's other features are rebuilt best.
 
-    `n_features` is half of them by default.
+    Parameters
+    ----------
+    n_features : int, optional
+        The number of features to choose. By default half of them.
+    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+        How the groups' errors are put on one scale.
+    center : {"pooled", "group", False}, default "pooled"
+        Subtract the mean of all rows, each group's own mean, or nothing.
+    include, exclude : sequence of int or str, optional
+        Features that must be chosen, and that must not.
+    overlapping, solver, tol, time_limit, random_state, solver_options
+        As in `FairRegressor`.
 
     Attributes
     ----------
-    support_ : (features,), true where a feature is chosen
-    solution_ : the solution, with its certificate and each group's loss and coefficients
+    support_ : ndarray of shape (n_features_in_,)
+        True where a feature is chosen.
+    solution_ : ColumnSolution
+        The certificate, and each group's loss and coefficients.
+
+    Examples
+    --------
+    >>> X = [[3, 1], [-3, 1], [2, -1], [-2, -1]]
+    >>> FairFeatureSelector(1).fit(X, sensitive_features=list("aabb")).support_
+    array([ True, False])
     """
 
     def __init__(
@@ -98,7 +222,7 @@ class FairFeatureSelector(SelectorMixin, FairEstimator):
         solver: str = "auto",
         tol: float = 1e-6,
         time_limit: float | None = None,
-        random_state: int | None = 0,
+        random_state: Any = 0,
         solver_options: dict[str, Any] | None = None,
     ) -> None:
         self.n_features = n_features
@@ -113,13 +237,30 @@ class FairFeatureSelector(SelectorMixin, FairEstimator):
         self.random_state = random_state
         self.solver_options = solver_options
 
+    def transform(self, X: Any) -> Any:
+        """Keep the chosen features, with their values as they are.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features_in_)
+            The rows.
+
+        Returns
+        -------
+        array-like or sparse matrix
+            The columns where `support_` is true.
+        """
+        check_order(self, X)
+        return super().transform(X)
+
     def _problem(self, data: GroupedData) -> FairColumnSelection:
         k = max(1, data.n_features // 2) if self.n_features is None else self.n_features
-        forced = {"include": self.include, "exclude": self.exclude}
-        return FairColumnSelection(data, k, self.objective, self.center, **forced)
+        return FairColumnSelection(
+            data, k, self.objective, self.center, include=self.include, exclude=self.exclude
+        )
 
-    def _publish(self) -> None:
-        self.support_ = np.isin(np.arange(self.n_features_in_), self.solution_.columns)
+    def _publish(self, data: GroupedData) -> None:
+        self.support_ = np.isin(np.arange(data.n_features), self.solution_.columns)
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
@@ -127,6 +268,6 @@ class FairFeatureSelector(SelectorMixin, FairEstimator):
 
     def _mean_errors(self, data: GroupedData) -> Array:
         columns = self.solution_.columns
-        with warnings.catch_warnings(action="ignore", category=FairoptWarning):
+        with quietly():  # a held-out group may well be small
             problem = FairColumnSelection(data, len(columns), "mean", self.center)
-        return np.array([*problem.evaluate(columns).values()])
+        return np.array(list(problem.evaluate(columns).values()))

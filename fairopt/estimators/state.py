@@ -1,0 +1,50 @@
+"""An estimator's state in a form that skops can store.
+
+skops writes a dict's keys as JSON keys. Group labels may be tuples, booleans or dates, which do
+not survive that, so a dict with such keys travels as a list of pairs.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fairopt.core.solution import Solution, Status
+from fairopt.data.summary import Summary
+
+
+@dataclass
+class Pairs:
+    """The items of a dict whose keys are not all text."""
+
+    items: list[tuple[Any, Any]]
+
+
+def packed(value: Any) -> Any:
+    """A copy of a state, in which each dict has only text for keys."""
+    if type(value) is dict and not all(isinstance(key, str) for key in value):
+        return Pairs([(key, packed(item)) for key, item in value.items()])
+    return _map_inside(packed, value)
+
+
+def unpacked(value: Any) -> Any:
+    """The state that was packed. One that was not is returned with the same content."""
+    if isinstance(value, Pairs):
+        return {key: unpacked(item) for key, item in value.items}
+    restored = _map_inside(unpacked, value)
+    if isinstance(restored, Solution):  # skops keeps only the status's text
+        vars(restored)["status"] = Status(restored.status)
+    return restored
+
+
+def _map_inside(function: Callable[[Any], Any], value: Any) -> Any:
+    """Apply a function to the values of a dict, a solution or a summary."""
+    if type(value) is dict:
+        return {key: function(item) for key, item in value.items()}
+    if isinstance(value, Solution | Summary):
+        duplicate = copy.copy(value)
+        vars(duplicate).update(function(vars(value)))
+        return duplicate
+    return value

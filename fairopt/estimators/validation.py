@@ -1,0 +1,44 @@
+"""scikit-learn's checks of X and y, and those that it leaves out."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from fairopt.data.arrays import refuse_dates, unmasked
+from fairopt.data.frames import column_names
+from fairopt.errors import InputError, listing
+
+FLOATS = (np.float64, np.float32)
+
+# scikit-learn's checks save and restore the process's warning filters, which goes wrong if two
+# threads overlap.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks: Any) -> Any:
+    """X as floats, or X and y if y is given. With `reset`, the estimator records X's columns.
+
+    scikit-learn would read dates as counts of their unit, and masked values as what the mask hides.
+    """
+    refuse_dates(X, "X")
+    if not reset:
+        check_order(estimator, X)
+    arrays = map(unmasked, (X, *y))
+    with _ONE_AT_A_TIME:
+        return validate_data(
+            estimator, *arrays, accept_sparse="csr", dtype=FLOATS, reset=reset, **target_checks
+        )
+
+
+def check_order(estimator: Any, X: Any) -> None:
+    """Refuse reordered columns whose names scikit-learn ignores, such as numbers."""
+    given = column_names(X)
+    wanted = estimator._column_names
+    if hasattr(estimator, "feature_names_in_") or given is None or wanted is None:
+        return
+    if given != wanted and set(given) == set(wanted):
+        raise InputError(f"X's columns must be in the same order as in fit: {listing(wanted)}.")

@@ -1,0 +1,64 @@
+"""FairPCA's shares of variance, against ordinary PCA and the rows themselves."""
+
+import numpy as np
+import pytest
+from sklearn.decomposition import PCA
+
+import fairopt as fo
+from tests.reference import masks_of, sample
+
+
+def least_share(model, X, labels):
+    shares = []
+    for mask in masks_of(labels):
+        rows = X[mask] - (X[mask].mean(axis=0) if model.center == "group" else model.mean_)
+        shares.append(((rows @ model.components_.T) ** 2).sum() / (rows**2).sum())
+    return min(shares)
+
+
+def test_blend_zero_is_ordinary_pca():
+    X, _, labels = sample(0, n=200, d=6)
+    model = fo.FairPCA(3, blend=0).fit(X + 5, sensitive_features=labels)
+    expected = PCA(3).fit(X).explained_variance_ratio_
+    assert model.explained_variance_ratio_ == pytest.approx(expected, rel=1e-5)
+
+
+def test_ratios_are_shares_of_the_variance_of_all_rows():
+    X, y, labels = sample(0, n=200, d=6)
+    model = fo.FairPCA(3, overlapping=True).fit(X, sensitive_features=[labels, y > 0])
+    expected = model.transform(X).var(axis=0) / X.var(axis=0).sum()
+    assert model.explained_variance_ratio_ == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("center", ["pooled", "group", False])
+@pytest.mark.parametrize(("seed", "share"), [(0, 0.3), (1, 0.7), (2, 0.9), (3, 0.999)])
+def test_a_share_gives_the_fewest_components_that_keep_it(seed, share, center):
+    X, _, labels = sample(seed, n=200, d=9)
+    X = X * (1 + 5 * labels[:, None])  # the objective "mean" would serve the last group alone
+    model = fo.FairPCA(share, center=center).fit(X, sensitive_features=labels)
+    assert least_share(model, X, labels) >= share
+    if model.n_components_ > 1:
+        data = fo.GroupedData(X, groups=labels)
+        fewer = fo.FairLowRank(data, model.n_components_ - 1, "relative", center).solve()
+        assert fewer.lower_bound > 1 - share
+
+
+def test_one_group_needs_as_many_components_as_in_ordinary_pca():
+    X = sample(0, n=200, d=9)[0]
+    model = fo.FairPCA(0.8).fit(X, sensitive_features=np.zeros(200))
+    assert model.n_components_ == PCA(0.8).fit(X).n_components_
+    assert model.solution_.objective == "mean"
+
+
+def test_a_group_without_variance_keeps_any_share():
+    X, _, labels = sample(0, n=200, d=5)
+    X[labels == 0] = 1.0
+    model = fo.FairPCA(0.8, center="group").fit(X, sensitive_features=labels)
+    assert least_share(model, X[labels > 0], labels[labels > 0]) >= 0.8
+
+
+@pytest.mark.parametrize("count", [0.0, 1.5, -0.5, "0.9"])
+def test_other_fractions_are_refused(count):
+    X, _, labels = sample()
+    with pytest.raises(fo.InputError, match="rank or count"):
+        fo.FairPCA(count).fit(X, sensitive_features=labels)
