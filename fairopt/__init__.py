@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         LimitWarning as LimitWarning,
         SolverError as SolverError,
     )
+    from fairopt.estimators.classifier import FairClassifier as FairClassifier
     from fairopt.estimators.regressor import FairRegressor as FairRegressor
     from fairopt.estimators.scoring import worst_group_scorer as worst_group_scorer
     from fairopt.estimators.transformers import (

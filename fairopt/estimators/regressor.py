@@ -22,7 +22,16 @@ from fairopt.estimators.validation import checked_arrays
 from fairopt.regression.problem import FairRegression
 
 #: The parameters that an estimator hands to FairRegression under their own names, if it has them.
-PROBLEM_PARAMETERS = ("objective", "ridge", "lasso", "bounds", "constraints", "cap", "by_class")
+PROBLEM_PARAMETERS = (
+    "objective",
+    "ridge",
+    "lasso",
+    "bounds",
+    "constraints",
+    "cap",
+    "blend",
+    "by_class",
+)
 
 
 class LinearEstimator(FairEstimator):
@@ -34,8 +43,6 @@ class LinearEstimator(FairEstimator):
         """The arguments of FairRegression, but for the data and the loss."""
         parameters = self.get_params(deep=False)
         options = {name: parameters[name] for name in PROBLEM_PARAMETERS if name in parameters}
-        if parameters.get("blend", 1.0) != 1.0:
-            options["blend"] = parameters["blend"]
         return options | {"intercept": self.fit_intercept}
 
 

@@ -36,7 +36,15 @@ def output(model, rows):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "estimator",
-    [fo.FairRegressor(), fo.FairRegressor(fo.Lp(3)), fo.FairPCA(), fo.FairFeatureSelector()],
+    [
+        fo.FairRegressor(),
+        fo.FairRegressor(fo.Lp(3)),
+        fo.FairClassifier(),
+        fo.FairClassifier(by_class=True, ridge=0.01),
+        fo.FairPCA(),
+        fo.FairPCA(0.9),
+        fo.FairFeatureSelector(),
+    ],
     ids=repr,
 )
 def test_check_estimator(estimator):
@@ -202,3 +210,12 @@ def test_skops_and_pickle_keep_the_model_and_its_labels(model, labels):
         if hasattr(back, "partial_fit"):
             back.partial_fit(FRAME, y, sensitive_features=labels)
             assert back.solution_.value == pytest.approx(model.solution_.value, rel=1e-5)
+
+
+def test_a_blend_runs_from_the_ordinary_fit_to_the_fair_one():
+    ordinary = fo.FairRegressor(blend=0).fit(X, y, sensitive_features=LABELS)
+    assert ordinary.coef_ == pytest.approx(LinearRegression().fit(X, y).coef_)
+    model = fo.FairRegressor(blend=0.3).fit(X, y, sensitive_features=LABELS)
+    errors = pd.Series((model.predict(X) - y) ** 2)
+    blended = 0.3 * errors.groupby(LABELS).mean().max() + 0.7 * errors.mean()
+    assert model.solution_.value == pytest.approx(blended)

@@ -1,0 +1,239 @@
+"""FairClassifier."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from fairopt.data.grouped import GroupedData
+from fairopt.data.types import Array, Matrix
+from fairopt.errors import InputError, listing
+from fairopt.estimators.groups import group_means
+from fairopt.estimators.regressor import LinearEstimator
+from fairopt.estimators.validation import checked_arrays
+from fairopt.regression.problem import FairRegression
+
+#: The code of a label that the fit did not see, which no prediction can match.
+UNSEEN_CLASS = -1
+
+
+class FairClassifier(ClassifierMixin, LinearEstimator):
+    """Logistic regression that minimises the worst group's log loss, for two classes.
+
+    With ``s = X @ coef + intercept`` and y = 1 for the second class, a row's log loss is
+    ``log(1 + exp(s)) - y * s``. The fit solves, with a proof of how close it comes::
+
+        minimise  blend * (largest group loss) + (1 - blend) * (overall loss) + penalty
+
+    The certificate is about log loss, not about error rates.
+
+    Parameters
+    ----------
+    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+        How the groups' losses are put on one scale.
+    by_class : bool, default False
+        If true, each pair of a group and a class is a group, which evens out the errors on both
+        outcomes. The probabilities are then not calibrated: they overstate the rarer class.
+    fit_intercept : bool, default True
+        Whether to fit a constant term. It is never penalised.
+    ridge, lasso : float, default 0
+        The penalty is ``ridge * sum(coef**2) + lasso * sum(abs(coef))``. Classes that the
+        features separate need one.
+    bounds, constraints, cap, blend, overlapping
+        As in `FairRegressor`.
+    solver, tol, time_limit, random_state, solver_options
+        As in `FairRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The two class labels, sorted.
+    coef_ : ndarray of shape (1, n_features)
+        The coefficients of the log odds of the second class.
+    intercept_ : ndarray of shape (1,)
+        The constant term.
+    solution_ : LogisticSolution
+        The certificate, and each group's log loss.
+    n_features_in_, feature_names_in_
+        The number of features, and their names if they are text.
+
+    Examples
+    --------
+    Group a mostly says yes, and the smaller group b mostly no. Even odds serve the worse off best.
+
+    >>> y = ["yes"] * 6 + ["no"] * 2 + ["yes"] + ["no"] * 3
+    >>> model = FairClassifier().fit([[0.0]] * 12, y, sensitive_features=["a"] * 8 + ["b"] * 4)
+    >>> model.predict_proba([[0.0]]).round(3)
+    array([[0.5, 0.5]])
+    """
+
+    def __init__(
+        self,
+        objective: str = "mean",
+        *,
+        by_class: bool = False,
+        fit_intercept: bool = True,
+        ridge: float = 0.0,
+        lasso: float = 0.0,
+        bounds: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
+        cap: float | None = None,
+        blend: float = 1.0,
+        overlapping: bool = False,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.objective = objective
+        self.by_class = by_class
+        self.fit_intercept = fit_intercept
+        self.ridge = ridge
+        self.lasso = lasso
+        self.bounds = bounds
+        self.constraints = constraints
+        self.cap = cap
+        self.blend = blend
+        self.overlapping = overlapping
+        self.solver = solver
+        self.tol = tol
+        self.time_limit = time_limit
+        self.random_state = random_state
+        self.solver_options = solver_options
+
+    def decision_function(self, X: Any) -> Array:
+        """The log odds of the second class.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features. No group labels are needed.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Positive where ``classes_[1]`` is the likelier.
+        """
+        return self._log_odds(self._new_rows(X))
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each class.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The columns are in the order of `classes_`.
+        """
+        return expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of `predict_proba`, which stays finite where that rounds to zero.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The columns are in the order of `classes_`.
+        """
+        return log_expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict(self, X: Any) -> Array:
+        """The likelier class.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Labels from `classes_`.
+        """
+        is_second = self.decision_function(X) > 0
+        return self.classes_[is_second.astype(int)]
+
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
+    ) -> float:
+        """The worst group's accuracy. The groups are not split by class for this.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sensitive_features
+            As in `fit`. Without labels, the score is the usual accuracy.
+
+        Returns
+        -------
+        float
+            The least share of a group's rows that is classified rightly.
+        """
+        check_is_fitted(self)
+        block = self._block(X, y, sensitive_features, sample_weight, reset=False)
+        is_right = (self._log_odds(block.X) > 0) == block.Y[:, 0]
+        return float(group_means(is_right, block, self.overlapping).min())
+
+    def _log_odds(self, rows: Matrix) -> Array:
+        return np.asarray(rows @ self.coef_[0] + self.intercept_[0])
+
+    def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
+        """y becomes 0 for the first class and 1 for the second."""
+        _refuse_missing_classes(y)
+        X, y = checked_arrays(self, X, y, reset=reset)
+        if reset:
+            self.classes_ = _two_classes(y)
+        return X, np.select([y == label for label in self.classes_], [0, 1], UNSEEN_CLASS)
+
+    def _problem(self, data: GroupedData) -> FairRegression:
+        first, second = self.classes_.tolist()
+        data.classes = first, second
+        return FairRegression(data, "logistic", **self._linear_options())
+
+    def _publish(self, data: GroupedData) -> None:
+        self.coef_ = np.reshape(self.solution_.coef, (1, -1))
+        self.intercept_ = np.reshape(self.solution_.intercept, 1)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+def _refuse_missing_classes(y: Any) -> None:
+    """Among text, scikit-learn would take a gap for a class or fail to sort it."""
+    import pandas as pd
+
+    is_missing = np.ma.getmaskarray(y) if np.ma.isMaskedArray(y) else pd.isna(np.asarray(y, object))
+    if np.ndim(is_missing) and is_missing.any():
+        row = np.nonzero(is_missing)[0][0]
+        raise InputError(f"y has a missing class (None, NaN, NA or masked), first at row {row}.")
+
+
+def _two_classes(y: Array) -> Array:
+    """The sorted class labels, if there are exactly two."""
+    classes = np.unique(y)
+    if len(classes) == 2:
+        return classes
+    check_classification_targets(y)  # names a continuous target as such
+    if len(classes) == 1:
+        raise InputError(f"y has only one class, {listing(classes.tolist())}, and two are needed.")
+    raise InputError(
+        f"Only binary classification is supported, but y has {len(classes)} classes: "
+        f"{listing(classes.tolist())}. Merge some, or fit each against the rest."
+    )
