@@ -123,4 +123,4 @@ def _guarantee(problem: Problem[Any], fair: Solution) -> float | None:
 
 def _can_tune(problem: Problem[Any], fair: Solution) -> bool:
     untuned = "tuning" not in fair.info
-    return problem.kind == "regression" and untuned and setting(fair, "cap") is None
+    return problem.kind != "columns" and untuned and setting(fair, "cap") is None

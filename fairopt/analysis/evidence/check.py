@@ -25,10 +25,10 @@ T = TypeVar("T")
 
 DEFAULT_FOLDS = 5
 #: The work that one fold may take, in multiplications inside a matrix product. One core does this
-#: many in about a second.
-MAX_WORK = 1e10
+#: many in under a second.
+MAX_WORK = 5e9
 #: A fit that took longer is not repeated unasked, whatever its size.
-MAX_SECONDS = 5.0
+MAX_SECONDS = 3.0
 #: Work on one row that does not depend on its width: gathering, sorting, and the loss itself.
 WORK_PER_ROW = 1000
 #: Passes over the rows in one fold's fits, if the loss is not the squared one.

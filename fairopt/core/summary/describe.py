@@ -85,7 +85,7 @@ def settings_text(solution: Any) -> list[str]:
     if (cap := setting(solution, "cap")) is not None:
         sentences.append(f"Cap on each group's loss: {figure(float(cap))}.")
     if "tuning" in solution.info:
-        sentences.append(f"Chosen by cross-validation: {solution.info['tuning']['problem']}.")
+        sentences.append(solution.info["tuning"]["description"])
     elif setting(solution, "blend", 1) != 1:
         sentences.append(f"Blend: {setting(solution, 'blend'):g}.")
     if setting(solution, "by_class"):
