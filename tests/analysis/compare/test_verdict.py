@@ -1,0 +1,158 @@
+"""The verdict on new rows, and the notes on the groups. Each is tested from both sides."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fairopt as fo
+from fairopt.analysis.evidence.bootstrap import Change
+from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
+
+
+@pytest.fixture(scope="module")
+def real_gain():
+    return fo.compare(fo.FairRegression(fo.GroupedData(*neglected())), cv=5)
+
+
+def test_a_real_gain_holds_and_leads_the_report(real_gain):
+    assert real_gain.notes[0].startswith("On new rows the gain holds: ")
+    assert len(real_gain.notes) == 1 and "--blend auto" not in str(real_gain)
+    for page in (str(real_gain), real_gain._repr_html_()):
+        assert 0 < page.index(real_gain.notes[0]) < page.index("On the training rows")
+
+
+def test_the_sentences_quote_the_right_figures():
+    X, y, labels = neglected()
+    X_new, y_new, labels_new = neglected(1)
+    problem = fo.FairRegression(fo.GroupedData(X, y, labels))
+    comparison = fo.compare(problem, test=fo.GroupedData(X_new, y_new, labels_new))
+    for rows, target, groups, opening in (
+        (X, y, labels, "On the training rows"),
+        (X_new, y_new, labels_new, "On new rows the gain holds:"),
+    ):
+        errors = [(target - f(rows)) ** 2 for f in (least_squares(X, y), comparison.fair.predict)]
+        before, after = (max(e[groups == g].mean() for g in ("few", "many")) for e in errors)
+        worst = f"loss goes from {before:.5g} to {after:.5g}, a gain of {1 - after / before:.1%}"
+        assert f"{opening} the worst group's {worst}" in str(comparison)
+        before, after = (each.mean() for each in errors)
+        price = f"from {before:.5g} to {after:.5g}, a price of {after / before - 1:.1%}"
+        assert price in str(comparison)
+    low, high = comparison.held_out.gain_interval
+    assert low < comparison.held_out.gain < high
+    assert f"(95% interval {low:.1%} to {high:.1%})" in comparison.notes[0]
+
+
+def test_a_fit_to_noise_is_called_worse_and_no_cause_is_claimed():
+    test = fo.GroupedData(*noisy_few(1, n_few=300))
+    comparison = fo.compare(fo.FairRegression(fo.GroupedData(*noisy_few())), test=test)
+    assert comparison.gain > 0.3 and comparison.held_out.gain < -0.1
+    assert comparison.notes[0].startswith("On new rows the fair fit is worse")
+    assert "--blend auto" in comparison.notes[0] and "overfit" not in str(comparison)
+
+
+@pytest.mark.parametrize(
+    ("worst", "verdict", "words", "advised"),
+    [
+        (Change(10, 9, 0.001, 0.2), "holds", "the gain holds", False),
+        (Change(10, 9, -0.001, 0.2), "unconfirmed", "the gain is not confirmed", True),
+        (Change(10, 11, -0.2, 0.001), "unconfirmed", "the gain is not confirmed", True),
+        (Change(10, 11, -0.2, -0.001), "worse", "the fair fit is worse", True),
+        (Change(10, 9.9, -0.2, -0.001), "unconfirmed", "the gain is not confirmed", True),
+        (Change(10, 10.1, 0.001, 0.2), "unconfirmed", "the gain is not confirmed", True),
+        (Change(10, 10 - 1e-6, 1e-8, 1e-6), "same", "the fair fit does the same", False),
+        (Change(10, 10 + 1e-6, -1e-6, -1e-8), "same", "the fair fit does the same", False),
+        (Change(10, 10, -0.002, 0), "unconfirmed", "the gain is not confirmed", True),
+        (Change(10, 10, 0, 0.002), "unconfirmed", "the gain is not confirmed", True),
+        (Change(10, 5), "unconfirmed", "the gain is not confirmed", True),
+    ],
+)
+def test_the_verdict_turns_where_the_interval_meets_zero(real_gain, worst, verdict, words, advised):
+    comparison = replace(real_gain, held_out=replace(real_gain.held_out, worst=worst))
+    assert comparison.held_out.verdict == verdict
+    assert comparison.notes[0].startswith(f"On new rows {words}")
+    assert ("--blend auto" in comparison.notes[0]) == advised
+    assert ("cannot tell" in comparison.notes[0]) == (verdict == "unconfirmed")
+
+
+def test_tuning_is_suggested_only_where_it_applies():
+    data = fo.GroupedData(*neglected(n=50))
+    assert fo.compare(fo.FairRegression(data)).can_tune
+    assert fo.compare(fo.FairLowRank(data, 1)).can_tune
+    assert not fo.compare(fo.FairRegression(data, cap=100)).can_tune
+    columns = fo.compare(fo.FairColumnSelection(data, 1), cv=2)
+    doubtful = replace(columns, held_out=replace(columns.held_out, worst=Change(10, 5)))
+    assert "not confirmed" in str(doubtful) and "--blend" not in str(doubtful)
+
+
+@pytest.mark.parametrize(("n_few", "has_interval"), [(1, False), (4, False), (5, True)])
+def test_a_few_test_rows_give_no_interval(n_few, has_interval):
+    X, y, labels = neglected()
+    rows = np.r_[np.flatnonzero(labels == "few")[:n_few], np.flatnonzero(labels == "many")[:50]]
+    shifted = y + 10 * (labels == "few")  # so that "few" is the worst group under both fits
+    test = fo.GroupedData(X[rows], shifted[rows], labels[rows])
+    held = fo.compare(fo.FairRegression(fo.GroupedData(X, y, labels)), test=test).held_out
+    assert np.isfinite(held.intervals[:, :, 1]).all()
+    assert np.isfinite(held.intervals[:, :, 0]).all() == has_interval
+    assert np.isfinite(held.gain_interval).all() == has_interval
+    if not has_interval:
+        assert "no interval" in held.reading() and "cannot tell" in held.reading()
+        assert held.to_dict()["gain_interval"] == [None, None] and "nan" not in str(held)
+
+
+def test_intervals_from_ten_rows_cover_the_true_loss():
+    rng = np.random.default_rng(0)
+    labels = np.arange(3000) // 10
+    test = fo.GroupedData(np.ones((3000, 1)), np.sqrt(rng.uniform(size=3000)), labels)
+    result = fo.audit(test, np.zeros(3000), cv=0)
+    low, high = np.transpose([*result.intervals.values()])
+    assert 0.92 < np.mean((low < 0.5) & (high > 0.5)) < 0.98
+
+
+@pytest.mark.parametrize("kind", ["regression", "lowrank", "columns"])
+@pytest.mark.parametrize("loud", ["a", "b", "c"])
+def test_a_noisy_group_is_named(kind, loud):
+    rng = np.random.default_rng(0)
+    labels = np.array(["a", "b", "c"] * 100)
+    noise = rng.normal(size=(300, 5)) * np.where(labels == loud, 10, 1)[:, None]
+    data = fo.GroupedData(noise[:, :4], noise[:, 4], labels)
+    make = {"lowrank": fo.FairLowRank, "columns": fo.FairColumnSelection}.get(kind)
+    (note,) = notes_with(fo.compare(make(data, 2) if make else fo.FairRegression(data)), "alone")
+    assert note.startswith(f"One group, {loud}, sets the fit alone") and "regret" in note
+
+
+def with_losses(comparison, ordinary, fair, **changes):
+    return replace(
+        comparison,
+        ordinary=replace(comparison.ordinary, group_losses=dict(zip("abc", ordinary, strict=True))),
+        fair=replace(comparison.fair, group_losses=dict(zip("abc", fair, strict=True)), **changes),
+    )
+
+
+@pytest.mark.parametrize(
+    ("own_best", "changes", "alone"),
+    [
+        (5.01, {}, True),
+        (4.99, {}, False),
+        (5.01, {"objective": "regret"}, False),
+        (5.01, {"definition": {"blend": 0.5}}, False),
+        (5.01, {"definition": {"cap": 7.0}}, False),
+    ],
+)
+def test_a_group_is_alone_only_if_its_own_best_tops_all_others(real_gain, own_best, changes, alone):
+    comparison = with_losses(real_gain, [1, 9, 1], [1, 6, 5], **changes)
+    comparison = replace(comparison, own_best={"a": 0.0, "b": own_best, "c": 0.0})
+    assert bool(notes_with(comparison, "One group, b, sets the fit alone")) == alone
+
+
+@pytest.mark.parametrize(("worst", "said"), [(98.9, False), (99.1, True), (101.1, False)])
+def test_a_gain_is_negligible_within_one_percent(real_gain, worst, said):
+    comparison = with_losses(real_gain, [1, 100, 1], [1, worst, 1], objective="regret")
+    assert bool(notes_with(comparison, "next to nothing")) == said
+
+
+def test_the_pooled_fit_is_set_against_its_guarantee(real_gain):
+    factor = real_gain.ell_approximation.worst / real_gain.fair.worst
+    assert f"is {factor:.4g} times the fair one; its guarantee is 2 times" in str(real_gain)
+    blended = fo.FairLowRank(fo.GroupedData(*neglected(n=50)), 1, blend=0.5)
+    assert "guarantee" not in str(fo.compare(blended))
