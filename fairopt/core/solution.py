@@ -10,7 +10,7 @@ from fairopt.core.search import Step
 from fairopt.core.summary import Summary
 from fairopt.core.summary.describe import is_classifier
 from fairopt.core.summary.rates import measure_rates
-from fairopt.data.block import as_numbers, find_non_finite
+from fairopt.data.arrays import as_numbers, find_non_finite
 from fairopt.data.frames import column_names, select_columns
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Label, Matrix

@@ -15,7 +15,7 @@ from fairopt.analysis.evidence.head import Head
 from fairopt.analysis.evidence.predictions import Predictions, cross_predict, predict_all
 from fairopt.analysis.evidence.rmse import rmse_of
 from fairopt.analysis.folds import Folds
-from fairopt.core.losses import Loss, Norm
+from fairopt.core.losses import Loss
 from fairopt.core.pooled import pooled_fit
 from fairopt.core.problem import Problem
 from fairopt.core.summary.rates import Rates
@@ -40,7 +40,7 @@ class _Check(NamedTuple):
 def audit(
     data: GroupedData,
     predictions: Any,
-    loss: str | Loss | Norm | None = None,
+    loss: str | Loss | None = None,
     objective: str = "mean",
     *,
     by_class: bool = False,
@@ -62,7 +62,7 @@ def audit(
         Predictions are matched to rows by position. If `read` dropped rows, they may be for the
         whole table. An object's `predict` is given the data's features, matched by name. Under
         the logistic loss they are the second class's probabilities, or `predict_proba` is used.
-    loss : str, Loss or Norm, optional
+    loss : str or Loss, optional
         As for `FairRegression`. By default "logistic" for a classifier or a yes/no target that
         was read as classes, and otherwise "squared".
     objective : str, default "mean"
@@ -98,7 +98,7 @@ def audit(
     if loss is None:
         classifies = is_fitted_object(predictions) and hasattr(predictions, "predict_proba")
         loss = "logistic" if classifies or by_class or data.classes is not None else "squared"
-    problem = FairRegression(data, loss, objective, intercept)
+    problem = FairRegression(data, loss, objective, intercept, by_class=by_class)
     binary = problem.loss.is_binary
     rows, values = predictions_for(data, block, predictions, binary)
     errors = values - block.Y

@@ -10,8 +10,9 @@ from scipy.special import logit
 
 from fairopt.analysis.compare.matching import check_encoding
 from fairopt.core.solution import Solution
-from fairopt.data.block import Block, as_numbers, find_non_finite
-from fairopt.data.frames import column_labels, name_order, offers
+from fairopt.data.arrays import as_numbers, find_non_finite
+from fairopt.data.block import Block
+from fairopt.data.frames import column_labels, name_order, offers, warn_if_reordered
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import EPS, Array
 from fairopt.errors import InputError, listing
@@ -40,6 +41,7 @@ def predictions_for(
     if is_fitted_object(predictions):
         predictions = _ask(predictions, data, block, binary)
     else:
+        warn_if_reordered(data.row_index, predictions=predictions)
         predictions = _by_target(predictions, data)
     values = _for_kept_rows(np.asarray(predictions), data, len(block.Y))
     if binary:
@@ -48,7 +50,7 @@ def predictions_for(
     if values.shape != block.Y.shape:
         raise InputError(
             f"There are {values.shape[1]} predictions a row, for {block.Y.shape[1]} target "
-            "column(s). For the probabilities of two classes, use the loss 'logistic'."
+            "column(s). Probabilities need the loss 'logistic', and two classes."
         )
     used = np.zeros_like(values)
     used[rows] = values[rows]  # a row of weight zero may hold anything
@@ -70,7 +72,7 @@ def scores_of(probabilities: Array) -> Array:
 def _ask(model: Any, data: GroupedData, block: Block, binary: bool) -> Any:
     """A fitted object's predictions for the data's features."""
     if isinstance(model, RegressionSolution):
-        check_encoding(model.encoding, data.encoding, "The audited table", "the solution's")
+        check_encoding(model.encoding, data.encoding, "The audited table", "the solution")
     method = "predict_proba" if binary and hasattr(model, "predict_proba") else "predict"
     features = _features_for(model, data, block)
     try:

@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.compare.baselines import Baselines, can_drop_penalty, mean_by_group
+from fairopt.analysis.compare.baselines import (
+    Baselines,
+    can_drop_penalty,
+    mean_by_group,
+    separates_classes,
+)
 from fairopt.analysis.compare.comparison import Comparison as Comparison
 from fairopt.analysis.compare.held_out import HeldOut as HeldOut, measure_held_out
 from fairopt.analysis.compare.matching import matched_solution, matched_test_set
@@ -74,6 +79,8 @@ def compare(
     settings = {"seed": seed, **settings}
     fair = problem.solve(**settings) if solution is None else matched_solution(problem, solution)
     models = fit_models(problem, fair, can_drop_penalty(problem))
+    if "unpenalised" in models and separates_classes(problem, models["unpenalised"]):
+        del models["unpenalised"]  # the penalty is then needed: no finite fit is best without it
 
     def check(folds: Folds) -> HeldOut:
         predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))

@@ -14,7 +14,6 @@ from fairopt.analysis.evidence.predictions import Constant, Model
 from fairopt.core.losses import mean_losses
 from fairopt.core.pooled import pooled_fit
 from fairopt.core.problem import Problem
-from fairopt.core.solution import Solution
 from fairopt.data.grouped import local_block
 from fairopt.data.types import EPS, Array, Label
 from fairopt.errors import quietly
@@ -29,8 +28,7 @@ MAX_UNPENALISED_FEATURES = 2000
 class PenaltyEffect(NamedTuple):
     """One loss, from the unpenalised ordinary fit to each of the two penalised fits.
 
-    `on_new_rows` is what the unpenalised fit's loss is, or is expected to be, on new rows. It
-    is NaN if nothing can be expected.
+    `on_new_rows` is what the unpenalised fit's loss is, or is expected to be, on new rows.
     """
 
     ordinary: Change
@@ -77,7 +75,7 @@ class Baselines:
 
         ordinary = mean_by_group(problem, models["ordinary"].group_losses)
         unpenalised = mean_by_group(problem, models["unpenalised"].group_losses)
-        expected = _expected_on_new_rows(problem, models["unpenalised"], unpenalised)
+        expected = _expected_on_new_rows(problem, unpenalised)
         effects = []
         for measure in (_worst, _overall):
             before = measure(problem, unpenalised)
@@ -109,6 +107,12 @@ def can_drop_penalty(problem: Problem[Any]) -> bool:
     width = problem.data.n_features
     determined = problem.data.n_rows > width + 1
     return is_penalised(problem) and determined and width <= MAX_UNPENALISED_FEATURES
+
+
+def separates_classes(problem: Problem[Any], fit: Solution) -> bool:
+    """Whether a logistic fit gets every row right: one wrong row has a loss of at least log 2."""
+    mean = _overall(problem, mean_by_group(problem, fit.group_losses))
+    return problem.loss.is_binary and mean * problem.data.n_rows < np.log(2)
 
 
 def mean_by_group(problem: Problem[Any], group_losses: dict[Label, float]) -> Array:
@@ -157,22 +161,19 @@ def _overall(problem: Problem[Any], means: Array) -> float:
     Every row is in the same number of groups, so this holds for overlapping groups too.
     """
     largest, power = means.max(), problem.loss.power
-    if power == np.inf or not largest > 0:
+    if power == np.inf or largest == 0:
         return float(largest)
     sizes = [*problem.data.sizes.values()]
     return float(largest * np.average((means / largest) ** power, weights=sizes) ** (1 / power))
 
 
-def _expected_on_new_rows(problem: Problem[Any], fit: Solution, means: Array) -> Array:
+def _expected_on_new_rows(problem: Problem[Any], means: Array) -> Array:
     """An unpenalised fit's mean losses, raised by what it is expected to lose on new rows.
 
     With p parameters and n rows, least squares does (n + p) / (n - p) times worse on new rows
     than on its own (Akaike's final prediction error), and a log loss grows by about p / (n - p).
-    Without this allowance, a penalty that cures overfitting would seem to do harm. A fit that
-    separates the classes has no finite optimum, and the allowance does not hold for it.
+    Without this allowance, a penalty that cures overfitting would seem to do harm.
     """
     n_rows, n_parameters = problem.data.n_rows, problem.data.n_features + 1
     optimism = n_parameters / (n_rows - n_parameters)
-    if not problem.loss.is_binary:
-        return means * (1 + 2 * optimism)
-    return np.full_like(means, np.nan) if fit.info.get("separable") else means + optimism
+    return means + optimism if problem.loss.is_binary else means * (1 + 2 * optimism)

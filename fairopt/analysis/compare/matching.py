@@ -45,7 +45,8 @@ def matched_solution(problem: Problem[Any], solution: Any) -> Solution:
                 f"The solution is for another {name} than the problem: {theirs!r}, not {ours!r}."
             )
     solution = _in_order_of(problem.data, solution)
-    _check_losses(problem, solution)
+    if solution.info.get("own_bests") != "unfinished":  # its losses are then only upper limits
+        _check_losses(problem, solution)
     return solution
 
 
@@ -107,7 +108,7 @@ def matched_test_set(test: Any, train: GroupedData) -> GroupedData:
     """The test set, with its columns and labels matched by name to the training data's."""
     if not isinstance(test, GroupedData):
         raise InputError(f"test must be a GroupedData, not {type(test).__name__}.")
-    check_encoding(train.encoding, test.encoding, "The test set", "the training data's")
+    check_encoding(train.encoding, test.encoding, "The test set", "the training data")
     test = aligned_with(test, train, "The test set")
     present = set(test.labels)
     if unseen := present - set(train.labels):
@@ -117,15 +118,13 @@ def matched_test_set(test: Any, train: GroupedData) -> GroupedData:
     return test
 
 
-def check_encoding(trained: Any, given: Any, what: str, whose: str) -> None:
+def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:
     """Refuse features that may have a model's names, but stand for other numbers."""
-    if trained is not None and given is not None and _meanings(trained) != _meanings(given):
+    if trained is None or given is None:
+        return
+    meanings = {feature.column: feature for feature in trained.features}
+    if changed := [f.column for f in given.features if meanings.get(f.column, f) != f]:
         raise InputError(
-            f"{what} has columns that were encoded otherwise than {whose}, with other categories, "
-            "scales or fill values. Read the table with fairopt.read(table, like=...)."
+            f"{what} encodes {listing(changed)} otherwise than {trainer}, with other categories, "
+            "scales or fill values. Read it with fairopt.read(table, like=...)."
         )
-
-
-def _meanings(encoding: Any) -> dict[str, Any]:
-    """How each of the table's columns was encoded, whatever their order."""
-    return {feature.column: feature for feature in encoding.features}

@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.special import ndtr, stdtrit
 
 from fairopt.analysis.evidence.predictions import Predictions
-from fairopt.core.losses import Loss, Lp, Norm, mean_losses
+from fairopt.core.losses import Loss, Lp, mean_losses
 from fairopt.core.problem import Problem
 from fairopt.core.runs import run_starts
 from fairopt.data.types import Array, Label
@@ -163,14 +163,14 @@ def estimate(
 class _Terms(NamedTuple):
     """Numbers whose mean under `loss` is a group's mean loss. All rows form one more group."""
 
-    loss: Loss | Norm
+    loss: Loss
     values: dict[str, Array]  # for each model
     weights: Array
     bundles: Array  # the bundle that each term is redrawn with
     starts: Array  # each group's first term
 
 
-def _terms(loss: Loss | Norm, predictions: Predictions, rng: np.random.Generator) -> _Terms:
+def _terms(loss: Loss, predictions: Predictions, rng: np.random.Generator) -> _Terms:
     """Reduce the predictions to one term for each group and bundle, where the loss allows."""
     groups, rows, target = predictions.groups, predictions.rows, predictions.target
     distinct = np.flatnonzero(np.bincount(rows))
@@ -178,7 +178,7 @@ def _terms(loss: Loss | Norm, predictions: Predictions, rng: np.random.Generator
     bundle_of[distinct] = rng.permutation(len(distinct)) % MAX_BUNDLES
     bundles = bundle_of[rows]
 
-    if isinstance(loss, Norm):  # it needs every residual, in order, and whole-number weights
+    if not loss.splits:  # a user's norm needs every residual, in order, and whole-number weights
         order = np.lexsort((rows, groups))
         values = {name: (target - each)[order] for name, each in predictions.by_model.items()}
         weights = predictions.row_weights[order]

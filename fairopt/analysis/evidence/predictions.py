@@ -13,7 +13,8 @@ from fairopt.columns.solution import ColumnSolution
 from fairopt.core.problem import Problem
 from fairopt.core.solution import Solution
 from fairopt.core.summary.rates import Rates, rates_from, tally
-from fairopt.data.block import Block, to_dense
+from fairopt.data.arrays import to_dense
+from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, local_block, rows_of
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, quietly

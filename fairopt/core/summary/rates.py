@@ -76,7 +76,7 @@ class Rates(Printed):
         caption = (
             f"Rates ({models}), predicting the positive class, {self.classes[1]}, above a "
             "probability of one half. Calibration is the mean probability less the share of "
-            "positives."
+            "positives. The certificate is about log loss, not these rates."
         )
         return [caption, Grid.by_group(self.labels, columns)]
 

@@ -73,3 +73,8 @@ def test_other_data_and_solutions_are_refused():
         losses(y, fo.GroupedData.from_batches([(X, y, labels)]))
     with pytest.raises(fo.InputError, match="makes none"):
         losses(fo.FairLowRank(DATA, 1).solve())
+
+
+def test_predictions_under_a_reordered_index_draw_a_warning():
+    with pytest.warns(fo.FairoptWarning, match="index in another order"):
+        losses(X.a.sort_values())
