@@ -14,6 +14,7 @@ from fairopt.analysis.evidence.predictions import Constant, Model
 from fairopt.core.losses import mean_losses
 from fairopt.core.pooled import pooled_fit
 from fairopt.core.problem import Problem
+from fairopt.core.solution import Solution
 from fairopt.data.grouped import local_block
 from fairopt.data.types import EPS, Array, Label
 from fairopt.errors import quietly

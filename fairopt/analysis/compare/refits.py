@@ -8,6 +8,7 @@ from typing import Any
 from fairopt.analysis.compare.baselines import fit_baselines
 from fairopt.analysis.evidence.predictions import Fitter, Model
 from fairopt.analysis.folds import Fold, Folds
+from fairopt.analysis.tune import tune
 from fairopt.core.pooled import pooled_fit
 from fairopt.core.problem import Problem, automatic_solver
 from fairopt.core.solution import Solution, Status
@@ -40,12 +41,18 @@ def refitter(
     blend. This is nested cross-validation.
     """
     fair = models["fair"]
+    tuning = fair.info.get("tuning")
     changes = _differences(problem, models["ordinary"], fair)
     settings = {**_named_solver(problem, fair), **settings}
 
     def refit(training: Problem[Any], fold: Fold) -> dict[str, Model]:
         same = training.replace(**changes) if changes else training
-        solution = same.solve(**settings)
+        if tuning is None:
+            solution = same.solve(**settings)
+        else:
+            n_folds = min(tuning["cv"] or 0, same.data.n_rows)  # none if the user chose the rows
+            inner = n_folds or folds.within(fold)
+            solution = tune(same, inner, **settings | {"seed": tuning["seed"]})
         return fit_models(training, solution, "unpenalised" in models)
 
     return refit

@@ -33,8 +33,8 @@ MAX_SECONDS = 3.0
 WORK_PER_ROW = 1000
 #: Passes over the rows in one fold's fits, if the loss is not the squared one.
 PASSES = 40
-#: Fits in one tuning, if the loss is not the squared one. The squared loss tunes from one pass.
-FITS_TO_TUNE = 10
+#: How many times more a fold costs if it tunes. The squared loss tunes from one pass, though.
+TUNING = 30
 #: Factorisations of one group's statistics in one fold's fits.
 FACTORISATIONS = 10
 
@@ -108,7 +108,7 @@ def _work(problem: Problem[Any], solution: Solution) -> float:
     n_rows, width = data.n_rows, data.n_features
     work = n_rows * (WORK_PER_ROW + width**2)
     if not problem.loss.is_quadratic:
-        work *= PASSES * (FITS_TO_TUNE if "tuning" in solution.info else 1)
+        work *= PASSES * (TUNING if "tuning" in solution.info else 1)
     rank = min(width, n_rows // data.n_groups + 1)
     work += FACTORISATIONS * data.n_groups * rank**2 * width
     if isinstance(problem, FairColumnSelection) and solution.solver == "exact":
