@@ -122,9 +122,17 @@ def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:
     """Refuse features that may have a model's names, but stand for other numbers."""
     if trained is None or given is None:
         return
-    meanings = {feature.column: feature for feature in trained.features}
-    if changed := [f.column for f in given.features if meanings.get(f.column, f) != f]:
+    ours, theirs = _meanings(trained), _meanings(given)
+    if changed := [name for name in ours if name in theirs and theirs[name] != ours[name]]:
         raise InputError(
             f"{what} encodes {listing(changed)} otherwise than {trainer}, with other categories, "
             "scales or fill values. Read it with fairopt.read(table, like=...)."
         )
+
+
+def _meanings(encoding: Any) -> dict[str, Any]:
+    """For each of a table's columns, all that decides the numbers which its cells become."""
+    return {
+        each.column: (each.levels, each.center, each.scale, each.median if each.flagged else None)
+        for each in encoding.features
+    }

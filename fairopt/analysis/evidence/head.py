@@ -8,7 +8,8 @@ from fairopt.core.grid import Grid, group_names, percent
 from fairopt.core.solution import Solution
 from fairopt.core.summary.describe import is_regression
 from fairopt.data.grouped import GroupedData
-from fairopt.encoding.source import RowCounts, Source
+from fairopt.data.types import Label
+from fairopt.encoding.source import NO_LABEL, RowCounts, Source
 
 #: Dropping this share of a group's rows may leave a sample that no longer stands for the group.
 MUCH_DROPPED = 0.2
@@ -19,7 +20,7 @@ class Head:
     """What a report says of its data. It holds no rows."""
 
     line: str
-    by_group: dict[object, RowCounts]
+    by_group: dict[Label, RowCounts]
 
     @classmethod
     def of(cls, data: GroupedData, solution: Solution) -> Head:
@@ -77,6 +78,6 @@ class Head:
         return ["Rows with missing values:", Grid.by_group([*self.by_group], columns)]
 
 
-def _is_unlabelled(label: object) -> bool:
+def _is_unlabelled(label: Label) -> bool:
     """Rows that lack a label are always dropped, and belong to no group."""
-    return "(no label)" in (label if isinstance(label, tuple) else (label,))
+    return NO_LABEL in (label if isinstance(label, tuple) else (label,))
