@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.analysis.audit.given import is_fitted_object, predictions_for, scores_of
+from fairopt.analysis.audit.fitted import is_fitted_object
+from fairopt.analysis.audit.given import predictions_for, scores_of
 from fairopt.analysis.audit.result import Audit as Audit
 from fairopt.analysis.evidence.bootstrap import Change, estimate
 from fairopt.analysis.evidence.check import cross_validate
@@ -60,8 +61,9 @@ def audit(
         With a target, and in memory. The linear model uses its features.
     predictions : array-like of shape (rows,) or (rows, targets), or a fitted object
         Predictions are matched to rows by position. If `read` dropped rows, they may be for the
-        whole table. An object's `predict` is given the data's features, matched by name. Under
-        the logistic loss they are the second class's probabilities, or `predict_proba` is used.
+        whole table. An object's `predict` is given the columns that it names, from the frame that
+        `read` was given or else from the features. Under the logistic loss, predictions are the
+        second class's probabilities, and an object's `predict_proba` is used.
     loss : str or Loss, optional
         As for `FairRegression`. By default "logistic" for a classifier or a yes/no target that
         was read as classes, and otherwise "squared".

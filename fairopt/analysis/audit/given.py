@@ -5,27 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logit
 
-from fairopt.analysis.compare.matching import check_encoding
-from fairopt.core.solution import Solution
+from fairopt.analysis.audit.fitted import ask, is_fitted_object
 from fairopt.data.arrays import as_numbers, find_non_finite
 from fairopt.data.block import Block
-from fairopt.data.frames import column_labels, name_order, offers, warn_if_reordered
+from fairopt.data.frames import column_labels, name_order, warn_if_reordered
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import EPS, Array
-from fairopt.errors import InputError, listing
-from fairopt.regression.solution import RegressionSolution
+from fairopt.errors import InputError
 
 #: The two classes' probabilities may have been rounded to a few digits.
 SUM_TOLERANCE = 0.02
-
-
-def is_fitted_object(predictions: Any) -> bool:
-    """Whether this is a model, and not its output. A frame may have a column named "predict"."""
-    can_predict = hasattr(predictions, "predict") or hasattr(predictions, "predict_proba")
-    return can_predict and not offers(predictions, "iloc")
 
 
 def predictions_for(
@@ -36,14 +27,11 @@ def predictions_for(
     If `binary`, a prediction is the probability of the second class.
     """
     rows = np.sort(block.sorted_rows(data.moments.index)[0])
-    if isinstance(predictions, Solution) and not isinstance(predictions, RegressionSolution):
-        raise InputError("audit judges predictions of a target, and this solution makes none.")
     if is_fitted_object(predictions):
-        predictions = _ask(predictions, data, block, binary)
+        predictions = ask(predictions, data, block.X, binary)
     else:
         warn_if_reordered(data.row_index, predictions=predictions)
-        predictions = _by_target(predictions, data)
-    values = _for_kept_rows(np.asarray(predictions), data, len(block.Y))
+    values = _for_kept_rows(np.asarray(_by_target(predictions, data)), data, len(block.Y))
     if binary:
         values = _second_class(values, data)
     values = as_numbers(values, "predictions").astype(float).reshape(len(values), -1)
@@ -67,57 +55,6 @@ def predictions_for(
 def scores_of(probabilities: Array) -> Array:
     """Log odds. A probability of 0 or 1 is moved just inside, so that its log loss is finite."""
     return logit(np.clip(probabilities, EPS, 1 - EPS))
-
-
-def _ask(model: Any, data: GroupedData, block: Block, binary: bool) -> Any:
-    """A fitted object's predictions for the data's features."""
-    if isinstance(model, RegressionSolution):
-        check_encoding(model.encoding, data.encoding, "The audited table", "the solution")
-    method = "predict_proba" if binary and hasattr(model, "predict_proba") else "predict"
-    features = _features_for(model, data, block)
-    try:
-        output = getattr(model, method)(features)
-    except Exception as error:  # anyone's model may raise anything
-        raise InputError(
-            f"{type(model).__name__}.{method} failed on the data's features: {error} "
-            "If the model needs other columns, pass its predictions instead."
-        ) from error
-    if method == "predict":
-        return _by_target(output, data)
-    classes = [*getattr(model, "classes_", getattr(model, "classes", None) or ())]
-    output = np.asarray(output)
-    return output[:, ::-1] if _are_reversed(classes, data) else output
-
-
-def _features_for(model: Any, data: GroupedData, block: Block) -> Any:
-    """The features as the model was fitted on them: in its order, and named if it knows names."""
-    is_solution = isinstance(model, Solution)
-    wanted = model.feature_names if is_solution else getattr(model, "feature_names_in_", None)
-    names = data.feature_names
-    if names is None or (wanted is None and (is_solution or hasattr(model, "n_features_in_"))):
-        return block.X
-    wanted = list(names if wanted is None else wanted)
-    position = {name: column for column, name in enumerate(names)}
-    if absent := [name for name in wanted if name not in position]:
-        raise InputError(
-            f"The model needs the columns {listing(absent)}, which are not among the data's "
-            f"features, {listing(names)}. Pass its predictions instead."
-        )
-    X = block.X[:, [position[name] for name in wanted]]
-    if is_solution or sparse.issparse(X):
-        return X
-    import pandas as pd
-
-    return pd.DataFrame(X, columns=wanted)
-
-
-def _are_reversed(classes: list[Any], data: GroupedData) -> bool:
-    """Whether a classifier's two classes are the data's in the other order."""
-    ours = [*map(str, data.classes or ())]
-    if len(classes) != 2 or not ours or classes == [0, 1]:
-        return False
-    order = name_order([*map(str, classes)], ours, "The model's classes")
-    return not isinstance(order, slice)
 
 
 def _by_target(predictions: Any, data: GroupedData) -> Any:
