@@ -1,5 +1,5 @@
 """The command line: parsing and printing.
 
-`fit`, `apply` and `problem_files` each hold a family of commands. They import the numerical
-libraries only once a command runs, so that `--help` answers at once.
+`fit`, `apply`, `evidence` and `problem_files` each hold a family of commands. They import the
+numerical libraries only once a command runs, so that `--help` answers at once.
 """

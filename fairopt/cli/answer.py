@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from fairopt.analysis.compare import Comparison, compare
 from fairopt.analysis.frontier import frontier
+from fairopt.analysis.tune import tune
 from fairopt.cli import exit_codes, output
 from fairopt.cli.options import solver_option
 from fairopt.cli.progress import working
@@ -17,10 +17,8 @@ from fairopt.core.grid import render
 from fairopt.core.problem import Problem
 from fairopt.core.search import DEFAULT_TOL
 from fairopt.core.solution import Interrupted, Solution, Status
-from fairopt.errors import InputError
 from fairopt.files import models
 from fairopt.report import html, text
-from fairopt.tables.opening import SUFFIXES
 
 FRONTIER_POINTS = 12
 
@@ -38,6 +36,12 @@ class Request:
     as_json: bool
     save: str | None
     report: str | None
+    blend: float | str | None = None
+
+    @property
+    def fixed_blend(self) -> dict[str, Any]:
+        """The problem's argument for a blend that is given as a number."""
+        return {} if self.blend in (None, "auto") else {"blend": self.blend}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -47,11 +51,8 @@ class Request:
         return dict(map(solver_option, self.options)) | given
 
     def check_outputs(self, *inputs: str) -> None:
-        """Refuse to write over the inputs, or over anything that is named like one."""
-        for name in filter(None, (self.save, self.report)):
-            if Path(name).suffix.lower() in (*SUFFIXES, ".toml"):
-                raise InputError(f"Cannot write {name}: a model is .json, and a report is .html.")
-        output.check_outputs(inputs, self.save, self.report)
+        """Refuse, before any work, an output that cannot or must not be written."""
+        output.check_model_and_report(inputs, self.save, self.report)
 
     def show(self, text: str) -> None:
         """Print a result, clear of any file that goes to standard output."""
@@ -79,7 +80,8 @@ def answer(problem: Problem[Any], request: Request) -> int:
 def _solve(problem: Problem[Any], request: Request) -> Solution:
     tol = {**problem.settings, **request.settings}.get("tol", DEFAULT_TOL)
     with working("solving") as bar:
-        return problem.solve(progress=partial(bar.solving, tol), **request.settings)
+        solve = partial(tune, problem) if request.blend == "auto" else problem.solve
+        return solve(progress=partial(bar.solving, tol), **request.settings)
 
 
 def _save(solution: Solution, request: Request) -> None:
@@ -87,24 +89,25 @@ def _save(solution: Solution, request: Request) -> None:
         models.save(solution, request.save)
 
 
-def _further_solves_are_cheap(problem: Problem[Any], request: Request) -> bool:
-    """Not under a time limit, nor where each solve would read distant rows again."""
+def _why_no_further_solves(problem: Problem[Any], request: Request) -> str | None:
+    """The reason to make no fit that was not asked for, as a clause."""
     if "time_limit" in {**problem.settings, **request.settings}:
-        return False
-    return problem.loss.is_quadratic or not problem.data.rows.elsewhere
+        return "a time limit was set"
+    return None if problem.loss.is_quadratic else problem.data.rows.elsewhere
 
 
 def _compare(problem: Problem[Any], solution: Solution, request: Request) -> Comparison | None:
     """Compare with the ordinary fit if that is asked for or cheap, and write any HTML report."""
-    cheap = _further_solves_are_cheap(problem, request)
-    asked = request.cv is not None or request.report
-    if not asked and (request.as_json or not cheap):
+    cheap = _why_no_further_solves(problem, request) is None
+    by_default = cheap and not request.as_json
+    if not (by_default or request.cv or request.report):
         return None
+    cv = "auto" if request.cv is None and by_default else request.cv
     points = None
     with working("comparing"):
-        comparison = compare(problem, solution, cv=request.cv, **request.settings)
+        comparison = compare(problem, solution, cv=cv, **request.settings)
         if request.report and cheap and problem.kind != "columns":
-            points = frontier(problem, FRONTIER_POINTS)
+            points = frontier(problem.replace(blend=1.0), FRONTIER_POINTS)
     if request.report:
         html.write_report(comparison, request.report, points)
     return comparison
@@ -114,14 +117,25 @@ def _print(
     problem: Problem[Any], solution: Solution, comparison: Comparison | None, request: Request
 ) -> None:
     if request.as_json:
-        document = models.attributes(solution)
-        if comparison is not None and comparison.held_out is not None:
-            document["held_out"] = comparison.held_out.to_dict()
-        output.show_json(document, [request.save, request.report])
+        output.show_json(_as_json(problem, solution, comparison), [request.save, request.report])
         return
-    parts = (
-        text.full_report(comparison) if comparison else text.brief_report(problem.data, solution)
-    )
+    if comparison is not None:
+        parts = text.full_report(comparison)
+    else:
+        skipped = _why_no_further_solves(problem, request) if request.cv is None else None
+        parts = text.brief_report(problem.data, solution, skipped)
     if problem.optimum is not None:
         parts.append(f"The file records the optimum {problem.optimum:.8g}.")
     request.show(render(parts))
+
+
+def _as_json(
+    problem: Problem[Any], solution: Solution, comparison: Comparison | None
+) -> dict[str, Any]:
+    document = models.attributes(solution)
+    rates = solution.summary(problem.data).rates if comparison is None else comparison.rates
+    if rates is not None:
+        document["rates"] = rates.to_dict()
+    if comparison is not None and comparison.held_out is not None:
+        document["held_out"] = comparison.held_out.to_dict()
+    return document

@@ -1,4 +1,4 @@
-"""The commands that apply a finished model to a table."""
+"""The command that applies a saved model to a table: predict."""
 
 from __future__ import annotations
 
@@ -32,27 +32,44 @@ UNWRITTEN_SUFFIXES = (
 @click.argument("file")
 @option("--out", metavar="OUT", help="A .csv, .tsv or .parquet file (default: standard output).")
 @options.columns("--keep", "Copy these columns to the output.")
-@options.missing
+@option(
+    "--missing",
+    type=options.MISSING_CHOICES,
+    default="error",
+    help="With drop, a row that misses a value gets an empty result. "
+    "A model that was fitted with impute always fills such values in.",
+)
+@option(
+    "--unseen",
+    type=click.Choice(["error", "average"]),
+    default="error",
+    help="With average, a new category gets the average effect of the training categories.",
+)
 @options.dialect
 def predict(
-    model: str, file: str, out: str | None, keep: Sequence[str], missing: str, **dialect: Any
+    model: str,
+    file: str,
+    out: str | None,
+    keep: Sequence[str],
+    missing: str,
+    unseen: str,
+    **dialect: Any,
 ) -> None:
     """Predict, project or select with a saved model."""
     from fairopt.data.atomic import replacing
     from fairopt.files.models import load
     from fairopt.files.predictions import predict_table, write_tables
     from fairopt.tables.cells import Dialect
-    from fairopt.tables.messages import spelling_options
 
     path = None if out is None or out == "-" or output.is_standard_output(out) else out
     output.check_outputs([model, file], path)
     suffix = Path(out or "").suffix.lower()
     if suffix in UNWRITTEN_SUFFIXES:
         raise InputError(f"--out writes .csv, .tsv or .parquet, not {suffix}.")
-    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing == "drop")
+    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing == "drop", unseen)
     destination = nullcontext(sys.stdout.buffer) if path is None else replacing(path)
     try:
-        with spelling_options("command line"), destination as stream:
+        with destination as stream:
             write_tables(tables, stream, suffix)
             stream.flush()
     except BrokenPipeError:  # a reader such as `head` has what it wanted

@@ -1,4 +1,4 @@
-"""The commands that fit a model to a table: regress, pca and select, and the demo."""
+"""The commands that fit a model to a table: regress, classify, pca and select, and the demo."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from fairopt.cli import options
 from fairopt.cli.options import examples
 
 linear_model = options.together(
-    option("--intercept/--no-intercept", default=True, help="Fit an intercept (default), or not."),
+    options.intercept,
     option("--ridge", type=float, default=0.0, help="The weight of the squared coefficients."),
     option("--lasso", type=float, default=0.0, help="The weight of the absolute coefficients."),
     option("--cap", type=float, help="Minimise the overall loss, with no group above this."),
+    options.blend,
 )
 center = option(
     "--center",
@@ -26,6 +27,7 @@ center = option(
 
 
 @click.command(epilog=examples("fairopt demo --report demo.html"))
+@options.blend
 @options.solving
 def demo(**settings: Any) -> int:
     """Compare ordinary and fair regression on real data."""
@@ -36,19 +38,21 @@ def demo(**settings: Any) -> int:
     request = Request(**settings)
     request.check_outputs()
     if not request.as_json:
-        request.show("Diabetes progression in 442 patients, by sex and age. Losses are MSEs.\n")
-    return answer(FairRegression(load_diabetes()), request)
+        request.show("Diabetes progression in 442 patients, by sex and age.\n")
+    return answer(FairRegression(load_diabetes(), **request.fixed_blend), request)
 
 
 @click.command(
     epilog=examples(
         "fairopt regress problems/rents.csv --target rent --group district --save model.json",
-        "fairopt regress problems/rents.csv --target rent --group area:80 --loss absolute",
+        "fairopt regress problems/rents.csv --target rent --group area:80 --blend auto",
     )
 )
 @option("--target", required=True, metavar="COL", help="The column to predict.")
 @options.table
-@options.loss
+@option(
+    "--loss", default="squared", metavar="NAME", help=f"squared (default), {options.LOSS_NAMES}."
+)
 @linear_model
 @options.scheduler
 @options.solving
@@ -58,11 +62,28 @@ def regress(**settings: Any) -> int:
 
 
 @click.command(
+    epilog=examples(
+        "fairopt classify problems/loans.csv --target repaid --group region --drop score"
+    )
+)
+@option("--target", required=True, metavar="COL", help="The column with the two classes.")
+@options.table
+@options.by_class
+@linear_model
+@options.scheduler
+@options.solving
+def classify(**settings: Any) -> int:
+    """Fit the logistic model whose worst group has the least log loss."""
+    return _fit("regression", loss="logistic", **settings)
+
+
+@click.command(
     epilog=examples("fairopt pca problems/rents.csv --rank 2 --group district --standardize")
 )
 @option("--rank", "k", type=int, required=True, metavar="K", help="The number of components.")
 @options.table
 @center
+@options.blend
 @options.scheduler
 @options.solving
 def pca(**settings: Any) -> int:
@@ -89,6 +110,7 @@ def _fit(kind: str, file: str, scheduler: str | None, **settings: Any) -> int:
     """Read the table, solve and print. What is neither a request nor a role defines the problem."""
     from fairopt.cli import reading
     from fairopt.cli.answer import Request, answer
+    from fairopt.cli.progress import working
     from fairopt.core.losses import parse_loss
     from fairopt.encoding.roles import Roles
     from fairopt.files.problems import PROBLEMS
@@ -97,13 +119,16 @@ def _fit(kind: str, file: str, scheduler: str | None, **settings: Any) -> int:
     roles = reading.take_fields(Roles, settings)
     request.check_outputs(file)
     reading.check_objective(settings["objective"])
-    needs_rows = not parse_loss(settings.get("loss", "squared")).is_quadratic
+    loss = parse_loss(settings.get("loss", "squared"))
+    roles["classify"] = loss.is_binary
+    keep_rows = not loss.is_quadratic or bool(request.cv)  # these pass over the rows again
     with reading.cluster(scheduler):
-        keep_rows = needs_rows or request.cv is not None
         data = reading.read_table(file, roles, keep_rows, on_dask=scheduler is not None)
         for key in settings.keys() & {"include", "exclude"}:
             settings[key] = reading.feature_names(settings[key], data)
-        return answer(PROBLEMS[kind](data, **settings), request)
+        with working("preparing"):
+            problem = PROBLEMS[kind](data, **settings | request.fixed_blend)
+        return answer(problem, request)
 
 
-COMMANDS = [demo, regress, pca, select]
+COMMANDS = [demo, regress, classify, pca, select]

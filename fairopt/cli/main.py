@@ -13,14 +13,25 @@ from typing import Any
 import click
 
 from fairopt import __version__
-from fairopt.cli import apply, exit_codes, fit, problem_files
+from fairopt.cli import apply, evidence, exit_codes, fit, problem_files
 from fairopt.cli.options import examples
 from fairopt.cli.output import complain, discard
 from fairopt.errors import FairoptWarning, InputError, SolverError
+from fairopt.tables.messages import spelling_options
+
+
+class Command(click.Group):
+    """The `fairopt` command, under which messages spell options as flags."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Run the subcommand."""
+        with spelling_options("command line"):
+            return super().invoke(ctx)
 
 
 @click.group(
-    commands=[*fit.COMMANDS, *apply.COMMANDS, *problem_files.COMMANDS],
+    cls=Command,
+    commands=[*fit.COMMANDS, *apply.COMMANDS, *evidence.COMMANDS, *problem_files.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=examples("fairopt demo", "fairopt regress --help"),
 )
@@ -28,8 +39,8 @@ from fairopt.errors import FairoptWarning, InputError, SolverError
 def commands() -> None:
     """Linear models that minimise the worst group's error, with a proof of how good they are.
 
-    FILE is a table (CSV, Parquet, Excel and others, compressed or not), a folder of tables, or -
-    for standard input.
+    FILE is a table, a folder of tables, or - for standard input. A table is delimited text (such as
+    CSV), Excel, Parquet, Feather, Stata or JSON Lines, and may be in gzip, zip, bzip2 or xz.
 
     Exit codes: 0 done, 1 a solver failed, 2 bad input, 3 a limit was reached, 4 a certificate does
     not hold, 130 interrupted.

@@ -14,6 +14,8 @@ from fairopt.errors import InputError
 
 Decorator = Callable[[Any], Any]
 
+LOSS_NAMES = "absolute, max, lp:P, huber:DELTA or quantile:Q"
+
 
 def examples(*lines: str) -> str:
     """A command's epilog. Click leaves a paragraph that starts with \\b unwrapped."""
@@ -34,6 +36,18 @@ def together(*decorators: Decorator) -> Decorator:
 def columns(name: str, text: str) -> Decorator:
     """An option that takes any number of columns."""
     return option(name, multiple=True, metavar="COL", help=f"{text} Repeat it, or use commas.")
+
+
+def groups(required: bool) -> Decorator:
+    """The option that names the group columns."""
+    return option(
+        "--group",
+        "groups",
+        multiple=True,
+        required=required,
+        metavar="COL",
+        help="A column of group labels; age:40,60 bins a number. Repeat it for combinations.",
+    )
 
 
 def solver_option(pair: str) -> tuple[str, Any]:
@@ -58,12 +72,23 @@ def _toml_value(text: str) -> Any:
     return tomllib.loads(f"value = {text.lower()}")["value"]
 
 
-missing = option(
-    "--missing",
-    type=click.Choice(["error", "drop"]),
-    default="error",
-    help="What to do with a row that misses a value.",
-)
+def _parse_blend(context: Any, parameter: Any, text: str | None) -> float | str | None:
+    if text is None or text == "auto":
+        return text
+    with suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise click.BadParameter(f"{text!r} is neither a number from 0 to 1 nor 'auto'.")
+
+
+def _check_folds(context: Any, parameter: Any, folds: int | None) -> int | None:
+    if folds is not None and (folds < 0 or folds == 1):
+        raise click.BadParameter(f"it must be at least 2, or 0 for no check; got {folds}.")
+    return folds
+
+
+MISSING_CHOICES = click.Choice(["error", "drop", "impute"])
+
 dialect = together(
     option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number."),
     option("--encoding", metavar="NAME", help="The file's code page, if detection is wrong."),
@@ -77,17 +102,14 @@ dialect = together(
     ),
     option("--skip-footer", type=int, metavar="N", help="Leave out the last N rows."),
 )
+overlapping = option(
+    "--overlapping", is_flag=True, help="Make each value of each group column a group."
+)
+weight = option("--weight", metavar="COL", help="A column of row weights.")
 table = together(
     click.argument("file"),
-    option(
-        "--group",
-        "groups",
-        multiple=True,
-        required=True,
-        metavar="COL",
-        help="A column of group labels; age:40,60 bins a number. Repeat it for combinations.",
-    ),
-    option("--overlapping", is_flag=True, help="Make each value of each column a group."),
+    groups(required=True),
+    overlapping,
     option(
         "--objective",
         default="mean",
@@ -97,20 +119,41 @@ table = together(
     columns("--features", "Use only these features."),
     columns("--drop", "Leave these columns out."),
     columns("--categorical", "One-hot encode these even if they hold numbers."),
-    option("--weight", metavar="COL", help="A column of row weights."),
+    weight,
     option("--standardize", is_flag=True, help="Give numeric features mean 0 and variance 1."),
-    missing,
+    option(
+        "--missing",
+        type=MISSING_CHOICES,
+        default="error",
+        help="Stop at a missing value (default), drop its row, or fill in a feature's median.",
+    ),
+    option(
+        "--na-is-label",
+        is_flag=True,
+        help="Read NA in a text column as a label, even where the numbers use it for a gap.",
+    ),
     dialect,
 )
-scheduler = option("--scheduler", metavar="ADDRESS", help="Read and solve on this Dask cluster.")
-loss = option(
-    "--loss",
-    default="squared",
-    metavar="NAME",
-    help="squared (default), absolute, max, lp:P, huber:DELTA or quantile:Q.",
+intercept = option(
+    "--intercept/--no-intercept", default=True, help="Fit an intercept (default), or not."
 )
+by_class = option("--by-class", is_flag=True, help="Make each pair of group and class a group.")
+blend = option(
+    "--blend",
+    metavar="T|auto",
+    callback=_parse_blend,
+    help="Minimise T * worst + (1 - T) * overall loss (default: 1). "
+    "auto chooses the caution by cross-validation.",
+)
+scheduler = option("--scheduler", metavar="ADDRESS", help="Read and solve on this Dask cluster.")
 seed = option("--seed", type=int, help="For solvers and folds that draw at random (default: 0).")
-cv = option("--cv", type=int, metavar="FOLDS", help="Add cross-validated losses with intervals.")
+cv = option(
+    "--cv",
+    type=int,
+    metavar="FOLDS",
+    callback=_check_folds,
+    help="Folds for the check on new rows, or 0 for none (default: 5, unless that is slow).",
+)
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
 report = option("--report", metavar="OUT.html", help="Write a self-contained HTML report.")
 solving = together(

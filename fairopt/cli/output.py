@@ -63,6 +63,16 @@ def is_standard_output(name: str) -> bool:
         return False
 
 
+def check_model_and_report(inputs: Sequence[str], *outputs: str | None) -> None:
+    """As `check_outputs`, and refuse a name that is a table's or a problem file's."""
+    from fairopt.tables.opening import SUFFIXES
+
+    for name in filter(None, outputs):
+        if Path(name).suffix.lower() in {*SUFFIXES, ".toml"} - {".json"}:
+            raise InputError(f"Cannot write {name}: a model is .json, and a report is .html.")
+    check_outputs(inputs, *outputs)
+
+
 def check_outputs(inputs: Sequence[str], *outputs: str | None) -> None:
     """Before any work: each output has a folder to go in, and would overwrite no file in use."""
     in_use = {Path(os.path.realpath(name)) for name in inputs}

@@ -19,9 +19,10 @@ PLOT_INCHES = 5.0
 
 @click.command(epilog=examples("fairopt solve problems/diabetes-cap.toml --solver socp"))
 @click.argument("path", metavar="PROBLEM.toml")
+@options.blend
 @options.solving
 def solve(path: str, **settings: Any) -> int:
-    """Solve a problem file. Options override its solver settings."""
+    """Solve a problem file. Options override its blend and its solver settings."""
     from fairopt.cli.answer import Request, answer
     from fairopt.cli.progress import working
     from fairopt.files.problems import load_problem
@@ -30,6 +31,8 @@ def solve(path: str, **settings: Any) -> int:
     request.check_outputs(path)
     with working("reading"):
         problem = load_problem(path)
+        if request.blend is not None:
+            problem = problem.replace(blend=request.fixed_blend.get("blend", 1.0))
     return answer(problem, request)
 
 

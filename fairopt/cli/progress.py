@@ -15,6 +15,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from fairopt.analysis.race import Run
 from fairopt.core.grid import printable
 from fairopt.core.search import Step, relative_gap
+from fairopt.data.sources.progress import watching_passes
 
 
 class Bar:
@@ -23,13 +24,23 @@ class Bar:
     def __init__(self, progress: Progress, text: str) -> None:
         self._progress = progress
         self._task = progress.add_task(text, total=None)
+        self._text = text
+        self._counts_rows = False
 
     def say(self, text: str, done: float = 0, total: float | None = None) -> None:
         """Set the line's text, and how much of the work is done."""
-        self._progress.update(self._task, description=printable(text), completed=done, total=total)
+        self._text = printable(text)
+        self._progress.update(self._task, description=self._text, completed=done, total=total)
+
+    def passing(self, parts: int, total: int | None) -> None:
+        """Follow a pass over streamed or Dask rows, unless its rows are counted already."""
+        if not self._counts_rows:
+            text = f"{self._text} (part {parts:,}{'' if total is None else f' of {total:,}'})"
+            self._progress.update(self._task, description=text, completed=parts, total=total)
 
     def reading(self, rows: int, total: int | None) -> None:
         """Count the rows of a table."""
+        self._counts_rows = True
         self.say(f"reading: {rows:,} rows", rows, total)
 
     def solving(self, tol: float, step: Step) -> None:
@@ -49,8 +60,10 @@ def working(text: str) -> Iterator[Bar]:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    with progress if sys.stderr.isatty() else nullcontext(), _backends_to_stderr():
-        yield Bar(progress, text)
+    bar = Bar(progress, text)
+    shown = progress if sys.stderr.isatty() else nullcontext()
+    with shown, watching_passes(bar.passing), _backends_to_stderr():
+        yield bar
 
 
 @contextmanager

@@ -11,10 +11,9 @@ from fairopt.cli.progress import working
 from fairopt.core.objectives import OBJECTIVES
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sources.distributed import require_dask
-from fairopt.encoding.loading import load_table
+from fairopt.encoding.loading import load_data
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, unknown
-from fairopt.tables.messages import spelling_options
 
 CONNECT_SECONDS = 10
 
@@ -48,11 +47,10 @@ def read_table(
     file: str, roles: dict[str, Any], keep_rows: bool, on_dask: bool = False
 ) -> GroupedData:
     """Read a table under a progress bar. `keep_rows` holds a long one in memory, if it fits."""
-    with working("reading") as bar, spelling_options("command line"):
-        data, _ = load_table(
+    with working("reading") as bar:
+        return load_data(
             file, Roles(**roles), keep_rows=keep_rows, on_dask=on_dask, progress=bar.reading
         )
-    return data
 
 
 def feature_names(texts: Sequence[str], data: GroupedData) -> list[str]:

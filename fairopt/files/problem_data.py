@@ -8,21 +8,28 @@ from pathlib import Path
 from typing import Any
 
 from fairopt.core.checks import flag, integer
+from fairopt.core.losses import Loss, Norm
 from fairopt.data.grouped import GroupedData
 from fairopt.datasets.builtin import BUILTIN
 from fairopt.datasets.generators import GENERATORS
-from fairopt.encoding.loading import load_table
+from fairopt.encoding.loading import load_data
 from fairopt.encoding.roles import Roles
 from fairopt.errors import InputError
 from fairopt.files.sections import call_with, checked_keys, choose
 
 SOURCES = ("file", "builtin", "generator", "blocks")
-FLAGS = ("standardize", "overlapping")
+#: The options for reading a table, but for two: the loss implies one, and the other is for audits.
+TABLE_KEYS = [
+    field.name
+    for field in dataclasses.fields(Roles)
+    if field.name not in ("classify", "prediction")
+]
+FLAGS = ("standardize", "overlapping", "na_is_label")
 COUNTS = ("header_row", "skip_footer")
 COLUMN_LISTS = ("groups", "features", "drop", "categorical")
 
 
-def read_data(section: Any, folder: Path, loss: Any) -> GroupedData:
+def read_data(section: Any, folder: Path, loss: Loss | Norm) -> GroupedData:
     """The data that a section names. `folder` is the problem file's, and `loss` its problem's."""
     sources = [key for key in SOURCES if isinstance(section, dict) and key in section]
     if len(sources) != 1:
@@ -54,14 +61,14 @@ def _table_path(name: str, folder: Path) -> Path:
     return folder.absolute() / name.replace("\\", "/")  # written on Windows, perhaps
 
 
-def _from_file(path: Path, keys: dict[str, Any], loss: Any) -> GroupedData:
-    checked_keys(keys, "[data]", [field.name for field in dataclasses.fields(Roles)], ["groups"])
-    roles = Roles(**{key: read_option(key, value) for key, value in keys.items()})
-    data, _ = load_table(str(path), roles, keep_rows=loss != "squared")
-    return data
+def _from_file(path: Path, keys: dict[str, Any], loss: Loss | Norm) -> GroupedData:
+    checked_keys(keys, "[data]", TABLE_KEYS, ["groups"])
+    options = {key: _option(key, value) for key, value in keys.items()}
+    roles = Roles(**options, classify=loss.is_binary)
+    return load_data(str(path), roles, keep_rows=not loss.is_quadratic)
 
 
-def read_option(key: str, value: Any) -> Any:
+def _option(key: str, value: Any) -> Any:
     """An option for reading a table, checked for its type."""
     if key in FLAGS:
         return flag(key, value)

@@ -9,10 +9,12 @@ from typing import Any
 
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.core.checks import check_version, number
+from fairopt.core.losses import parse_loss
 from fairopt.core.problem import Problem, automatic_solver
 from fairopt.errors import InputError
 from fairopt.files.problem_data import read_data
 from fairopt.files.sections import as_section, call_with, checked_keys, choose
+from fairopt.files.tuned_problems import TUNED
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.regression.problem import FairRegression
 from fairopt.tables.decoding import read_text
@@ -40,7 +42,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem[Any]:
     -------
     Problem
         Its `settings` hold the [solver] section, and are the defaults of `solve`. Its `optimum`
-        is the value that the file records, if any.
+        is the value that the file records, if any. With ``blend = "auto"``, its `solve` stands
+        for `tune`.
     """
     text = read_text(Path(path)).replace("\r\n", "\n").replace("\r", "\n")
     try:
@@ -57,7 +60,10 @@ def _build(document: dict[str, Any], folder: Path) -> Problem[Any]:
     checked_keys(document, "the file", REQUIRED_KEYS + OPTIONAL_KEYS, REQUIRED_KEYS)
     arguments = as_section(document["problem"], "[problem]")
     problem_class = choose("kind in [problem]:", arguments.pop("kind", None), PROBLEMS)
-    data = read_data(document["data"], folder, arguments.get("loss", "squared"))
+    if arguments.get("blend") == "auto" and problem_class.kind in TUNED:
+        problem_class = TUNED[problem_class.kind]
+        del arguments["blend"]
+    data = read_data(document["data"], folder, parse_loss(arguments.get("loss", "squared")))
     problem: Problem[Any] = call_with(problem_class, "[problem]", arguments, data)
     problem.settings = _solver_settings(document.get("solver", {}), problem)
     if "optimum" in document:

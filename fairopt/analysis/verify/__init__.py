@@ -69,6 +69,11 @@ def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verificatio
     return Verification(describe(solution), tuple(checks))
 
 
+def other_data(solution: Solution, cause: Exception) -> Verification:
+    """The verdict on a table that cannot even be read as the solution's training table was."""
+    return Verification(describe(solution), (Check("data", False, str(cause).rstrip(".")),))
+
+
 def _checks(solution: Any, data: GroupedData, loss: Any) -> Iterator[Check]:
     """Each claim in turn. The bound is the costly one, and is left out once another is wrong."""
     is_linear = hasattr(solution, "coef")

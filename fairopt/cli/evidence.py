@@ -1,0 +1,105 @@
+"""The commands that judge a finished model: audit and verify."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+from click import option
+
+from fairopt.cli import exit_codes, options, output
+from fairopt.cli.options import examples
+
+
+@click.command(
+    epilog=examples(
+        "fairopt audit problems/loans.csv --target repaid --group region --prediction score"
+    )
+)
+@option("--target", required=True, metavar="COL", help="The column that was predicted.")
+@option(
+    "--prediction",
+    required=True,
+    metavar="COL",
+    help="The model's predictions; for a yes/no target, its probabilities of yes.",
+)
+@options.table
+@option(
+    "--loss",
+    metavar="NAME",
+    help=f"squared (default), logistic (default for a yes/no target), {options.LOSS_NAMES}.",
+)
+@options.by_class
+@options.intercept
+@options.seed
+@options.cv
+@options.as_json
+@options.report
+def audit(
+    file: str, seed: int | None, cv: int | None, as_json: bool, report: str | None, **settings: Any
+) -> None:
+    """Measure any model's predictions by group, beside the best that a linear model can do."""
+    from fairopt.analysis import audit as analysis
+    from fairopt.cli import reading
+    from fairopt.cli.progress import working
+    from fairopt.core.losses import parse_loss
+    from fairopt.encoding.roles import Roles
+    from fairopt.report.html import write_report
+
+    output.check_model_and_report([file], report)
+    reading.check_objective(settings["objective"])
+    roles = reading.take_fields(Roles, settings)
+    is_logistic = settings["loss"] is not None and parse_loss(settings["loss"]).is_binary
+    roles["classify"] = is_logistic or settings["by_class"] or None  # None: the column decides
+    data = reading.read_table(file, roles, keep_rows=True)
+    with working("auditing"):
+        folds = "auto" if cv is None else cv
+        result = analysis.audit(data, data.source.predictions, cv=folds, seed=seed or 0, **settings)
+    if report:
+        write_report(result, report)
+    if as_json:
+        output.show_json(result.to_dict(), [report])
+    else:
+        output.show(str(result), [report])
+
+
+@click.command(
+    epilog=examples(
+        "fairopt regress problems/rents.csv --target rent --group district --save model.json",
+        "fairopt verify model.json problems/rents.csv",
+    )
+)
+@click.argument("model")
+@click.argument("file")
+@option("--target", metavar="COL", help="The column that the model predicts.")
+@options.groups(required=False)
+@options.overlapping
+@options.weight
+@option("--missing", type=options.MISSING_CHOICES, help="What was done with missing values.")
+@options.dialect
+@options.as_json
+def verify(model: str, file: str, as_json: bool, **roles: Any) -> int:
+    """Check a saved model's certificate on its training table, without fairopt's solvers.
+
+    The model records how its table was read. Name the columns only if it does not: it was fitted on
+    arrays, or saved by version 0.1.0.
+
+    The exit code is 4 if a claim is wrong. It is 0 otherwise, also where the verdict says that a
+    part could not be checked.
+    """
+    from fairopt.cli.progress import working
+    from fairopt.files.verifying import verify_file
+
+    stated = {name: value for name, value in roles.items() if value is not None and value != ()}
+    if not stated["overlapping"]:  # a flag cannot be told from its default
+        del stated["overlapping"]
+    with working("verifying"):
+        result = verify_file(model, file, **stated)
+    if as_json:
+        output.show_json(result.to_dict())
+    else:
+        output.show(str(result))
+    return exit_codes.NOT_VERIFIED if result.holds is False else exit_codes.DONE
+
+
+COMMANDS = [audit, verify]
