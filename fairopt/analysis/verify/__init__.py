@@ -1,7 +1,7 @@
 """Checking a certificate without fairopt's solvers, preconditioner or group statistics.
 
 To review the check, read `claims` and `bound` for the argument, then `regression` or
-`reconstruction` for the numbers in it. The rest serves those: NumPy, SciPy and plain cvxpy models.
+`reconstruction` for the numbers in it. `fitting` solves ordinary weighted fits.
 """
 
 from __future__ import annotations
@@ -16,9 +16,24 @@ from fairopt.analysis.verify.regression import Regression
 from fairopt.analysis.verify.result import CannotCheck, Check, Verification as Verification
 from fairopt.analysis.verify.rows import OtherData
 from fairopt.core.problem import Problem
+from fairopt.core.search import DEFAULT_TOL
 from fairopt.core.solution import Solution
 from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError
+
+#: The verdict names each setting that differs from these, and says which long ones there are.
+USUAL_SETTINGS = {
+    "blend": 1,
+    "ridge": 0,
+    "lasso": 0,
+    "cap": None,
+    "intercept": True,
+    "by_class": False,
+    "center": "pooled",
+    "overlapping": False,
+    "tol": DEFAULT_TOL,
+}
+LONG_SETTINGS = ("bounds", "constraints", "mixture", "include", "exclude")
 
 
 def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verification:
@@ -64,53 +79,49 @@ def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verificatio
     except OtherData as difference:
         checks.append(Check("data", False, str(difference)))
     except CannotCheck as obstacle:
-        reached_bound = any(check.name == "value" for check in checks)
-        checks.append(Check("lower bound" if reached_bound else "value", None, str(obstacle)))
-    return Verification(describe(solution), tuple(checks))
+        reached_bound = any(check.name == "overall loss" for check in checks)
+        checks.append(Check("lower bound" if reached_bound else "losses", None, str(obstacle)))
+    return Verification(_describe(solution), tuple(checks))
 
 
 def other_data(solution: Solution, cause: Exception) -> Verification:
     """The verdict on a table that cannot even be read as the solution's training table was."""
-    return Verification(describe(solution), (Check("data", False, str(cause).rstrip(".")),))
+    return Verification(_describe(solution), (Check("data", False, str(cause).rstrip(".")),))
 
 
 def _checks(solution: Any, data: GroupedData, loss: Any) -> Iterator[Check]:
     """Each claim in turn. The bound is the costly one, and is left out once another is wrong."""
     is_linear = hasattr(solution, "coef")
     evidence = Regression(solution, data, loss) if is_linear else Reconstruction(solution, data)
-    yield from (checks := evidence.check_model())
-
-    objective = claims.Objective.of(solution.objective, evidence.sizes, evidence.own_best)
-    losses = objective.losses(evidence.raw_losses())
-    rest = [*claims.check_losses(solution, losses), claims.check_value(solution, evidence.penalty)]
-    if (cap := (solution.definition or {}).get("cap")) is not None:
-        rest.append(claims.check_cap(cap, objective, losses))
-    rest += claims.check_status(solution, losses.errors.max())
+    stated = [*evidence.check_model(), claims.check_value(solution, evidence.penalty)]
     if solution.group_weights is not None and solution.definition is not None:
-        rest.append(check_weights(solution))
-    yield from rest
+        stated.append(check_weights(solution))
+    yield from stated
 
-    if all(check.passed is not False for check in checks + rest):
+    raw = evidence.raw_losses()
+    objective = claims.Objective.of(solution.objective, evidence.sizes, evidence.own_best)
+    losses = objective.losses(raw)
+    measured = claims.check_status(solution, losses.errors.max())
+    if (cap := (solution.definition or {}).get("cap")) is not None:
+        measured.append(claims.check_cap(cap, objective, losses))
+    measured += claims.check_losses(solution, losses)
+    yield from measured
+
+    if all(check.passed is not False for check in stated + measured):
         yield check_bound(solution, evidence, objective, losses)
 
 
-def describe(solution: Any) -> str:
+def _describe(solution: Any) -> str:
     """The problem in a line, so that a reviewer can see that it is the one that was meant."""
-    definition = solution.definition or {}
     if hasattr(solution, "coef"):
-        words = [f"{solution.loss} loss"]
+        model = f"{solution.loss} loss"
+    elif hasattr(solution, "columns"):
+        model = f"{len(solution.columns)} columns"
     else:
-        words = [
-            f"{len(solution.columns)} columns"
-            if hasattr(solution, "columns")
-            else f"rank {solution.rank}"
-        ]
-    words.append(f"objective {solution.objective}")
-    usual = {"blend": 1, "ridge": 0, "lasso": 0, "cap": None, "intercept": True, "by_class": False}
-    usual |= {"center": "pooled", "overlapping": False, "tol": 1e-6}
-    words += [
-        f"{key}={definition[key]}" for key in usual if definition.get(key, usual[key]) != usual[key]
+        model = f"rank {solution.rank}"
+    stated = USUAL_SETTINGS | (solution.definition or {})
+    unusual = [
+        f"{name}={stated[name]}" for name, usual in USUAL_SETTINGS.items() if stated[name] != usual
     ]
-    lists = ("bounds", "constraints", "mixture", "include", "exclude")
-    words += [f"with {key}" for key in lists if definition.get(key)]
-    return ", ".join(words)
+    present = [f"with {name}" for name in LONG_SETTINGS if stated.get(name)]
+    return ", ".join([model, f"objective {solution.objective}", *unusual, *present])

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from fairopt.analysis.verify.claims import NO_SETTINGS, Blend, Measured, Objective
+from fairopt.analysis.verify.fitting.losses import UsersLoss
 from fairopt.analysis.verify.result import CannotCheck, Check
-from fairopt.analysis.verify.tolerances import LOSS_TOL, OPTIMUM_TOL
+from fairopt.analysis.verify.tolerances import LOSS_TOL, OPTIMUM_TOL, WIDEST_TOL
 
 
 def check_weights(solution: Any) -> Check:
@@ -31,7 +32,7 @@ def check_weights(solution: Any) -> Check:
 
 def check_bound(solution: Any, evidence: Any, objective: Objective, losses: Measured) -> Check:
     """`evidence` finds the weighted minimum, and `losses` are those of the solution's model."""
-    if reason := _obstacle(solution):
+    if reason := _obstacle(solution, evidence):
         raise CannotCheck(reason)
     blend, claimed = Blend.of(solution), solution.lower_bound
     floor = objective.floor * (blend.worst_share + blend.fixed[:-1].sum())
@@ -49,15 +50,17 @@ def check_bound(solution: Any, evidence: Any, objective: Objective, losses: Meas
 
     size = shares @ (losses.values + objective.offset) + evidence.penalty
     tolerance = float(shares @ losses.errors + OPTIMUM_TOL * size)
-    if claimed <= lower + tolerance:
-        return Check("lower bound", True, "", claimed, lower, tolerance)
+    # Under a cap the tolerance grows with the weights, which must not excuse any claim.
+    granted = tolerance if cap is None else min(tolerance, WIDEST_TOL * abs(solution.value))
+    if claimed <= lower + granted:
+        return Check("lower bound", True, "", claimed, lower, granted)
     if claimed > upper + tolerance:  # an actual model has a weighted loss below the claim
         reason = f"it is given as {claimed:.12g}, but the group weights prove at most {upper:.12g}"
         return Check("lower bound", False, reason, claimed, upper, tolerance)
     raise CannotCheck(f"a plain solver can only place it between {lower:.9g} and {upper:.9g}")
 
 
-def _obstacle(solution: Any) -> str | None:
+def _obstacle(solution: Any, evidence: Any) -> str | None:
     """Why the group weights are not what proves this solution's bound."""
     if solution.definition is None:
         return NO_SETTINGS
@@ -65,6 +68,8 @@ def _obstacle(solution: Any) -> str | None:
         return "for a choice of columns it comes from branch and bound, not from group weights"
     if solution.solver == "polynomial":
         return "it comes from SCIP's search, not from group weights"
+    if isinstance(getattr(evidence, "loss", None), UsersLoss):
+        return "a loss of the user's own cannot be minimised by a plain model"
     if solution.definition.get("constraints"):
         return "the constraints are the user's code, so neither it nor they can be checked"
     if solution.solver == "pooled" and getattr(solution, "loss", "").startswith(("lp:", "max")):

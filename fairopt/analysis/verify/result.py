@@ -68,7 +68,7 @@ class Verification(Printed):
     @property
     def value_checked(self) -> bool:
         """Whether the value is the model's on these data."""
-        return self._confirmed("value") and not self.differences
+        return self._confirmed("value") and self._confirmed("overall loss") and not self.differences
 
     @property
     def bound_checked(self) -> bool:

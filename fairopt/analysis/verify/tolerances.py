@@ -12,8 +12,8 @@ LOSS_TOL = 1e-9
 #: The share of a loss that is granted to a number found by optimising: a bound, or an own best.
 OPTIMUM_TOL = 1e-7
 
-#: An own best that a plain solver cannot place within this share leaves the value unchecked.
-WIDEST_OWN_BEST = 1e-5
+#: An optimum that a plain solver cannot place within this share is left unchecked.
+WIDEST_TOL = 1e-5
 
 #: The accuracy that is asked of cvxpy's solver, and that is taken off its answer. It must stay
 #: well under OPTIMUM_TOL.

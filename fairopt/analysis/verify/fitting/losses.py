@@ -26,6 +26,7 @@ class RowLoss:
     """
 
     has_curvature = has_atom = False
+    sums_rows = True
     each: Any
     slope: Any
     curvature: Any
@@ -151,7 +152,7 @@ class PNorm:
 
     p: float
     terms: Sequence[tuple[float, Array | slice]] = ((1.0, slice(None)),)
-    has_curvature = False
+    has_curvature = sums_rows = False
     has_atom = True
 
     def total(self, y: Array, f: Array, w: Array) -> float:
@@ -181,6 +182,7 @@ class UsersLoss:
 
     loss: Any
     has_curvature = has_atom = False
+    sums_rows = False
 
     def total(self, y: Array, f: Array, w: Array) -> float:
         mean = mean_losses(self.loss, y[:, 0], f[:, 0], w, np.zeros(1, int))
