@@ -92,6 +92,9 @@ def read_solution(document: dict[str, Any], file: str) -> Solution:
             fields[field.name] = _read_field(document, field.name, labels)
     solution = solution_type(**fields)
     with _reading("model", file):
+        mixture = (solution.definition or {}).get("mixture")
+        if mixture is not None and read_array(mixture).shape != (len(labels) + 1,):
+            raise ValueError("the mixture needs a weight for each group, and one for all rows")
         if not (_model_fits(solution) and _names_fit(solution)):
             raise ValueError("the sizes of its parts disagree")
     return solution

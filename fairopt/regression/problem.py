@@ -10,6 +10,7 @@ import numpy as np
 
 from fairopt.core.checks import flag, number
 from fairopt.core.losses import Loss, parse_loss
+from fairopt.core.losses.names import LossName
 from fairopt.core.objectives import GroupLoss, check_objective
 from fairopt.core.problem import Outcome, Problem, Solver
 from fairopt.core.search import Search
@@ -256,7 +257,7 @@ class FairRegression(Problem[RegressionSolution]):
         sides = (allowed.low.tolist(), allowed.high.tolist())
         box = [[limit if math.isfinite(limit) else None for limit in side] for side in sides]
         definition = super()._definition() | {
-            "loss": self.loss.name,
+            "loss": LossName(self.loss),
             "intercept": self.intercept,
             "ridge": self.ridge,
             "lasso": self.lasso,

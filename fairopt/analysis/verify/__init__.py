@@ -51,7 +51,7 @@ def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verificatio
     data : GroupedData
         The training rows, in any order. Features and groups are matched by name.
     loss : Loss or Norm, optional
-        The loss, if it is the user's own. A saved model cannot hold one.
+        The user's own loss, for a solution that was loaded. A file cannot hold one.
 
     Returns
     -------

@@ -75,7 +75,14 @@ class Blend(NamedTuple):
         """The shares that a solution's definition states."""
         definition = solution.definition or {}
         worst_share = 0.0 if definition.get("cap") is not None else definition.get("blend", 1.0)
-        return cls(worst_share, np.append(np.zeros(len(solution.group_losses)), 1 - worst_share))
+        plain_blend = [0.0] * len(solution.group_losses) + [1 - worst_share]
+        return cls(worst_share, np.array(definition.get("mixture", plain_blend), float))
+
+    @property
+    def is_valid(self) -> bool:
+        """Whether the shares make a weighted mean."""
+        shares = np.append(self.fixed, self.worst_share)
+        return bool((shares >= 0).all() and abs(shares.sum() - 1) <= LOSS_TOL)
 
     def value(self, losses: Array) -> float:
         """The value before any penalty, from the groups' losses and then the overall one."""
@@ -99,8 +106,10 @@ def check_losses(solution: Any, found: Measured) -> list[Check]:
 
 def check_value(solution: Any, penalty: float) -> Check:
     """The value against the claimed losses, which `check_losses` has held against the data."""
-    losses = claimed_losses(solution)
-    found = Blend.of(solution).value(losses) + penalty
+    losses, blend = claimed_losses(solution), Blend.of(solution)
+    if not blend.is_valid:
+        return Check("value", False, "the shares of its blend are negative, or do not sum to 1")
+    found = blend.value(losses) + penalty
     tolerance = LOSS_TOL * (abs(found) + penalty) + ROUNDING * abs(losses).max()
     check = Check.equal("value", solution.value, found, tolerance, "the model's losses give")
     if solution.definition is not None or check.passed:

@@ -15,6 +15,7 @@ from fairopt.analysis.verify.fitting.problem import Rules, WeightedFit, blur, pr
 from fairopt.analysis.verify.result import CannotCheck, Check
 from fairopt.analysis.verify.rows import OtherData, Rows, rows_for
 from fairopt.analysis.verify.tolerances import MOST_BLUR, OPTIMUM_TOL, WIDEST_TOL
+from fairopt.core.losses import parse_loss
 from fairopt.data.frames import name_order
 from fairopt.data.grouped import GroupedData, split_by_class
 from fairopt.data.types import Array
@@ -36,10 +37,15 @@ class Regression:
 
     @cached_property
     def loss(self) -> Any:
-        """The solution's loss."""
-        if self.users_loss is not None:
-            return UsersLoss(self.users_loss)
-        return loss_named(self.solution.loss)
+        """The solution's loss: the version that is written out here, or else the user's own."""
+        name = self.solution.loss
+        if built_in := loss_named(name):
+            return built_in
+        in_solution = getattr((self.solution.definition or {}).get("loss"), "loss", None)
+        try:
+            return UsersLoss(parse_loss(self.users_loss or in_solution or name))
+        except InputError:
+            raise CannotCheck(f"the loss {name!r} is the user's own; give it as loss=") from None
 
     @property
     def sizes(self) -> Array:
@@ -65,6 +71,8 @@ class Regression:
 
     def own_best(self, features: bool) -> Measured:
         """Each group's least loss alone and unpenalised. Without `features`, that of a constant."""
+        if self.solution.info.get("own_bests") == "unfinished":
+            raise CannotCheck("the solve ran out of time before it knew the groups' own bests")
         X, y, w, groups = self.rows
         X, start = (X, self.model) if features else (X[:, :0], self.model[:1])
         values, errors = [], []

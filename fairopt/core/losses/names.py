@@ -34,6 +34,23 @@ OTHER_NAMES = {
 }
 
 
+class LossName(str):
+    """A loss's name that holds the loss too, so that `verify` can measure a user's own.
+
+    A pickle or a saved model keeps the name alone, since the loss may be any code.
+    """
+
+    loss: Loss
+
+    def __new__(cls, loss: Loss) -> LossName:
+        name = super().__new__(cls, loss.name)
+        name.loss = loss
+        return name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+
 def parse_loss(loss: Any) -> Loss:
     """A loss object, from itself or from text such as "absolute" or "huber:1.5"."""
     parsed = _from_text(loss) if isinstance(loss, str) else loss

@@ -7,15 +7,16 @@ the rows' weights. `y` and `f` are (rows, targets).
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import entr, expit
 
-from fairopt.analysis.verify.result import CannotCheck
-from fairopt.core.losses import mean_losses
 from fairopt.data.types import Array
+
+ONE_RUN = np.zeros(1, int)  # tells a user's loss to measure all its rows together
 
 
 class RowLoss:
@@ -185,13 +186,10 @@ class UsersLoss:
     sums_rows = False
 
     def total(self, y: Array, f: Array, w: Array) -> float:
-        mean = mean_losses(self.loss, y[:, 0], f[:, 0], w, np.zeros(1, int))
-        return float(mean[0]) * self.size(w)
+        return float(self.loss.measure(y[:, 0], f[:, 0], w, ONE_RUN)[0][0])
 
     def size(self, w: Array) -> float:
-        if hasattr(self.loss, "subgradient"):  # a Norm takes weights as repeated rows
-            return float(self.loss.value(np.ones(int(w.sum()))))
-        return float(w.sum() ** (1 / self.loss.power))
+        return float(self.loss.divisors(w, ONE_RUN)[0])
 
     def error(self, y: Array, f: Array, w: Array, blur: float) -> float:
         farther = f + np.copysign(blur, f - y)
@@ -199,8 +197,8 @@ class UsersLoss:
 
 
 def loss_named(name: str) -> Any:
-    """The built-in loss that a solution names."""
-    try:
+    """The built-in loss of this name, or None."""
+    with suppress(ValueError):
         match name.split(":"):
             case ["squared"]:
                 return Squared()
@@ -216,6 +214,4 @@ def loss_named(name: str) -> Any:
                 return PNorm(np.inf)
             case ["lp", p] if float(p) >= 1:
                 return PNorm(float(p))
-    except ValueError:
-        pass
-    raise CannotCheck(f"the loss {name!r} is the user's own; pass it to verify as loss=")
+    return None
