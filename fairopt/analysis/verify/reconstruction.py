@@ -40,7 +40,7 @@ class Reconstruction:
             A, root = dense(X[rows]), np.sqrt(w[rows])[:, None]
             self.blocks.append(np.linalg.qr(root * (A - centre), mode="r"))
             means.append(w[rows] @ (A - centre) / w[rows].sum())
-            lengths.append(np.linalg.norm(root * A, axis=0))
+            lengths.append(np.linalg.norm(root * (abs(A) + abs(centre)), axis=0))
         self.n_rows = len(w)
         self.off_centre = np.array(means)
         self.grain = ROUNDING * np.array(lengths)  # the rounding error in each group's columns

@@ -19,6 +19,9 @@ WIDEST_TOL = 1e-5
 #: well under OPTIMUM_TOL.
 SOLVER_TOL = 1e-9
 
+#: Separable classes approach a mean log loss of zero and never reach it. This counts as zero.
+LEAST_LOG_LOSS = 1e-9
+
 #: The share by which a group's loss may pass a cap, as when the cap is met only at the optimum.
 CAP_TOL = 2e-6
 

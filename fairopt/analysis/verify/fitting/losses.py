@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import entr, expit
 
+from fairopt.analysis.verify.tolerances import LEAST_LOG_LOSS
 from fairopt.data.types import Array
 
 ONE_RUN = np.zeros(1, int)  # tells a user's loss to measure all its rows together
@@ -141,6 +142,9 @@ class Logistic(RowLoss):
 
     def curvature(self, y: Array, f: Array) -> Array:
         return (expit(f) * expit(-f))[:, 0]
+
+    def error(self, y: Array, f: Array, w: Array, blur: float) -> float:
+        return super().error(y, f, w, blur) + LEAST_LOG_LOSS * self.size(w)
 
     def tangent(self, y: Array, f: Array, slope: Array) -> Array:
         wrong = np.clip((1 - 2 * y) * slope, 0, 1)  # the probability given to the other class
