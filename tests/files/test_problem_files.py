@@ -1,4 +1,5 @@
 import tomllib
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,11 @@ import fairopt as fo
 
 LIBRARY = Path(__file__).parents[2] / "problems"
 MIDPOINT = (LIBRARY / "midpoint.toml").read_text()
+TINY = ("loose-relaxation", "midpoint", "paper-", "problem-v1")
+
+
+def small_groups():
+    return pytest.warns(fo.FairoptWarning, match="one row, or fewer rows than there are columns")
 
 
 @pytest.mark.parametrize(
@@ -15,7 +21,8 @@ MIDPOINT = (LIBRARY / "midpoint.toml").read_text()
     ids=lambda path: path.stem,
 )
 def test_the_library_meets_its_recorded_optima(path):
-    problem = fo.load_problem(path)
+    with small_groups() if path.stem.startswith(TINY) else nullcontext():
+        problem = fo.load_problem(path)
     solution = problem.solve()
     assert solution.status == "optimal"
     assert solution.value == pytest.approx(problem.optimum, rel=2e-6)
@@ -24,7 +31,8 @@ def test_the_library_meets_its_recorded_optima(path):
 
 
 def test_a_call_overrides_the_files_solver():
-    problem = fo.load_problem(LIBRARY / "loose-relaxation.toml")
+    with small_groups():
+        problem = fo.load_problem(LIBRARY / "loose-relaxation.toml")
     assert problem.solve().solver == "polynomial"
     assert problem.solve("spectral").status == "approximate"
     assert fo.compare(problem).fair.solver == "polynomial"
@@ -37,7 +45,6 @@ def test_a_call_overrides_the_files_solver():
         ("intercept = false", 'intercept = "no"', "True or False"),
         ("intercept = false", 'constraints = "print(1)"', "Unknown key"),
         ("[optimum]", "[optimun]", "Did you mean 'optimum'"),
-        ("[optimum]", "[solver]\neps = 1\n[optimum]", r"Unknown key in \[solver\]"),
         ("targets", "target", "Did you mean 'targets'"),
         ("version = 1", "", "needs the key 'version'"),
         ("version = 1", "version = 2", "Upgrade"),
@@ -58,4 +65,10 @@ def test_a_huge_generator_is_refused_before_it_allocates(tmp_path):
     text = (LIBRARY / "many-groups.toml").read_text().replace("5000", "5_000_000_000")
     (tmp_path / "problem.toml").write_text(text)
     with pytest.raises(fo.InputError, match="Too many generated numbers"):
+        fo.load_problem(tmp_path / "problem.toml")
+
+
+def test_an_option_that_the_solver_lacks_is_named(tmp_path):
+    (tmp_path / "problem.toml").write_text(MIDPOINT + "[solver]\neps = 1\n")
+    with small_groups(), pytest.raises(fo.InputError, match=r"Unknown key in \[solver\]"):
         fo.load_problem(tmp_path / "problem.toml")
