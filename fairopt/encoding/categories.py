@@ -57,7 +57,7 @@ def find_levels(written: Sequence[str], levels: Sequence[str], order: DateOrder)
         for level, position in by_spelling.items()
         if not (level.lstrip("-").isdigit() and len(level) > FLOAT_DIGITS)
     }
-    for index in np.flatnonzero(found < 0):
+    for index in np.flatnonzero(found < 0).tolist():
         found[index] = by_meaning.get(_meaning(level_of(written[index]), order), -1)
     return found
 

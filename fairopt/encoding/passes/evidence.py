@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,6 +24,7 @@ FEW_VALUES = 20  # a column with more different numbers is no short list of code
 VARIED_SHARE = 0.1  # different numbers, as a share of the cells, that mark a measurement
 COUNTER_RANGE = 1.2  # a row counter spans at most this many times its number of rows
 FEWEST_IDS = 10  # fewer different values than this say nothing of what a column is
+INFINITY = re.compile(r"[-+]?(inf|Inf|Infinity)")  # as Python, R and Java write it
 
 
 class Misfits(NamedTuple):
@@ -71,7 +73,8 @@ class Evidence:
     @property
     def is_text(self) -> bool:
         """Mostly words. A column with half its cells numbers, or many different ones, is not."""
-        return 2 * self.n_words > self.present and not self.varied
+        only_infinities = self.words is not None and all(map(INFINITY.fullmatch, self.words))
+        return 2 * self.n_words > self.present and not self.varied and not only_infinities
 
     @property
     def is_dates(self) -> bool:

@@ -107,9 +107,12 @@ def _any(masks: Iterable[Array], chunk: Chunk) -> Array:
 def _label_combinations(columns: Columns, chunk: Chunk) -> tuple[list[Key], Array]:
     labels = columns.labels(chunk)
     combinations, codes = encode_cells({name: codes for name, (_, codes) in labels.items()})
-    names = [names for names, _ in labels.values()]
-    keys = [tuple(map(list.__getitem__, names, combination)) for combination in combinations]
-    return keys, codes
+    positions = np.array(combinations, int).reshape(-1, len(labels)).T
+    named = [
+        np.array(names, object)[column]
+        for (names, _), column in zip(labels.values(), positions, strict=True)
+    ]
+    return list(zip(*named, strict=True)), codes
 
 
 def _merge(parts: Sequence[Contents]) -> Contents:

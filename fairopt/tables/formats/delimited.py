@@ -78,8 +78,8 @@ def _text(file: IO[bytes], encoding: str) -> io.TextIOWrapper:
 
 
 def _lines(path: Path, source: str, encoding: str) -> Iterator[str]:
-    with opened(path, source) as file:
-        for line in _text(file, encoding):
+    with opened(path, source) as file, _text(file, encoding) as text:
+        for line in text:
             yield line.lstrip("\ufeff")
 
 
@@ -137,8 +137,7 @@ class _Reader:
 
     def _chunks(self) -> Iterator[Chunk]:
         row = self.layout.first_row
-        with opened(self.path, self.source) as file:
-            text = _text(file, self.encoding)
+        with opened(self.path, self.source) as file, _text(file, self.encoding) as text:
             with long_cells():
                 list(itertools.islice(self.splitter.rows(text), row))
             while stretch := _next_stretch(text):
