@@ -1,0 +1,69 @@
+"""A target with two values."""
+
+import numpy as np
+import pytest
+
+import fairopt as fo
+from tests.tables.samples import FRAME, rows
+
+HIGH = (np.arange(60) % 3 == 0) | (FRAME.age.to_numpy() > 70)
+
+
+def read(values, **options):
+    frame = FRAME.assign(spend=np.array(values, object)[HIGH.astype(int)])
+    return fo.read(frame, "spend", "region", **options)
+
+
+@pytest.mark.parametrize(
+    ("values", "classify", "classes"),
+    [
+        (["no", "Yes"], None, ("no", "Yes")),
+        (["none", "some"], None, ("none", "some")),
+        (["1", "2+"], None, ("1", "2+")),
+        (["<=50K", ">50K"], True, ("<=50K", ">50K")),
+        ([2, 10], True, (2, 10)),
+        ([-0.5, 0.5], True, (-0.5, 0.5)),
+        ([False, True], True, (0, 1)),
+        ([0, 1], None, None),
+    ],
+)
+def test_the_second_class_is_one(values, classify, classes):
+    data = read(values, classify=classify)
+    assert data.classes == classes
+    assert rows(data)[1].tolist() == HIGH.tolist()
+
+
+def test_two_numbers_stay_numbers_unless_asked():
+    assert set(rows(read([2, 10]))[1]) == {2, 10}
+
+
+def test_na_beside_two_classes_is_a_gap():
+    frame = FRAME.assign(spend=["no", "yes", "NA"] * 20)
+    with pytest.warns(match="Dropped 20 of 60"):
+        assert fo.read(frame, "spend", "region", missing="drop").classes == ("no", "yes")
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [(list("abc") * 20, "has 'a', 'b', 'c'"), (["a"] * 60, "has 'a'"), (FRAME.spend, "more than")],
+)
+def test_other_numbers_of_classes_are_refused(values, message):
+    with pytest.raises(fo.InputError, match=f"must hold two classes, but it.*{message}"):
+        fo.read(FRAME.assign(spend=values), "spend", "region", classify=True)
+
+
+def test_regression_points_to_classification(cli, tmp_path):
+    command = ["regress", tmp_path / "t.csv", "--target=spend", "--group=region", "--json"]
+    FRAME.assign(spend=np.where(HIGH, "yes", "no")).to_csv(tmp_path / "t.csv", index=False)
+    assert "fairopt classify" in cli(*command, code=2).err
+    FRAME.assign(spend=HIGH).to_csv(tmp_path / "t.csv", index=False)
+    assert "fairopt classify" in cli(*command).err
+    with pytest.raises(fo.InputError, match="logistic"):
+        fo.FairRegression(read(["no", "yes"]))
+
+
+def test_a_new_table_keeps_the_classes_of_training():
+    data = read(["no", "yes"])
+    assert rows(fo.read(FRAME.assign(spend="yes"), like=data))[1].all()
+    with pytest.raises(fo.InputError, match="'maybe', but the classes are 'no', 'yes'"):
+        fo.read(FRAME.assign(spend="maybe"), like=data)

@@ -1,0 +1,60 @@
+"""A saved model applied to a file."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import fairopt as fo
+from fairopt.files.predictions import predict_table
+from fairopt.tables.cells import Dialect
+from fairopt.tables.formats import delimited
+from tests.tables.samples import FRAME
+
+GAPPY = FRAME.assign(income=FRAME.income.mask(FRAME.index < 9))
+
+
+@pytest.fixture
+def predict(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "STRETCH", 200)
+
+    def call(solution, frame, **options):
+        frame.to_csv(tmp_path / "new.csv", index=False)
+        tables = predict_table(solution, str(tmp_path / "new.csv"), Dialect(), **options)
+        return pa.concat_tables(tables).to_pandas()
+
+    return call
+
+
+def fit(frame=FRAME, loss="squared", **options):
+    return fo.FairRegression(fo.read(frame, "spend", "region", **options), loss=loss).solve()
+
+
+def test_gaps_are_refused_left_empty_or_imputed(predict):
+    solution = fit()
+    with pytest.raises(fo.InputError, match="row 2, column 'income' has a missing value"):
+        predict(solution, GAPPY)
+    with pytest.warns(match="empty result: 9 in all"):
+        found = predict(solution, GAPPY, drop_missing=True).prediction
+    assert found[:9].isna().all()
+    assert found[9:].to_numpy() == pytest.approx(solution.predict(FRAME[9:]))
+    imputing = fit(GAPPY, missing="impute")
+    assert predict(imputing, GAPPY).prediction.to_numpy() == pytest.approx(imputing.predict(GAPPY))
+
+
+def test_new_categories_are_reported_once(predict):
+    new = FRAME.assign(plan=["basic", "gold"] * 30)
+    with pytest.raises(fo.InputError, match="row 3, column 'plan' has 'gold'"):
+        predict(fit(), new)
+    with pytest.warns(match="'gold'.*30 in all") as heard:
+        assert predict(fit(), new, unseen="average").prediction.notna().all()
+    assert len(heard) == 1
+
+
+def test_a_logistic_model_gives_the_probability_and_the_class(predict):
+    frame = FRAME.assign(spend=np.where(FRAME.spend + 300 * (FRAME.index % 3) > 2000, "yes", "no"))
+    solution = fit(frame, loss="logistic")
+    probability = solution.predict_proba(frame)[:, 1]
+    expected = {"probability": probability, "class": np.where(probability > 0.5, "yes", "no")}
+    found = predict(solution, frame, keep=["region"])
+    pd.testing.assert_frame_equal(found, FRAME[["region"]].assign(**expected), check_dtype=False)
