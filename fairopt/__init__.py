@@ -41,6 +41,7 @@ if TYPE_CHECKING:
         FairFeatureSelector as FairFeatureSelector,
         FairPCA as FairPCA,
     )
+    from fairopt.estimators.tuned import FairRegressorCV as FairRegressorCV
     from fairopt.files.benchmarking import bench as bench
     from fairopt.files.models import load as load, save as save
     from fairopt.files.problems import load_problem as load_problem
