@@ -17,15 +17,26 @@ from fairopt.regression.problem import FairRegression
 
 
 class Point(NamedTuple):
+    """One model on a frontier, with its overall loss and its worst group's loss."""
+
     overall: float
     worst: float
     solution: Solution
 
 
 class Frontier(Printed, tuple[Point, ...]):
-    """Points from the ordinary fit to the fair one."""
+    """A tuple of points, from the ordinary fit to the fair one. It prints as a table.
+
+    Attributes
+    ----------
+    overall, worst : float
+        Of each point: the loss of all training rows, and that of the worst group.
+    solution : Solution
+        Of each point: its model and certificate.
+    """
 
     def parts(self) -> list[Grid | str]:
+        """The table that is printed."""
         return [Grid(["point", "overall", "worst"], [(i, *p[:2]) for i, p in enumerate(self)])]
 
     def to_frame(self) -> Any:
@@ -36,7 +47,32 @@ class Frontier(Printed, tuple[Point, ...]):
 
 
 def frontier(problem: Problem[Any], points: int = 20, *, tol: float = 1e-6) -> Frontier:
-    """At most `points` models, for regression or low rank; two if the ordinary fit is fair."""
+    """Trace what each step of fairness costs in overall loss, on the training rows.
+
+    For a regression, each inner point has the least overall loss with no group above a cap. For
+    low rank, each minimises a blend of the worst and the overall loss. Those can lie far apart,
+    as some trade-offs are not the best for any blend.
+
+    Parameters
+    ----------
+    problem : FairRegression or FairLowRank
+    points : int, default 20
+        The most points to return. There are only two if the ordinary fit is already fair.
+    tol : float, default 1e-6
+        The relative gap to which each is solved.
+
+    Returns
+    -------
+    Frontier
+
+    Examples
+    --------
+    >>> import fairopt as fo
+    >>> data = fo.GroupedData([[0.0]] * 8, [0.0] * 6 + [4.0] * 2, groups=list("aaaaaabb"))
+    >>> first, *_, last = fo.frontier(fo.FairRegression(data), points=3)
+    >>> [round(loss, 3) for loss in (first.overall, first.worst, last.overall, last.worst)]
+    [3.0, 9.0, 4.0, 4.0]
+    """
     points, tol = integer("points", points, 2), number("tol", tol, 0, 1, closed=False)
     found: Sequence[Solution]
     if isinstance(problem, FairRegression):

@@ -42,9 +42,15 @@ def with_interval(value: float, low: float, high: float) -> str:
     return f"{figure(value)} [{figure(low)}, {figure(high)}]"
 
 
+def group_name(label: Label) -> str:
+    """A label for a sentence, in brackets if its own commas would blur into the sentence's."""
+    text = label_text(label)
+    return f"({text})" if ", " in text else text
+
+
 def group_names(labels: Sequence[Label], most: int = 5) -> str:
     """The first few labels for a sentence, with a count of the rest."""
-    names = "; ".join(label_text(label) for label in labels[:most])
+    names = "; ".join(map(group_name, labels[:most]))
     return names if len(labels) <= most else f"{names} and {len(labels) - most} more"
 
 

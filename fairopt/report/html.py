@@ -90,7 +90,8 @@ def _frontier_section(frontier: Sequence[Point] | None) -> list[str]:
     if frontier is None:
         return []
     key = (
-        "Each point is a model, on the training rows. Where the curve is steep, fairness is cheap."
+        "Each point is a model, measured on the training rows only. Where the curve is steep, "
+        "fairness is cheap on those rows."
     )
     image = _image(plots.plot_frontier, frontier, "The worst loss against the overall loss")
     return [*_elements([Heading("What fairness costs"), key]), image]

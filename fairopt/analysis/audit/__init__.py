@@ -36,6 +36,7 @@ class _Check(NamedTuple):
     on_new_rows: Change | None = None
     source: str | None = None
     new_rates: Rates | None = None
+    users_folds: bool = False
 
 
 def audit(
@@ -156,6 +157,7 @@ def _check(problem: Problem[Any], folds: Folds, column: Array, settings: dict[st
         estimates.worst_change(MODEL, LINEAR),
         folds.source,
         linear.rates([*linear.by_model]) if problem.loss.is_binary else None,
+        folds.n_splits is None,
     )
 
 

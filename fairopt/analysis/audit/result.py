@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from fairopt.analysis.evidence.bootstrap import FEWEST_ROWS, LEVEL, Change
-from fairopt.analysis.evidence.check import NOT_CHECKED, skipped_line, unchecked_notes
+from fairopt.analysis.evidence.check import (
+    NOT_CHECKED,
+    dependence_notes,
+    skipped_line,
+    unchecked_notes,
+)
 from fairopt.analysis.evidence.head import Head
 from fairopt.analysis.evidence.rmse import rmse_column
 from fairopt.core.grid import (
@@ -21,6 +26,7 @@ from fairopt.core.grid import (
     dicts_by_group,
     figure,
     frame_by_group,
+    group_name,
     none_for_nan,
     percent,
     with_interval,
@@ -34,6 +40,8 @@ from fairopt.regression.solution import RegressionSolution
 #: A model this close to the best linear one, as a share of its worst loss, is as good. A smaller
 #: share prints as 0.0%.
 AS_GOOD = 5e-4
+#: A share that does not show in five digits.
+NO_MARGIN = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,6 +74,8 @@ class Audit(Printed):
         the cross-validated linear one, with the `gain` and its interval from `low` to `high`.
     source, skipped : str or None
         How the folds were made, or why there were none.
+    users_folds : bool
+        Whether the folds came from a splitter or a list of pairs.
     verdict : str
         "worse" if a linear model does better for the worst group on these rows, "as good" if it
         is proven that none does, and "undecided" if the solver left too wide a gap to tell.
@@ -91,6 +101,7 @@ class Audit(Printed):
     on_new_rows: Change | None
     source: str | None
     skipped: str | None
+    users_folds: bool
     head: Head
     rmse: dict[str, Array] | None
     rates: Rates | None
@@ -121,7 +132,7 @@ class Audit(Printed):
         return [self._verdict(), *self._check(), *self._certainty(), *self.head.notes]
 
     def _verdict(self) -> str:
-        best, group = self.best_linear, label_text(self.worst_group)
+        best, group = self.best_linear, group_name(self.worst_group)
         if self.verdict == "worse":
             return (
                 f"The model leaves group {group} worse off than it need be on these rows: its loss "
@@ -131,9 +142,11 @@ class Audit(Printed):
             )
         worst = f"worst group, {group}, has a loss of {figure(self.worst)}"
         if self.verdict == "as good":
+            visibly_above = self.worst > best.lower_bound + NO_MARGIN * abs(self.worst)
+            margin = f", by more than {AS_GOOD:.2%}," if visibly_above else ""
             return (
-                f"No linear model would do better on these features and rows: the model's {worst}, "
-                f"and none can keep every group below {figure(best.lower_bound)}."
+                f"No linear model would do better{margin} on these features and rows: the model's "
+                f"{worst}, and none can keep every group below {figure(best.lower_bound)}."
             )
         return (
             f"It is undecided whether a linear model would do better: the model's {worst}, and "
@@ -157,6 +170,8 @@ class Audit(Printed):
                 "So the audited model is the better one for the worst group, provided that it was "
                 "not itself trained on these rows."
             )
+        if change.low > 0 or change.high < 0:
+            outcome = " ".join([outcome, *dependence_notes(self.users_folds)])
         unchecked = [label for label in self.sizes if label not in self.cross_validated]
         return [
             f"{fitted} On new rows ({self.source}) its worst group's loss is "
@@ -256,14 +271,18 @@ class Audit(Printed):
         """The section with the tables by group."""
         key = (
             f"{describe.group_loss_meaning(self.best_linear)} The model's has a {LEVEL:.0%} "
-            "bootstrap interval. Bias is the mean of prediction less target. If the model was "
-            "trained on these rows, its losses understate those on new ones."
+            "bootstrap interval, which takes the rows to be independent. Bias is the mean of "
+            "prediction less target. If the model was "
+            "trained on these rows, its losses are likely to be higher on new ones."
         )
         parts: list[Grid | str] = [Heading("Group by group"), self.grid(), key]
         if self.rates is not None:
             parts += self.rates.parts()
         if self.new_rates is not None:
-            parts += [Heading("The linear models on new rows"), *self.new_rates.parts()]
+            parts += [
+                Heading("The linear models, cross-validated"),
+                *self.new_rates.parts("on new rows"),
+            ]
         return parts
 
     def certificate(self) -> list[Grid | str]:

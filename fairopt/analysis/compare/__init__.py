@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from fairopt.analysis.compare.baselines import (
 )
 from fairopt.analysis.compare.comparison import Comparison as Comparison
 from fairopt.analysis.compare.held_out import HeldOut as HeldOut, measure_held_out
-from fairopt.analysis.compare.matching import matched_solution, matched_test_set
+from fairopt.analysis.compare.matching import has_same_rows, matched_solution, matched_test_set
 from fairopt.analysis.compare.refits import fit_models, refitter
 from fairopt.analysis.evidence.check import cross_validate, wants_check
 from fairopt.analysis.evidence.head import Head
@@ -85,7 +86,8 @@ def compare(
     def check(folds: Folds) -> HeldOut:
         predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))
         nested = ", with the blend chosen afresh in each fold" * ("tuning" in fair.info)
-        return measure_held_out(problem, predictions, folds.source + nested, seed)
+        measured = measure_held_out(problem, predictions, folds.source + nested, seed)
+        return replace(measured, users_folds=folds.n_splits is None)
 
     held_out, skipped = cross_validate(problem, fair, cv, seed, check)
     if test is not None:
@@ -106,6 +108,7 @@ def compare(
         baselines=Baselines.on_training_rows(problem, models),
         rmse=rmse_of(problem, means),
         rates=measure_rates(problem.data, shown) if problem.loss.is_binary else None,
+        test_is_training=test is not None and has_same_rows(test, problem.data),
         can_tune=_can_tune(problem, fair),
     )
 

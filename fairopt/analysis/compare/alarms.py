@@ -8,6 +8,8 @@ from __future__ import annotations
 from fairopt.analysis.compare.baselines import Baselines, PenaltyEffect
 from fairopt.analysis.evidence.bootstrap import Change
 from fairopt.core.grid import figure, percent
+from fairopt.core.solution import Solution
+from fairopt.core.summary.describe import has_rmse, setting
 
 #: A fit with no use for its features ties with a constant. Only a larger share is a loss to it.
 CONSTANT_MARGIN = 0.001
@@ -17,10 +19,11 @@ WORST_MARGIN = 0.02
 OVERALL_MARGIN = 0.10
 
 
-def constant_alarms(training: Baselines, new: Baselines | None) -> list[str]:
+def constant_alarms(training: Baselines, new: Baselines | None, fair: Solution) -> list[str]:
     """An alarm if the fair fit is worse overall than a constant, on either set of rows."""
     findings = [
         f"{figure(change.after)} against {figure(change.before)} on {rows}"
+        + (f" (R² of {change.gain:.2g})" if has_rmse(fair) else "")
         for rows, change in (
             ("new rows", None if new is None else new.constant),
             ("the training rows", training.constant),
@@ -29,10 +32,13 @@ def constant_alarms(training: Baselines, new: Baselines | None) -> list[str]:
     ]
     if not findings:
         return []
-    return [
+    alarm = (
         "The fair model is worse overall than a constant prediction, which uses no feature: its "
         f"mean loss is {', and '.join(findings)}."
-    ]
+    )
+    if setting(fair, "by_class"):
+        alarm += " That is usual when a rare class counts as much as a common one."
+    return [alarm]
 
 
 def penalty_alarms(training: Baselines, new: Baselines | None, rival: str) -> list[str]:

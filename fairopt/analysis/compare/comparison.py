@@ -8,16 +8,25 @@ from typing import Any
 
 from fairopt.analysis.compare import alarms
 from fairopt.analysis.compare.baselines import Baselines
+from fairopt.analysis.compare.groups import who_is_affected
 from fairopt.analysis.compare.held_out import HeldOut
 from fairopt.analysis.evidence.bootstrap import Change
 from fairopt.analysis.evidence.check import NOT_CHECKED, skipped_line, unchecked_notes
 from fairopt.analysis.evidence.head import Head
 from fairopt.analysis.evidence.rmse import rmse_column
-from fairopt.core.grid import Grid, Heading, Note, Printed, figure, frame_by_group, percent
+from fairopt.core.grid import (
+    Grid,
+    Heading,
+    Note,
+    Printed,
+    figure,
+    frame_by_group,
+    group_name,
+    percent,
+)
 from fairopt.core.solution import Solution
 from fairopt.core.summary import describe
 from fairopt.core.summary.rates import Rates
-from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label
 
 #: A smaller gain is not worth a change of model.
@@ -26,6 +35,14 @@ NEGLIGIBLE = 0.01
 TRY_TUNING = (
     "Try --blend auto (in Python, fairopt.tune), which lets cross-validation choose how far to "
     "go from the ordinary fit."
+)
+OWN_BESTS_ARE_OLD = (
+    "A group's own best is that on the training rows, which flatters a small group. Such a "
+    "group then tends to look worse on new rows, under every fit."
+)
+SAME_ROWS = (
+    "The test set has the group sizes and column means of the training rows, so it seems to be "
+    "those rows again. Its figures then say nothing of new rows."
 )
 
 
@@ -68,6 +85,8 @@ class Comparison(Printed):
         For the squared loss, the ordinary and the fair fit's root mean squared error by group.
     rates : Rates or None
         For the logistic loss, their error rates and calibration by group.
+    test_is_training : bool
+        Whether the test set seems to be the training rows over again.
     can_tune : bool
         Whether `tune` applies to the problem, and has not been used yet.
     """
@@ -84,6 +103,7 @@ class Comparison(Printed):
     baselines: Baselines
     rmse: dict[str, Array] | None
     rates: Rates | None
+    test_is_training: bool
     can_tune: bool
 
     @property
@@ -110,7 +130,7 @@ class Comparison(Printed):
             *([skipped_line(self.skipped)] if self.skipped else []),
             *alarms.penalty_alarms(self.baselines, new, self._unpenalised_name),
             *self._verdict(),
-            *alarms.constant_alarms(self.baselines, new),
+            *alarms.constant_alarms(self.baselines, new, self.fair),
             *self.head.notes,
             *self._lone_group(),
             *self._negligible_gain(),
@@ -125,6 +145,8 @@ class Comparison(Printed):
     def _verdict(self) -> list[str]:
         if self.held_out is None:
             return []
+        if self.test_is_training:
+            return [SAME_ROWS]
         verdict = self.held_out.reading()
         if self.can_tune and self.held_out.verdict in ("worse", "unconfirmed"):
             verdict += f" {TRY_TUNING}"
@@ -140,7 +162,7 @@ class Comparison(Printed):
         if not (others and self.own_best[worst] > max(others)):
             return []
         return [
-            f"One group, {label_text(worst)}, sets the fit alone: even its own best loss is above "
+            f"One group, {group_name(worst)}, sets the fit alone: even its own best loss is above "
             "every other group's loss. If it is simply noisier, use the objective 'regret', which "
             "counts only what a model can change."
         ]
@@ -192,13 +214,13 @@ class Comparison(Printed):
         )
 
     def _key(self) -> str:
-        key = "Pooled is the paper's ℓ-approximation: one ordinary fit with the groups weighted."
+        key = "Pooled is one ordinary fit in which all groups count equally (the ℓ-approximation)."
         if self.factor is not None and self.guarantee is not None:
             key += (
                 f" Its value is {self.factor:.4g} times the fair one; its guarantee is "
-                f"{self.guarantee:.4g} times."
+                f"{self.guarantee:.4g} times the optimum."
             )
-        key += " Own best is what a group could reach by itself."
+        key += " Own best is what a group could reach by itself on these rows."
         if self.fair.group_weights is not None:
             key += " A dual weight is a group's share in setting the fair fit."
         return key
@@ -223,18 +245,21 @@ class Comparison(Printed):
         return [
             Heading("Does it hold on new data?"),
             *self.held_out.tables(),
+            *([OWN_BESTS_ARE_OLD] if self.fair.objective in ("regret", "ratio") else []),
             *alarms.against_unpenalised(self.held_out.baselines, self._unpenalised_name),
         ]
 
     def on_training_rows(self) -> list[Grid | str]:
         """The section on the training rows."""
+        columns = self.columns()
         return [
             Heading("Who gains and who pays on the training rows"),
             self.grid(),
             self._gain_and_price(),
+            who_is_affected(self.sizes, columns["ordinary"], columns["fair"]),
             *alarms.against_unpenalised(self.baselines, self._unpenalised_name),
             self._key(),
-            *(self.rates.parts() if self.rates else []),
+            *(self.rates.parts("on the training rows") if self.rates else []),
         ]
 
     def parts(self) -> list[Grid | str]:

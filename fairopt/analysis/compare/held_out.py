@@ -9,8 +9,15 @@ from typing import Any
 import numpy as np
 
 from fairopt.analysis.compare.baselines import Baselines
-from fairopt.analysis.evidence.bootstrap import FEWEST_ROWS, LEVEL, Change, estimate
-from fairopt.analysis.evidence.check import unchecked_notes
+from fairopt.analysis.compare.groups import who_is_affected
+from fairopt.analysis.evidence.bootstrap import (
+    FEWEST_ROWS,
+    LEVEL,
+    WHAT_INTERVALS_COVER,
+    Change,
+    estimate,
+)
+from fairopt.analysis.evidence.check import dependence_notes, unchecked_notes
 from fairopt.analysis.evidence.predictions import Predictions
 from fairopt.analysis.evidence.rmse import rmse_column, rmse_of
 from fairopt.core.grid import (
@@ -57,6 +64,8 @@ class HeldOut(Printed):
         For the squared loss, each fit's root mean squared error by group.
     rates : Rates or None
         For the logistic loss, each group's error rates and calibration.
+    users_folds : bool
+        Whether the folds came from a splitter or a list of pairs.
     """
 
     source: str
@@ -69,6 +78,7 @@ class HeldOut(Printed):
     baselines: Baselines = field(default_factory=Baselines)
     rmse: dict[str, Array] | None = None
     rates: Rates | None = None
+    users_folds: bool = False
 
     @property
     def gain(self) -> float:
@@ -103,12 +113,19 @@ class HeldOut(Printed):
         interval = f"{LEVEL:.0%} interval {percent(low)} to {percent(high)}"
         if np.isnan(low):
             interval = f"no interval, as that group has fewer than {FEWEST_ROWS} tested rows"
-        doubt = " The data cannot tell which fit is better." * (self.verdict == "unconfirmed")
-        return (
+        sentences = [
             f"On new rows {opening}{among}: the worst group's loss goes from "
             f"{figure(self.worst.before)} to {figure(self.worst.after)}, a gain of "
-            f"{percent(self.gain)} ({interval}).{doubt}"
-        )
+            f"{percent(self.gain)} ({interval})."
+        ]
+        if self.verdict == "unconfirmed":
+            sentences.append("The data cannot tell which fit is better for the worst group.")
+        if self.verdict in ("holds", "worse"):
+            sentences += dependence_notes(self.users_folds)
+        if abs(self.overall.gain) >= NO_CHANGE:
+            direction = "falls" if self.overall.gain > 0 else "rises"
+            sentences.append(f"The overall loss {direction} by {percent(abs(self.overall.gain))}.")
+        return " ".join(sentences)
 
     def columns(self) -> dict[str, Sequence[Any]]:
         """Each group's size, and each fit's loss with the ends of its interval."""
@@ -151,7 +168,10 @@ class HeldOut(Printed):
             f"{figure(self.overall.after)}, a price of {percent(-self.overall.gain)}."
         )
         caption = f"Out of sample ({self.source}), with {LEVEL:.0%} bootstrap intervals:"
-        return [caption, self.grid(), overall, *(self.rates.parts() if self.rates else [])]
+        ordinary, _, fair = self.losses.tolist()
+        groups = who_is_affected(self.sizes, ordinary, fair)
+        rates = self.rates.parts("on new rows") if self.rates else []
+        return [caption, self.grid(), f"{groups} {overall}", WHAT_INTERVALS_COVER, *rates]
 
     def parts(self) -> list[Grid | str]:
         """The tables and sentences that are printed, in order."""

@@ -21,6 +21,8 @@ from fairopt.regression.solution import RegressionSolution
 #: A solution's losses are its own if measuring it again moves none by more than this share of the
 #: largest. Another order of rows, or another row source, moves them by far less.
 SAME_LOSS = 1e-6
+#: The means of the same rows, summed in another order, differ by less than this share.
+SAME_MEAN = 1e-12
 
 
 def matched_solution(problem: Problem[Any], solution: Any) -> Solution:
@@ -116,6 +118,16 @@ def matched_test_set(test: Any, train: GroupedData) -> GroupedData:
     if absent := [label for label in train.labels if label not in present]:
         warn(f"The test set has no rows of group {listing(absent)}, so it says nothing of them.")
     return test
+
+
+def has_same_rows(test: GroupedData, train: GroupedData) -> bool:
+    """Whether a matched test set has the training data's group sizes and column means."""
+    if test.sizes != train.sizes:
+        return False
+    theirs, ours = test.moments, train.moments
+    shift = (theirs.origin - ours.origin) + (theirs.mean - ours.mean)
+    size = np.abs(ours.origin) + np.abs(ours.means).max(axis=0)
+    return bool((np.abs(shift) <= SAME_MEAN * size).all())
 
 
 def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:

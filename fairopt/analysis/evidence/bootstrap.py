@@ -37,6 +37,11 @@ MAX_BUNDLES = 1000
 TERMS_IN_ALL_DRAWS = 10_000_000
 RANGE_OF_DRAWS = (200, 1000)
 
+WHAT_INTERVALS_COVER = (
+    "The intervals take the rows to be independent and the fitted models to be fixed, so they "
+    "leave out the variation that comes from refitting."
+)
+
 
 def fraction_of(base: Array | float, change: Array | float) -> Array:
     """A change relative to the size of its base, and zero if the base is."""

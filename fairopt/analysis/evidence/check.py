@@ -79,6 +79,16 @@ def skipped_line(reason: str) -> str:
     return f"The check on new rows was skipped, because {reason}."
 
 
+def dependence_notes(users_folds: bool) -> list[str]:
+    """A caution for the user's own folds, which suggest that the rows are not independent."""
+    if not users_folds:
+        return []
+    return [
+        "The interval takes the rows to be independent. If they are clustered or ordered in time, "
+        "it may be too narrow."
+    ]
+
+
 def unchecked_notes(unchecked: Sequence[Label]) -> list[str]:
     """A sentence on the groups that a check leaves out, if there are any."""
     if not unchecked:

@@ -33,6 +33,7 @@ class Head:
         if source is not None:
             facts["File"] = source.file
             label_columns, target = list(source.groups), source.target or ""
+            label_columns += ["class"] if data.schema.split_classes is not None else []
             rows += f", {source.rows.dropped:,} dropped"
             if source.rows.imputed:
                 rows += f", {source.rows.imputed:,} with a value imputed"

@@ -101,7 +101,7 @@ def group_loss_meaning(solution: Any) -> str:
     if is_classifier(solution):
         loss = "log loss"
     elif not is_regression(solution):
-        loss = "squared error of rebuilding the rows"
+        loss = "squared reconstruction error"
     elif solution.loss in ("squared", "absolute"):
         loss = f"{solution.loss} error"
     else:

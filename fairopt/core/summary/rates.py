@@ -66,16 +66,16 @@ class Rates(Printed):
         """The same columns, each a dict by label, with None for NaN."""
         return dicts_by_group(self.labels, self.columns())
 
-    def parts(self) -> list[Grid | str]:
-        """A caption and the table."""
+    def parts(self, rows: str = "by group") -> list[Grid | str]:
+        """A caption, which names the `rows` that were measured, and the table."""
         columns = {}
         for name, heading in HEADINGS.items():
             by_group = np.transpose([rates[name] for rates in self.rates.values()]).tolist()
             columns[heading] = [" / ".join(map(percent, models)) for models in by_group]
         models = " / ".join(name.replace("_", " ") for name in self.rates)
         caption = (
-            f"Rates ({models}), predicting the positive class, {self.classes[1]}, above a "
-            "probability of one half. Calibration is the mean probability less the share of "
+            f"Rates {rows} ({models}), predicting the positive class, {self.classes[1]}, above "
+            "a probability of one half. Calibration is the mean probability less the share of "
             "positives. The certificate is about log loss, not these rates."
         )
         return [caption, Grid.by_group(self.labels, columns)]

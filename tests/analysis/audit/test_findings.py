@@ -91,7 +91,8 @@ def test_an_exact_model_is_as_good_as_an_exact_linear_one():
 @pytest.mark.parametrize(
     ("bound", "best", "verdict", "words"),
     [
-        (99.96, 99.96, "as good", "No linear model would do better"),
+        (100, 100, "as good", "No linear model would do better on"),
+        (99.96, 99.96, "as good", "No linear model would do better, by more than 0.05%,"),
         (99.94, 99.94, "worse", "worse off"),
         (90, 99.96, "undecided", "lies from 90 to 99.96"),
         (90, 120, "undecided", "undecided"),

@@ -53,7 +53,9 @@ def test_a_model_can_lose_to_a_constant_on_new_rows_only():
 
 @pytest.mark.parametrize(("fair", "alarmed"), [(0.5, False), (1.0009, False), (1.0011, True)])
 def test_a_tie_with_the_constant_is_no_cause(fair, alarmed):
-    assert bool(constant_alarms(Baselines(Change(1, fair)), None)) == alarmed
+    solution = fo.FairRegression(fo.GroupedData(*neglected(n=50))).solve()
+    alarms = constant_alarms(Baselines(Change(1, fair)), None, solution)
+    assert ["(R² of -0.0011)" in alarm for alarm in alarms] == [True] * alarmed
 
 
 @pytest.mark.parametrize("penalty", [{"ridge": 3}, {"lasso": 4}], ids=str)

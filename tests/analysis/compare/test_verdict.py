@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sklearn.model_selection import TimeSeriesSplit
 
 import fairopt as fo
+from fairopt.analysis.compare.groups import who_is_affected
 from fairopt.analysis.evidence.bootstrap import Change
 from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
 
@@ -156,3 +158,57 @@ def test_the_pooled_fit_is_set_against_its_guarantee(real_gain):
     assert f"is {factor:.4g} times the fair one; its guarantee is 2 times" in str(real_gain)
     blended = fo.FairLowRank(fo.GroupedData(*neglected(n=50)), 1, blend=0.5)
     assert "guarantee" not in str(fo.compare(blended))
+
+
+@pytest.mark.parametrize(
+    ("after", "words"), [(11, "rises by 10.0%."), (9, "falls by 10.0%."), (10.001, None)]
+)
+def test_the_verdict_gives_the_price(real_gain, after, words):
+    reading = replace(real_gain.held_out, overall=Change(10, after)).reading()
+    assert reading.endswith(f"The overall loss {words}") if words else "overall" not in reading
+
+
+@pytest.mark.parametrize(
+    ("fair", "ending"),
+    [
+        ([4, 6, 5], "it is b, of size 20. Group a pays most: its loss rises from 1 to 4."),
+        ([2, 6, 7], "it is c, of size 30. Group c pays most: its loss rises from 3 to 7."),
+        ([1, 3, 3], "it is a tie of 2 groups."),
+    ],
+)
+def test_the_worst_groups_and_the_one_that_pays_are_named(fair, ending):
+    sentence = who_is_affected({"a": 10.0, "b": 20.0, "c": 30.0}, [1.0, 9.0, 3.0], np.float64(fair))
+    assert sentence.startswith("The worst group under the ordinary fit is b, of size 20. ")
+    assert sentence.endswith(ending)
+
+
+def test_both_tables_name_who_pays(real_gain):
+    for section, losses in (
+        (real_gain.on_new_rows(), real_gain.held_out.to_frame()),
+        (real_gain.on_training_rows(), real_gain.to_frame()),
+    ):
+        text = " ".join(map(str, section))
+        assert "under the ordinary fit is few, of size 200" in text
+        assert (
+            f"Group many pays most: its loss rises from {losses.ordinary['many']:.5g} to "
+            f"{losses.fair['many']:.5g}."
+        ) in text
+
+
+def test_the_users_folds_draw_a_caution_on_the_interval(real_gain):
+    X, y, labels = neglected()
+    data = fo.GroupedData(X, y, labels)
+    ordinary = least_squares(X, y)(X)
+    assert "too narrow" in fo.compare(fo.FairRegression(data), cv=TimeSeriesSplit(2)).notes[0]
+    assert "too narrow" in fo.audit(data, ordinary, cv=TimeSeriesSplit(2)).notes[1]
+    assert "too narrow" not in f"{real_gain} {fo.audit(data, ordinary, cv=2)}"
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_the_training_rows_do_not_pass_for_new_ones(offset):
+    X, y, labels = neglected()
+    problem = fo.FairRegression(fo.GroupedData(X + offset, y, labels))
+    again = fo.compare(problem, test=fo.GroupedData(X[::-1] + offset, y[::-1], labels[::-1]))
+    assert "those rows again" in again.notes[0] and "gain holds" not in str(again)
+    other = fo.compare(problem, test=fo.GroupedData(X + offset, y + 0.001, labels))
+    assert "gain holds" in other.notes[0]
