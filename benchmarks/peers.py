@@ -3,7 +3,13 @@
 import cvxpy as cp
 import numpy as np
 from sklearn.decomposition import PCA
-from sklearn.linear_model import LinearRegression, QuantileRegressor
+from sklearn.linear_model import (
+    Lasso,
+    LinearRegression,
+    LogisticRegression,
+    QuantileRegressor,
+    Ridge,
+)
 
 
 def lstsq(rows):
@@ -11,7 +17,31 @@ def lstsq(rows):
 
 
 def gram(rows):
-    np.dot(rows.X.T, rows.X)
+    X = np.asarray(rows.X)
+    np.dot(X.T, X)
+
+
+def lasso(alpha, rows):
+    model = Lasso(alpha).fit(rows.X, rows.y)
+    return model.coef_, model.intercept_
+
+
+def ridge(alpha, rows):
+    model = Ridge(alpha, tol=1e-6).fit(rows.X, rows.y)
+    return model.coef_, model.intercept_
+
+
+def logistic_regression(rows):
+    model = LogisticRegression(C=np.inf, solver="newton-cholesky").fit(rows.X, rows.y)
+    return model.coef_[0], model.intercept_[0]
+
+
+def plain_logistic(rows):
+    coef, intercept = cp.Variable(rows.X.shape[1]), cp.Variable()
+    margins = cp.multiply(2 * rows.y - 1, rows.X @ coef + intercept)
+    losses = [cp.sum(cp.logistic(-margins[m])) / m.sum() for m in rows.masks()]
+    cp.Problem(cp.Minimize(cp.max(cp.hstack(losses)))).solve(solver="CLARABEL")
+    return coef.value, intercept.value
 
 
 def median_regression(rows):

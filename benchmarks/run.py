@@ -1,6 +1,7 @@
 """Print the manual's performance table: python benchmarks/run.py --help. Needs Linux and [dev]."""
 
 import argparse
+import math
 import multiprocessing
 import resource
 import time
@@ -10,7 +11,16 @@ from cases import all_cases
 
 import fairopt as fo
 
-HEADERS = ["case", "method", "seconds", "× fairopt", "extra MB", "worst group's loss", "gap"]
+HEADERS = [
+    "case",
+    "method",
+    "seconds",
+    "× fairopt",
+    "fairopt ÷ this",
+    "extra MB",
+    "worst group's loss",
+    "gap",
+]
 
 
 def peak_megabytes():
@@ -46,20 +56,22 @@ def measure(entrant, rows, patience):
 
 
 def figure(number):
+    if math.isnan(number):  # a ratio to a run of fairopt that failed
+        return ""
     return (
         f"{number:,.0f}" if number >= 100 else f"{number:.2g}" if number < 10 else f"{number:.0f}"
     )
 
 
 def table_rows(case, patience):
-    rows, base, judge = case.rows(), None, None
-    for name, entrant in case.entrants.items():
-        title, outcome = "" if base else case.title, measure(entrant, rows, patience)
+    rows, base, judge = case.rows(), math.nan, None
+    for place, (name, entrant) in enumerate(case.entrants.items()):
+        title, outcome = "" if place else case.title, measure(entrant, rows, patience)
         if isinstance(outcome, str):
-            yield [title, name, outcome, "", "", "", ""]
+            yield [title, name, outcome, "", "", "", "", ""]
             continue
         seconds, memory, result = outcome
-        base, worst, gap = base or seconds, "", ""
+        base, worst, gap = base if place else seconds, "", ""
         if isinstance(result, fo.Solution):
             worst, gap = f"{result.worst:.7g}", f"{result.gap:.0e}"
         elif result is not None and result[0] is None:
@@ -67,7 +79,8 @@ def table_rows(case, patience):
         elif result is not None:
             judge = judge or case.pose(fo.GroupedData(*rows))
             worst = f"{max(judge.evaluate(*result).values()):.7g}"
-        yield [title, name, figure(seconds), figure(seconds / base), f"{memory:,.0f}", worst, gap]
+        times = map(figure, (seconds, seconds / base, base / seconds))
+        yield [title, name, *times, f"{memory:,.0f}", worst, gap]
 
 
 def main():
@@ -75,14 +88,14 @@ def main():
     parser.add_argument("names", nargs="*", help="the cases to run (default: all)")
     parser.add_argument("--credit", help="a copy of the credit data (default: fetch from OpenML)")
     parser.add_argument(
-        "--patience", type=float, default=120, help="seconds before a method is stopped"
+        "--patience", type=float, default=60, help="seconds before a method is stopped"
     )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     cases = all_cases(arguments.credit)
     if unknown := set(arguments.names) - set(cases):
         parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(cases)}")
-    print(f"| {' | '.join(HEADERS)} |\n|---|---|{'--:|' * 5}")
+    print(f"| {' | '.join(HEADERS)} |\n|---|---|{'--:|' * 6}")
     for name in arguments.names or cases:
         for row in table_rows(cases[name], arguments.patience):
             print(f"| {' | '.join(row)} |", flush=True)
