@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.columns.program import ColumnProgram, stack
+from fairopt.columns.program import ColumnProgram, Shape, stack
+from fairopt.columns.selection import Selection
 from fairopt.columns.solution import ColumnSolution
 from fairopt.columns.solvers import SOLVERS, choose
 from fairopt.core.checks import integer
-from fairopt.core.problem import Outcome, Solver
+from fairopt.core.problem import Outcome
 from fairopt.core.search import Search
 from fairopt.core.solution import Solution
 from fairopt.data.frames import column_names, name_order
@@ -139,13 +140,11 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
         return super()._definition() | {"include": [*self.include], "exclude": [*self.exclude]}
 
     def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        return choose(self.program, self.k, options)
+        n_candidates = self.data.n_features - len(self.include) - len(self.exclude)
+        return choose(Shape.of(self.factors), n_candidates, self.k - len(self.include), options)
 
-    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
-        search.unit = self.program.unit
-        search.noise = float(self.group_loss.noise.max()) / search.unit
-        search.prove(self.group_loss.floor / search.unit)
-        solver.run(self.program, self.k, search, **options)
+    def _quick_answer(self, search: Search) -> list[int]:
+        return Selection(self.program).fill(self.k, self.program.merit, search)
 
     def _measure(self, search: Search) -> Outcome:
         columns = search.candidate

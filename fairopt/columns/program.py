@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,18 @@ TIE = 1e-9
 TIE_SHARE = 0.1
 #: The solvers hold about this many arrays as large as the blocks.
 WORKING_COPIES = 4
+
+
+class Shape(NamedTuple):
+    """The shape of the stacked blocks. It is all that an estimate of work needs."""
+
+    n_groups: int
+    height: int
+    n_features: int
+
+    @classmethod
+    def of(cls, factors: Sequence[Array]) -> Shape:
+        return cls(len(factors), max(map(len, factors)), factors[0].shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +75,10 @@ class ColumnProgram:
     @property
     def n_groups(self) -> int:
         return len(self.blocks)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(*self.blocks.shape)
 
     @property
     def work(self) -> int:
@@ -131,7 +148,7 @@ def tie_margin(search: Search) -> float:
 
 def stack(factors: Sequence[Array]) -> Array:
     """The factors as one array (groups, height, columns), padded with rows of zeros."""
-    shape = len(factors), max(map(len, factors)), factors[0].shape[1]
+    shape = Shape.of(factors)
     limit = MAX_STATISTICS // WORKING_COPIES
     advice = "Use fewer groups or fewer columns."
     check_size("numbers in the groups' factors", math.prod(shape), limit, advice)

@@ -26,7 +26,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fairopt.columns.program import ColumnProgram
+from fairopt.columns.program import ColumnProgram, Shape
 from fairopt.columns.spans import squared_lengths, unit_columns
 from fairopt.data.types import EPS, Array
 
@@ -54,9 +54,9 @@ def can_screen(n_candidates: int, n_more: int) -> bool:
     return n_more == 1 or (n_more <= MAX_COLUMNS and math.comb(n_candidates, n_more) <= MAX_CHOICES)
 
 
-def setup_work(program: ColumnProgram, n_candidates: int) -> float:
+def setup_work(shape: Shape, n_candidates: int) -> float:
     """The work to form one group's C and N."""
-    return CALL_WORK + 2 * MULTIPLY_WORK * program.blocks[0].size * n_candidates
+    return CALL_WORK + 2 * MULTIPLY_WORK * shape.height * shape.n_features * n_candidates
 
 
 class Screen:
@@ -83,7 +83,8 @@ class Screen:
         for group in testing:
             if table.shape[1] <= FEW_CHOICES:
                 break
-            self.work += setup_work(self.program, len(candidates)) + TEST_WORK * table.shape[1]
+            self.work += setup_work(self.program.shape, len(candidates))
+            self.work += TEST_WORK * table.shape[1]
             surplus = self._surplus(residual, group, candidates, table, n_more, needs[group])
             table = table[:, np.flatnonzero(surplus >= -self._rounding * errors[group])]
 

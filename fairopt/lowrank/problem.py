@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fairopt.core.checks import number
-from fairopt.core.problem import Outcome, Solver
+from fairopt.core.problem import Outcome
 from fairopt.core.search import Search
 from fairopt.core.solution import Solution
 from fairopt.data.block import as_numbers
@@ -151,13 +151,9 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return AUTOMATIC, options
 
-    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
-        program = self.program
-        overall_noise = self.overall_scale * self._error_noise.sum()
-        search.unit = program.unit
-        search.noise = self._blended(self.group_loss.noise.max(), overall_noise) / program.unit
-        search.prove(self.blend * self.group_loss.floor / program.unit)
-        solver.run(program, self.k, search, **options)
+    def _quick_answer(self, search: Search) -> Array:
+        _, basis = self.program.bound(self.program.equal_weights, self.k)
+        return basis
 
     def _measure(self, search: Search) -> Outcome:
         basis = self.program.to_columns(search.candidate)
@@ -165,7 +161,7 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         basis = complete(basis, search.info.get("rank", self.k))
         components = self._in_order_of_variance(basis)
         outcome = self._outcome({"components": components}, self._errors(components))
-        return outcome._replace(value=self._blended(outcome.value, outcome.overall))
+        return outcome._replace(value=self._value(outcome.value, outcome.overall))
 
     def _in_order_of_variance(self, basis: Array) -> Array:
         """The principal axes of all the rows inside a subspace, as rows."""
@@ -173,7 +169,7 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         rotation = np.linalg.svd(np.linalg.qr(scores, mode="r")).Vh
         return np.ascontiguousarray(fix_signs(basis @ rotation.T).T)
 
-    def _blended(self, worst: float, overall: float) -> float:
+    def _value(self, worst: float, overall: float) -> float:
         return float(self.blend * worst + (1 - self.blend) * overall)
 
     def _errors(self, components: Array) -> Array:

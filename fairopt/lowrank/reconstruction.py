@@ -6,21 +6,25 @@ centred rows, and so with the same squared error under any linear map.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property, partial
-from typing import Any, TypeVar
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from fairopt.core.checks import integer
 from fairopt.core.losses import Squared
-from fairopt.core.objectives import group_loss
-from fairopt.core.problem import Outcome, Problem
+from fairopt.core.objectives import GroupLoss, check_objective, group_loss
+from fairopt.core.problem import Outcome, Problem, Solver
+from fairopt.core.search import Search
 from fairopt.data.factor import compress
 from fairopt.data.grouped import GroupedData, cells_of
-from fairopt.data.threads import blas_for, parallel_map
+from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
-from fairopt.errors import InputError
+from fairopt.errors import InputError, LimitWarning, warn
+from fairopt.lowrank.own_best import OwnBests
 from fairopt.lowrank.solution import CentredSolution
 
 C = TypeVar("C", bound=CentredSolution)
@@ -29,28 +33,9 @@ C = TypeVar("C", bound=CentredSolution)
 FACTOR_ROUNDING = 30 * EPS  # from factoring, as a share of the centred column's length
 MEAN_ROUNDING = 2 * EPS  # from storing the data, as a share of the mean in each entry
 
-#: An error under this share of the top eigenvalue has lost too many digits in the Gram matrix.
-MIN_GRAM_ERROR = 1e-3
-THREADED_HEIGHT = 100  # factors taller than this are each worth a thread
-
-
-def rank_errors(factors: Sequence[Array], rank: int) -> Array:
-    """For each factor, the least squared error of any approximation of this rank."""
-    rank_error = partial(_rank_error, rank)
-    if len(factors[0]) > THREADED_HEIGHT:
-        return np.array(parallel_map(rank_error, factors))
-    return np.array([rank_error(factor) for factor in factors])
-
-
-def _rank_error(rank: int, factor: Array) -> float:
-    """The sum of the squared singular values after the first `rank` (Eckart and Young)."""
-    if rank >= min(factor.shape):
-        return 0.0
-    gram = factor @ factor.T if len(factor) < factor.shape[1] else factor.T @ factor
-    variances = np.linalg.eigvalsh(gram)[::-1]
-    if variances[rank:].sum() < MIN_GRAM_ERROR * variances[0]:
-        variances = np.linalg.svd(factor, compute_uv=False) ** 2
-    return float(variances[rank:].sum())
+#: Own bests of up to this much work, a tenth of a second, are found by the constructor, so that it
+#: can refuse a ratio to zero. Dearer ones wait for `solve` and its time limit.
+EAGER_WORK = 5e8
 
 
 class Reconstruction(Problem[C]):
@@ -71,6 +56,8 @@ class Reconstruction(Problem[C]):
     """
 
     loss = Squared()
+    #: Whether lower limits stand in for own bests that there was no time to find.
+    _is_provisional = False
 
     def __init__(self, data: GroupedData, k: int, objective: str, center: str | bool) -> None:
         super().__init__(data, objective, k=k, center=center)
@@ -84,20 +71,77 @@ class Reconstruction(Problem[C]):
         self.overall_scale = total_weight / self.sizes.sum()
         with blas_for(data.n_features):
             self._centre_and_factor()
-            self.group_loss = group_loss(
-                objective,
-                data.labels,
-                self.sizes,
-                self._error_noise,
-                lambda: self.own_best,
-                lambda: (self._column_lengths**2).sum(axis=1),
-            )
+        self._own_bests = OwnBests(self.factors, self.k)
+        self._needs_own_bests = check_objective(objective) in ("regret", "ratio")
+        if not self._needs_own_bests or self._own_bests.work <= EAGER_WORK:
+            _ = self.group_loss  # which refuses to divide by zero
         self._warn_about_small_groups()
 
-    @cached_property
+    @property
     def own_best(self) -> Array:
         """Each group's squared error under its own best approximation of rank k."""
-        return rank_errors(self.factors, self.k)
+        return self._own_bests.exact()
+
+    @cached_property
+    def group_loss(self) -> GroupLoss:  # type: ignore[override]
+        """The map from each group's squared error to the number that the objective compares."""
+        return self._group_loss(self._own_bests.exact)
+
+    @property
+    @abstractmethod
+    def program(self) -> Any:
+        """The problem as its solvers see it."""
+
+    def _group_loss(self, own_best: Callable[[], Array]) -> GroupLoss:
+        return group_loss(
+            self.objective,
+            self.data.labels,
+            self.sizes,
+            self._error_noise,
+            own_best,
+            empty=lambda: (self._column_lengths**2).sum(axis=1),
+        )
+
+    def _within_limits(self, search: Search) -> Self:
+        """This problem, or a provisional one if the search's time runs out on the own bests.
+
+        A lower limit in place of an own best makes a loss too large, never too small.
+        """
+        if not self._needs_own_bests or self._own_bests.settle(search.setup_deadline):
+            return self
+        limits = self._own_bests.lower_limits()
+        if self.objective == "ratio":  # which is defined only for own bests above the noise
+            limits = np.maximum(limits, (1 + 2 * EPS) * self._error_noise)
+        provisional = copy.copy(self)
+        provisional._is_provisional = True
+        provisional.group_loss = self._group_loss(lambda: limits)
+        search.limited = True
+        search.info["own_bests"] = "unfinished"
+        warn(
+            "Time ran out before each group's own best was known. The value and the group losses "
+            "use lower limits on those, and so can be far too large.",
+            LimitWarning,
+        )
+        return provisional
+
+    def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
+        program = self.program
+        overall_noise = self.overall_scale * self._error_noise.sum()
+        search.unit = program.unit
+        search.noise = self._value(self.group_loss.noise.max(), overall_noise) / program.unit
+        search.prove(self._value(self.group_loss.floor, 0.0) / program.unit)
+        if self._is_provisional:  # a solver's bounds would not hold for the true objective
+            program.offer(search, self._quick_answer(search))
+        else:
+            solver.run(program, self.k, search, **options)
+
+    @abstractmethod
+    def _quick_answer(self, search: Search) -> Any:
+        """A candidate for a search whose time is up."""
+
+    def _value(self, worst: float, overall: float) -> float:
+        """What is minimised, given the worst and the overall loss."""
+        return float(worst)
 
     def _centre_and_factor(self) -> None:
         """Set the means and factors. The moments' own means are relative to their origin."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from fairopt.columns.program import ColumnProgram
+from fairopt.columns.program import Shape
 from fairopt.columns.solvers import bicriteria, exact, greedy, pooled
 from fairopt.core.problem import Solver
 
@@ -26,11 +26,12 @@ HOPEFUL_WORK = 4e9  # where only the bounds can bring a proof
 MIN_BOUNDS = 30  # a search that can afford fewer is not worth starting
 
 
-def choose(program: ColumnProgram, k: int, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+def choose(
+    shape: Shape, n_candidates: int, n_more: int, options: dict[str, Any]
+) -> tuple[str, dict[str, Any]]:
     """The solver "exact" with a limit on its work, or "greedy" where that would get nowhere."""
-    n_candidates, n_more = len(program.free), k - len(program.include)
-    is_sure = exact.enumeration_work(program, n_candidates, n_more) <= SURE_WORK
-    is_hopeful = MIN_BOUNDS * exact.bound_work(program, n_candidates) <= HOPEFUL_WORK
+    is_sure = exact.enumeration_work(shape, n_candidates, n_more) <= SURE_WORK
+    is_hopeful = MIN_BOUNDS * exact.bound_work(shape, n_candidates) <= HOPEFUL_WORK
     if options.keys() & {"budget", "max_work"}:
         return "exact", options
     if "restarts" in options or not (is_sure or is_hopeful):

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairopt.columns.bounds import least_errors
-from fairopt.columns.program import TIE, ColumnProgram, tie_margin
+from fairopt.columns.program import TIE, ColumnProgram, Shape, tie_margin
 from fairopt.columns.screening import (
     MAX_COLUMNS,
     MULTIPLY_WORK,
@@ -76,7 +76,7 @@ def exact(
         search.info["nodes"] = nodes
 
 
-def enumeration_work(program: ColumnProgram, n_candidates: int, n_more: int) -> float:
+def enumeration_work(shape: Shape, n_candidates: int, n_more: int) -> float:
     """The work to settle a node by splits and screens alone."""
     if n_more in (0, n_candidates):
         return NODE_WORK
@@ -88,19 +88,19 @@ def enumeration_work(program: ColumnProgram, n_candidates: int, n_more: int) -> 
     n_choices = min(math.comb(n_candidates, n_more), MAX_COUNTED)
     # The splits leave a screen about this many candidates.
     typical = (n_candidates - n_more) // (n_split + 1) + n_screened
-    one_screen = _split_work(program) + setup_work(program, typical)
+    one_screen = _split_work(shape) + setup_work(shape, typical)
     return n_screens * one_screen + n_choices * TEST_WORK
 
 
-def bound_work(program: ColumnProgram, n_candidates: int) -> float:
+def bound_work(shape: Shape, n_candidates: int) -> float:
     """The work for one bound, which is two SVDs for each group."""
-    n_groups, height, n_features = program.blocks.shape
+    n_groups, height, n_features = shape
     rank = min(n_candidates, height)
     return NODE_WORK + n_groups * rank * (height + n_features) * (rank + SVD_OVERHEAD)
 
 
-def _split_work(program: ColumnProgram) -> float:
-    return NODE_WORK + SPLIT_WORK * program.blocks.size
+def _split_work(shape: Shape) -> float:
+    return NODE_WORK + SPLIT_WORK * math.prod(shape)
 
 
 class Node(NamedTuple):
@@ -119,6 +119,7 @@ class Tree:
 
     def __init__(self, program: ColumnProgram, k: int, search: Search, max_work: float) -> None:
         self.program = program
+        self.shape = program.shape
         self.k = k
         self.search = search
         self.max_work = max_work
@@ -151,8 +152,8 @@ class Tree:
         if n_more in (0, len(node.candidates)):
             self._measure([*node.chosen, *node.candidates[:n_more]])
             return []
-        work = enumeration_work(self.program, len(node.candidates), n_more)
-        cost = bound_work(self.program, len(node.candidates))
+        work = enumeration_work(self.shape, len(node.candidates), n_more)
+        cost = bound_work(self.shape, len(node.candidates))
         # A node that is nearly all of an ancestor would get nearly that ancestor's bound.
         if min(work, node.bounded_work - work) > MIN_SAVING * cost or work > MAX_COUNTED:
             self._own_work += cost
@@ -166,7 +167,7 @@ class Tree:
 
     def _split(self, node: Node) -> list[Node]:
         """The child that leaves the most promising candidate out, and the one that takes it."""
-        self._own_work += _split_work(self.program)
+        self._own_work += _split_work(self.shape)
         candidates = node.candidates if node.is_sorted else self._sorted_candidates(node)
         column, rest = int(candidates[0]), candidates[1:]
         q, w = pivot(node.residual, self.program.resolution, column)
@@ -211,7 +212,7 @@ class Tree:
 
     def _measure(self, columns: list[int]) -> None:
         """Offer one choice to the search."""
-        self._own_work += NODE_WORK + len(columns) * _split_work(self.program)
+        self._own_work += NODE_WORK + len(columns) * _split_work(self.shape)
         best = self.search.candidate
         self.closed_bound = min(self.closed_bound, self.program.offer(self.search, columns))
         if self.search.candidate is not best:

@@ -14,6 +14,8 @@ AUTOMATIC = "spectral"
 
 
 def _sdp_obstacle(problem: Any) -> str | None:
+    if not sdp.too_large(problem.data.n_features, problem.data.n_groups):
+        return None  # without the program, whose own bests must wait for the time limit
     return sdp.too_large(problem.program.dimension, problem.data.n_groups)
 
 
