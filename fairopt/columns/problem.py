@@ -66,7 +66,9 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
 
     Examples
     --------
-    >>> data = GroupedData([[3, 0, 1], [3, 0, 1], [0, 2, 1], [0, 2, 1]], groups=list("aabb"))
+    Only the last column is of use to both groups.
+
+    >>> data = GroupedData(3 * [[3, 0, 1]] + 3 * [[0, 2, 1]], groups=list("aaabbb"))
     >>> FairColumnSelection(data, 1, center=False).solve().columns
     [2]
     """

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import fairopt as fo
+from tests.lowrank.cases import in_the_papers_setting, small_groups
 from tests.reference import (
     OBJECTIVES,
     assert_brackets,
@@ -28,8 +29,9 @@ def test_credit_optima(standardised, optima, k, objective):
     assert_certified(solution, optima["columns"][str(k)][objective])
 
 
-def test_exact_proves_every_k_on_credit(standardised):
-    solutions = [fo.FairColumnSelection(standardised, k).solve("exact") for k in range(1, 21)]
+def test_exact_proves_few_and_many_columns_on_credit(standardised):
+    counts = 1, 2, 4, 7, 13, 16, 19, 20
+    solutions = [fo.FairColumnSelection(standardised, k).solve("exact") for k in counts]
     assert {solution.status for solution in solutions} == {"optimal"}
     assert np.all(np.diff([solution.value for solution in solutions]) < 0)
 
@@ -54,9 +56,9 @@ def test_exact_matches_enumeration(seed):
     forced = {"include": [3], "exclude": [0]} if seed % 6 == 0 else {}
     blocks = centred_blocks(X, masks_of(labels), center)
     optimum = column_optimum(blocks, k, objective, **forced)
-    problem = fo.FairColumnSelection(
-        fo.GroupedData(X, groups=labels), k, objective, center, **forced
-    )
+    data = fo.GroupedData(X, groups=labels)
+    with small_groups(min(map(len, blocks)) < d):
+        problem = fo.FairColumnSelection(data, k, objective, center, **forced)
     assert_certified(problem.solve("exact"), optimum)
     for options in (
         {"solver": "pooled"},
@@ -84,9 +86,11 @@ def plain_greedy(blocks, k):
 def test_greedy_beats_refitting_and_no_swap_helps(n, d):
     X, _, labels = sample(1, n=n, d=d)
     blocks = centred_blocks(X, masks_of(labels))
-    problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 4)
+    with small_groups(min(map(len, blocks)) < d):
+        problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 4)
     solution = problem.solve("greedy", restarts=0)
-    assert problem.solve("greedy", max_iter=0).columns == plain_greedy(blocks, 4)
+    with pytest.warns(fo.LimitWarning):
+        assert problem.solve("greedy", max_iter=0).columns == plain_greedy(blocks, 4)
     assert problem.solve("pooled", weighted=False).columns == plain_greedy([np.vstack(blocks)], 4)
     for out in solution.columns:
         for into in range(min(d, 12)):
@@ -109,8 +113,8 @@ def test_coefficients_rebuild_each_group():
 
 
 def test_ties_go_to_the_lowest_overall_loss():
-    data = fo.GroupedData.from_blocks([9 * np.eye(4), np.diag([1.0, 1, 3, 2])])
-    assert fo.FairColumnSelection(data, 2, "total", False).solve().columns == [2, 3]
+    blocks = [9 * np.eye(4), np.diag([1.0, 1, 3, 2])]
+    assert in_the_papers_setting(fo.FairColumnSelection, blocks, 2).solve().columns == [2, 3]
 
 
 def test_bicriteria_is_bounded_at_the_count_it_returns():

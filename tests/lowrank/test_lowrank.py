@@ -5,6 +5,7 @@ from scipy.stats import ortho_group
 from sklearn.decomposition import PCA
 
 import fairopt as fo
+from tests.lowrank.cases import FOUR_GROUPS, TWO_GROUPS, in_the_papers_setting, small_groups
 from tests.reference import (
     OBJECTIVES,
     assert_brackets,
@@ -17,12 +18,9 @@ from tests.reference import (
     subspace_losses,
 )
 
-TWO_GROUPS = [2 * np.eye(4)[:2], 1.99 * np.eye(4)[2:]]
-FOUR_GROUPS = [np.array([[1.0, 0]])] + 3 * [np.array([[0, 1.0]])]
-
 
 def from_blocks(blocks, k):
-    return fo.FairLowRank(fo.GroupedData.from_blocks(blocks), k, "total", center=False)
+    return in_the_papers_setting(fo.FairLowRank, blocks, k)
 
 
 def unit_vectors(d, count, seed):
@@ -110,7 +108,8 @@ def test_bound_is_the_plain_relaxation_and_losses_are_true(objective, center):
         assert np.all(np.diff(((np.vstack(blocks) @ V.T) ** 2).sum(axis=0)) <= 0)
         assert problem.evaluate([[1, 2], [0, 3]] @ V) == pytest.approx(solution.group_losses)
     for solver in ("pooled", "spectral", "sdp"):
-        assert_brackets(problem.solve(solver, max_iter=0), bound)
+        with pytest.warns(fo.LimitWarning):
+            assert_brackets(problem.solve(solver, max_iter=0), bound)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -246,7 +245,7 @@ def test_bicriteria_recovers_a_planted_subspace():
 
 def test_wide_data_form_no_square_matrix(peak_memory):
     X = np.random.default_rng(0).normal(size=(60, 20_000))
-    with peak_memory() as peak:
+    with peak_memory() as peak, small_groups():
         solution = fo.FairLowRank(fo.GroupedData(X, groups=np.arange(60) % 2), 3).solve()
     assert solution.status == "optimal"
     assert peak.bytes < 12 * X.nbytes

@@ -1,23 +1,17 @@
 """Where the paper does not work as printed. docs/paper.md lists what is built instead."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 import fairopt as fo
 from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank
 from fairopt.sketch.embeddings import dvoretzky_embedding
+from tests.lowrank.cases import FOUR_GROUPS, in_the_papers_setting, small_groups
 from tests.reference import masks_of, sample
-
-FOUR_GROUPS = [np.array([[1.0, 0]])] + 3 * [np.array([[0, 1.0]])]
-
-
-def total(kind, blocks, k):
-    return kind(fo.GroupedData.from_blocks(blocks), k, "total", center=False)
 
 
 def test_algorithm_1_as_printed_does_not_make_the_groups_share_a_subspace():
-    W, problem = np.array([[0.6], [0.8]]), total(fo.FairLowRank, FOUR_GROUPS, 1)
+    W, problem = np.array([[0.6], [0.8]]), in_the_papers_setting(fo.FairLowRank, FOUR_GROUPS, 1)
     for A in FOUR_GROUPS:
         assert A @ W @ np.linalg.pinv(A @ W) @ A == pytest.approx(A)
     from_group_one = np.linalg.pinv(FOUR_GROUPS[0] @ W) @ FOUR_GROUPS[0]
@@ -28,7 +22,7 @@ def test_algorithm_1_as_printed_does_not_make_the_groups_share_a_subspace():
 def test_algorithm_2_reduces_exactly_where_its_sketch_would_be_wider():
     rng = np.random.default_rng(0)
     blocks = list(rng.normal(size=(5, 1, 3)) @ rng.normal(size=(3, 200)))
-    assert total(fo.FairLowRank, blocks, 1).solve("polynomial").info["width"] == 3
+    assert in_the_papers_setting(fo.FairLowRank, blocks, 1).solve("polynomial").info["width"] == 3
 
 
 def test_a_dense_g_measures_the_sum_and_a_block_diagonal_one_the_worst():
@@ -48,30 +42,40 @@ def test_algorithm_3s_rank_and_p_are_kept_meaningful():
     assert 0.5 * np.log(2) < SketchSizes.of(2, 10, c=0.5).p == 1
 
 
-def test_algorithm_4s_coefficients_do_not_solve_the_sampled_regression():
+def test_algorithm_4_reports_least_squares_where_its_own_coefficients_miss():
     rng = np.random.default_rng(0)
-    V, S = rng.normal(size=(2, 6)), np.eye(6)[:, :3]
-    A = rng.normal(size=(10, 2)) @ V
-    assert np.linalg.norm(A @ S @ np.linalg.pinv(S) @ np.linalg.pinv(V) @ V - A) > 0.1
-    assert A @ S @ np.linalg.pinv(V @ S) @ V == pytest.approx(A)
+    V = rng.normal(size=(2, 6))
+    blocks = list(rng.normal(size=(2, 10, 2)) @ V)
+    problem = in_the_papers_setting(fo.FairColumnSelection, blocks, 2)
+    solution = problem.solve("bicriteria", count=3, rank=2)
+    S = np.eye(6)[:, solution.columns]
+    as_printed = np.linalg.pinv(S) @ np.linalg.pinv(V) @ V
+    for group, A in enumerate(blocks):
+        assert np.linalg.norm(A @ S @ as_printed - A) > 0.1
+        assert A @ S @ solution.coefficients[group] == pytest.approx(A)
 
 
 def test_columns_can_beat_the_best_shared_subspace():
     blocks = [np.array([[1.0, 1]]), np.array([[1.0, -1]])]
-    assert total(fo.FairColumnSelection, blocks, 1).solve().value == 0
-    assert total(fo.FairLowRank, blocks, 1).solve().lower_bound == pytest.approx(1)
+    assert in_the_papers_setting(fo.FairColumnSelection, blocks, 1).solve().value == 0
+    assert in_the_papers_setting(fo.FairLowRank, blocks, 1).solve().lower_bound == pytest.approx(1)
 
 
-def test_the_lps_own_objective_can_be_unbounded():
-    x = cp.Variable(2)
-    assert (
-        cp.Problem(cp.Minimize(cp.sum(x)), [cp.abs(x[0] - x[1]) <= 1]).solve(cp.CLARABEL) == -np.inf
-    )
+@pytest.mark.parametrize("solver", ["lp", "bisection"])
+def test_the_lp_is_solved_where_the_papers_objective_is_unbounded(solver):
+    """Lowering both coefficients alike keeps every residual, so their sum has no minimum."""
+    X, y = np.tile([1.0, -1.0], (4, 1)), np.array([0.0, 0, 2, 2])
+    data = fo.GroupedData(X, y, list("aabb"))
+    problem = fo.FairRegression(data, loss="absolute", objective="total", intercept=False)
+    solution = problem.solve(solver)
+    assert (solution.lower_bound, solution.value) == pytest.approx((2, 2), rel=1e-5)
+    assert problem.evaluate(solution.coef - 1000) == pytest.approx(solution.group_losses)
 
 
 def test_the_ell_approximation_needs_the_objectives_weights():
     y, labels = np.append(np.zeros(99), 1.0), np.arange(100) == 99
-    problem = fo.FairRegression(fo.GroupedData(np.zeros((100, 1)), y, labels))
+    with small_groups():
+        problem = fo.FairRegression(fo.GroupedData(np.zeros((100, 1)), y, labels))
     optimum = problem.solve().value
     assert (
         problem.solve("pooled").value <= 2 * optimum < problem.solve("pooled", weighted=False).value
