@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+
 import fairopt as fo
 
 data = fo.datasets.load_diabetes()
@@ -11,6 +13,8 @@ for loss in ("squared", "absolute"):
 
 # The README's picture.
 Path("figures").mkdir(exist_ok=True)
-ax = fo.plot_groups(fo.compare(fo.FairRegression(data)))
-ax.set_xlabel("mean squared error")
-ax.figure.savefig("figures/diabetes.png")
+comparison = fo.compare(fo.FairRegression(data), cv=5)
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.4), sharex=True, layout="constrained")
+fo.plot_groups(comparison, left).set_xlabel("mean squared error on the training rows")
+fo.plot_groups(comparison.held_out, right).set_xlabel("mean squared error on new rows")
+figure.savefig("figures/diabetes.png")

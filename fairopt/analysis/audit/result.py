@@ -131,14 +131,20 @@ class Audit(Printed):
         """What a reader should know before acting on the table, the verdict first."""
         return [self._verdict(), *self._check(), *self._certainty(), *self.head.notes]
 
+    @property
+    def _linear_wins_on_new_rows(self) -> bool:
+        change = self.on_new_rows
+        return change is not None and change.gain > 0 and change.low > 0
+
     def _verdict(self) -> str:
         best, group = self.best_linear, group_name(self.worst_group)
         if self.verdict == "worse":
+            unconfirmed = self.on_new_rows is not None and not self._linear_wins_on_new_rows
             return (
                 f"The model leaves group {group} worse off than it need be on these rows: its loss "
                 f"is {figure(self.worst)}, and a linear model keeps every group at or below "
                 f"{figure(best.worst)}, which is {percent(Change(self.worst, best.worst).gain)} "
-                "less."
+                f"less.{' New rows do not confirm this.' if unconfirmed else ''}"
             )
         worst = f"worst group, {group}, has a loss of {figure(self.worst)}"
         if self.verdict == "as good":
@@ -163,7 +169,7 @@ class Audit(Printed):
         if np.isnan(change.low):
             interval = f"no interval, as a worst group has fewer than {FEWEST_ROWS} tested rows"
         outcome = "The data cannot tell which is better for the worst group."
-        if change.gain > 0 and change.low > 0:
+        if self._linear_wins_on_new_rows:
             outcome = "So the linear model is the better one for the worst group."
         elif change.gain < 0 and change.high < 0:
             outcome = (

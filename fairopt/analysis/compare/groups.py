@@ -29,10 +29,12 @@ def who_is_affected(
         label = labels[tied[0]]
         return f"{group_name(label)}, of size {figure(sizes[label])}"
 
+    first, second = worst_of(before), worst_of(after)
     sentence = (
-        f"The worst group under the ordinary fit is {worst_of(before)}. Under the fair fit it is "
-        f"{worst_of(after)}."
+        f"The worst group under the ordinary fit is {first}. Under the fair fit it is {second}."
     )
+    if first == second:
+        sentence = f"The worst group under both fits is {first}."
     payer = int(np.argmax(after - before))
     if after[payer] - before[payer] <= tie:
         return sentence

@@ -115,7 +115,9 @@ def test_the_verdict_rests_on_the_bound(of_least_squares, bound, best, verdict, 
     ],
 )
 def test_new_rows_decide_only_beyond_the_interval(of_least_squares, change, words):
-    assert words in replace(of_least_squares, on_new_rows=change).notes[1]
+    verdict, check = replace(of_least_squares, on_new_rows=change).notes
+    assert words in check
+    assert ("do not confirm" in verdict) == (words != "the linear model is the better")
 
 
 def test_the_cross_validated_loss_is_that_of_refits():

@@ -171,14 +171,14 @@ def test_the_verdict_gives_the_price(real_gain, after, words):
 @pytest.mark.parametrize(
     ("fair", "ending"),
     [
-        ([4, 6, 5], "it is b, of size 20. Group a pays most: its loss rises from 1 to 4."),
+        ([4, 6, 5], "both fits is b, of size 20. Group a pays most: its loss rises from 1 to 4."),
         ([2, 6, 7], "it is c, of size 30. Group c pays most: its loss rises from 3 to 7."),
         ([1, 3, 3], "it is a tie of 2 groups."),
     ],
 )
 def test_the_worst_groups_and_the_one_that_pays_are_named(fair, ending):
     sentence = who_is_affected({"a": 10.0, "b": 20.0, "c": 30.0}, [1.0, 9.0, 3.0], np.float64(fair))
-    assert sentence.startswith("The worst group under the ordinary fit is b, of size 20. ")
+    assert sentence.split(". ")[0].endswith(" is b, of size 20")
     assert sentence.endswith(ending)
 
 
@@ -188,7 +188,7 @@ def test_both_tables_name_who_pays(real_gain):
         (real_gain.on_training_rows(), real_gain.to_frame()),
     ):
         text = " ".join(map(str, section))
-        assert "under the ordinary fit is few, of size 200" in text
+        assert "is few, of size 200" in text
         assert (
             f"Group many pays most: its loss rises from {losses.ordinary['many']:.5g} to "
             f"{losses.fair['many']:.5g}."
