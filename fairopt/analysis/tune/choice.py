@@ -10,6 +10,8 @@ from fairopt.data.types import Array
 #: A smaller blend is preferred if it gives up at most this share of the best gain, and of the
 #: worst group's standard error. The second limit leaves nothing to give up in a large sample.
 CAUTION = 0.15
+#: The fits in the folds are only so accurate, so a smaller relative gain may be no gain at all.
+LEAST_GAIN = 1e-4
 #: The integral runs over this many standard errors to each side, on this many points.
 REACH = 6
 POINTS = 257
@@ -33,5 +35,7 @@ def expected_worst(losses: Array, standard_errors: Array) -> float:
 def choose(expected: Array, standard_error: float) -> int:
     """The first position whose expected worst loss is nearly the least. Position 0 is blend 0."""
     best = expected.min()
+    if expected[0] - best <= LEAST_GAIN * abs(expected[0]):
+        return 0
     slack = CAUTION * min(expected[0] - best, standard_error)
     return int(np.argmax(expected <= best + slack))

@@ -4,25 +4,36 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from fairopt.analysis.tune.choice import LEAST_GAIN
 from fairopt.analysis.tune.scores import Scores, score
 from fairopt.analysis.tune.splits import Split
 from fairopt.core.problem import Problem
+from fairopt.core.search import DEFAULT_TOL
 from fairopt.core.solution import Solution
 from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.types import Array
+from fairopt.errors import InputError
 from fairopt.regression.problem import FairRegression, with_mixture
 from fairopt.regression.solution import RegressionSolution
 
+P = TypeVar("P", bound=Problem[Any])
+
 #: The time limit of a solve that starts late. It returns its first candidate.
 NO_TIME = 1e-9
+#: Sampling noise costs a fit about features / rows of its loss. A solver's gap may add this share.
+SHARE_OF_NOISE = 0.01
 
 
 class OutOfTime(Exception):
     """The time for trying candidates is used up."""
+
+
+class UnusableFold(Exception):
+    """A fold's training rows do not pose the problem, as when they hold only one class."""
 
 
 class Deadline:
@@ -56,6 +67,14 @@ def training_set(data: GroupedData, split: Split) -> tuple[GroupedData, Array]:
     return training, np.array([sizes.get(label, 0.0) for label in data.labels])
 
 
+def posed(problem: P, training: GroupedData, **changes: Any) -> P:
+    """The problem on a fold's training rows."""
+    try:
+        return problem.replace(data=training, **changes)
+    except InputError as error:
+        raise UnusableFold(str(error)) from error
+
+
 class SolverFits:
     """`WeightedFits` whose models are solutions."""
 
@@ -68,8 +87,10 @@ class SolverFits:
         position = {label: group for group, label in enumerate(data.labels)}
         self._present = [position[label] for label in training.labels]
         # The weights carry the objective's scale, so no fold solves for own bests again.
-        self._training = problem.replace(data=training, objective="mean")
+        self._training = posed(problem, training, objective="mean")
         self._training.settings = {}  # they are meant for the final solve
+        noise = data.n_features / data.n_rows
+        self._tol = float(np.clip(SHARE_OF_NOISE * noise, DEFAULT_TOL, LEAST_GAIN))
         self._problem = problem
         self._deadline = deadline
         self._split = split
@@ -83,7 +104,7 @@ class SolverFits:
         if (problem.ridge or problem.lasso) and not np.isclose(total, 1):
             problem = problem.replace(ridge=problem.ridge / total, lasso=problem.lasso / total)
         problem = weighted(problem, weights / total, start=self._latest)
-        solution = self._latest = problem.solve("auto", time_limit=self._deadline.remaining())
+        solution = self._latest = problem.solve("auto", self._tol, self._deadline.remaining())
         means = np.zeros(len(self.sizes))
         means[self._present] = [*solution.group_losses.values()]
         return solution, means
@@ -107,5 +128,5 @@ def score_blends(
     for blend in blends.tolist():
         deadline.check()
         limited = {**options, "time_limit": deadline.remaining(), "progress": None}
-        models.append(problem.replace(data=training, blend=blend).solve(**limited))
+        models.append(posed(problem, training, blend=blend).solve(**limited))
     return score(problem, models, split.test(), sizes > 0)

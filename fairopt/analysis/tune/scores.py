@@ -71,7 +71,7 @@ class Groups:
         variances = variances * rows / np.maximum(rows - 1, 1)
         if problem.objective in ("regret", "ratio"):
             variances *= _share_not_cancelled(means, problem.own_best / reference.per_row)
-        return cls(scale, reference.offset, scale * np.sqrt(variances), rows, checked)
+        return cls(scale, reference.offset, scale * abs(means) * np.sqrt(variances), rows, checked)
 
     def losses(self, means: Array) -> Array:
         """Put mean losses on the objective's scale."""
@@ -141,13 +141,16 @@ def _score_block(
 def _noise_sums(
     loss: Loss, members: Members, model: Solution, means: Array, sizes: Array, block: Block
 ) -> Array:
-    """By group, the sums of share² and of (share * (loss - mean))² over a block's rows."""
+    """By group, the sums of share² and of (share * (loss / mean - 1))² over a block's rows.
+
+    Dividing by the mean keeps the squares of large losses from overflowing.
+    """
     sums = np.zeros((2, len(means)))
     for group, weights, target, (prediction,) in _predict_groups(block, members, [model]):
         n_rows = len(weights)
         row_losses = mean_losses(loss, target, prediction, np.ones(n_rows), np.arange(n_rows))
         shares = weights / sizes[group]
-        deviations = shares * (row_losses - means[group])
+        deviations = shares * (row_losses / (means[group] or 1) - 1)
         sums[:, group] = shares @ shares, deviations @ deviations
     return sums
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -11,16 +12,16 @@ import numpy as np
 
 from fairopt.analysis.tune.candidates import Candidates, candidates_for
 from fairopt.analysis.tune.choice import choose, expected_worst
-from fairopt.analysis.tune.refits import Deadline, OutOfTime
+from fairopt.analysis.tune.refits import Deadline, OutOfTime, UnusableFold
 from fairopt.analysis.tune.scores import Scores, pool, power_mean
 from fairopt.analysis.tune.splits import Split, make_splits
 from fairopt.core.checks import integer, number
 from fairopt.core.problem import Problem
-from fairopt.core.solution import Solution
+from fairopt.core.solution import Interrupted, Solution
 from fairopt.data.labels import label_text
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
-from fairopt.errors import InputError, LimitWarning, listing, quietly, warn
+from fairopt.errors import InputError, LimitWarning, listing, quietly, unknown, warn
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.regression.problem import FairRegression
 
@@ -79,6 +80,7 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     -----
     FairoptWarning
         If a group is too small for the folds. It stays in training, and has no say in the choice.
+        Also if a fold is left out because its training rows do not pose the problem.
 
     See Also
     --------
@@ -99,6 +101,8 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     """
     started = time.perf_counter()
     problem = _checked(problem)
+    if (solver := options.get("solver", "auto")) not in ("auto", *problem.registry):
+        raise unknown("solver", solver, ["auto", *problem.solvers])  # now, not after the folds
     seed = None if seed is None else integer("seed", seed, 0)
     time_limit = options.get("time_limit", problem.settings.get("time_limit"))
     time_limit = None if time_limit is None else number("time_limit", time_limit)
@@ -109,14 +113,14 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     data = problem.data
     splits = make_splits(data, cv, seed)
     # Whatever the folds could say of the input, the problem or the final solve says too.
-    with quietly(), blas_for(data.n_features):
+    with quietly(), blas_for(data.n_features), _nothing_to_keep():
         candidates = candidates_for(problem, splits.checked, options, folds_deadline)
-        scores = _score_folds(candidates, splits.folds, folds_deadline)
+        scores, refusals = _score_folds(candidates, splits.folds, folds_deadline)
         tested = sum((fold.sizes for fold in scores), np.zeros(data.n_groups)) > 0
         results, position = _judge(problem, candidates, scores, tested)
         final, record = candidates.final(position)
     unchecked = [data.labels[group] for group in np.flatnonzero(~tested)]
-    _warn_of_gaps(unchecked, len(scores), len(splits.folds))
+    _warn_of_gaps(unchecked, refusals, len(scores), len(splits.folds))
 
     solution = final.solve(**options | {"time_limit": deadline.remaining()})
     record |= {
@@ -150,22 +154,33 @@ def _checked(problem: Any) -> Problem[Any]:
         return problem.replace(blend=1.0)
 
 
+@contextmanager
+def _nothing_to_keep() -> Iterator[None]:
+    """On Ctrl-C, do not offer a trial fit, made on part of the rows, as the best answer so far."""
+    try:
+        yield
+    except Interrupted:
+        raise KeyboardInterrupt from None
+
+
 def _score_folds(
     candidates: Candidates, folds: Sequence[Split], deadline: Deadline
-) -> list[Scores]:
-    """The held-out scores of each fold that finishes in time."""
-    scores = []
+) -> tuple[list[Scores], list[str]]:
+    """The held-out scores of the folds that finish in time, and why others could not be used."""
+    scores, refusals = [], []
     for position, split in enumerate(folds, 1):
         try:
             deadline.check()
             scores.append(candidates.score(split))
         except OutOfTime:
             break
+        except UnusableFold as reason:
+            refusals.append(f"In fold {position}: {reason}")
         except InputError as error:
             raise InputError(
                 f"While tuning, in fold {position} of {len(folds)}: {error}"
             ) from error
-    return scores
+    return scores, refusals
 
 
 def _judge(
@@ -188,17 +203,24 @@ def _judge(
     return results, choose(expected, standard_errors[losses[0].argmax()])
 
 
-def _warn_of_gaps(unchecked: Sequence[Label], finished: int, n_folds: int) -> None:
+def _warn_of_gaps(
+    unchecked: Sequence[Label], refusals: Sequence[str], finished: int, n_folds: int
+) -> None:
     """Say what the choice could not take into account."""
-    if finished < n_folds:
-        basis = "which alone chose the blend" if finished else "so the blend is 0"
+    basis = "which alone chose the blend" if finished else "so the blend is 0"
+    if refusals:
+        warn(f"Tuning could use {finished} of {n_folds} folds, {basis}. {refusals[0]}")
+    if finished + len(refusals) < n_folds:
         warn(
             f"Tuning reached its time limit after {finished} of {n_folds} folds, {basis}.",
             LimitWarning,
         )
     elif not n_folds:
-        warn("No group has enough rows to be tested, so tuning returns the ordinary fit.")
-    elif unchecked:
+        warn(
+            "No group has enough rows to be both fitted and tested in one fold, so tuning returns "
+            "the ordinary fit."
+        )
+    elif unchecked and finished:
         warn(
             f"Unchecked in tuning: no fold tests group {listing(unchecked)}. Its rows are fitted, "
             "but it had no say in the blend."

@@ -64,3 +64,8 @@ def test_where_groups_are_alike_tuning_avoids_the_harm_of_the_min_max_fit():
 def test_where_groups_differ_tuning_helps_the_worst_on_new_rows():
     ordinary, _, tuned = np.mean([worst_on_new_rows(0.5, seed) for seed in range(10)], axis=0)
     assert tuned < 0.85 * ordinary
+
+
+def test_a_gain_within_the_solvers_accuracy_is_no_gain():
+    assert choose(np.array([1, 1 - 1e-7]), standard_error=0.0) == 0
+    assert choose(np.array([1, 1 - 1e-3]), standard_error=0.0) == 1

@@ -1,6 +1,7 @@
 """A tuned solution is the certified answer to the problem that it names."""
 
 import json
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -58,7 +59,8 @@ def test_loss_penalties_bounds_and_constraints_are_kept():
 
 @pytest.mark.parametrize("objective", ["mean", "total", "regret", "ratio", "relative"])
 def test_every_objective_is_kept_and_ignores_the_units(objective):
-    problem = fo.FairRegression(DATA, objective=objective)
+    X, y, groups = draw((600, 240, 120), spread=1.5)  # so that every objective has a clear gain
+    problem = fo.FairRegression(fo.GroupedData(X, y, groups), objective=objective)
     solution = fo.tune(problem)
     losses = problem.evaluate(solution)
     assert solution.objective == objective and solution.group_losses == pytest.approx(losses)
@@ -66,7 +68,7 @@ def test_every_objective_is_kept_and_ignores_the_units(objective):
         np.dot(solution.info["tuning"]["weights"], [*losses.values()])
     )
     assert solution.worst < problem.replace(blend=0).solve().worst
-    rescaled = fo.tune(problem.replace(data=fo.GroupedData(X * [1, 1e9, 1e-6], 1e6 * y, GROUPS)))
+    rescaled = fo.tune(problem.replace(data=fo.GroupedData(X * [1, 1e9, 1e-6], 1e6 * y, groups)))
     assert rescaled.coef * [1, 1e9, 1e-6] == pytest.approx(1e6 * solution.coef)
 
 
@@ -121,8 +123,53 @@ def test_out_of_time_it_says_so_and_keeps_the_ordinary_weights():
         (DATA, {}, "not a GroupedData"),
         (fo.FairRegression(DATA), {"cv": 1}, "cv must be"),
         (fo.FairRegression(DATA), {"seed": -1}, "seed must be"),
+        (fo.FairRegression(DATA), {"solver": "fast", "cv": 1}, "Unknown solver 'fast'"),
     ],
 )
 def test_what_cannot_be_tuned_is_refused(problem, options, message):
     with pytest.raises(fo.InputError, match=message):
         fo.tune(problem, **options)
+
+
+def test_an_interrupt_offers_no_trial_fit_as_the_answer(monkeypatch):
+    def interrupt(program, search):
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(fo.FairRegression.registry, "newton", fo.Solver(interrupt))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fo.tune(fo.FairRegression(DATA))
+    assert not isinstance(caught.value, fo.Interrupted)
+
+
+def test_by_class_weights_each_pair_of_a_group_and_a_class():
+    outcome = (y > 2).astype(int)
+    problem = fo.FairRegression(fo.GroupedData(X, outcome, GROUPS), "logistic", by_class=True)
+    solution = fo.tune(problem, 2)
+    weights = row_weights(solution, 2 * GROUPS + outcome)
+    peer = LogisticRegression(C=np.inf, tol=1e-10).fit(X, outcome, weights)
+    assert solution.coef == pytest.approx(peer.coef_[0], abs=1e-3)
+    assert solution.worst < 0.8 * problem.replace(blend=0).solve().worst
+
+
+BINARY = fo.GroupedData(X, y > 1, GROUPS)
+OVERLAPPING = fo.GroupedData(X, y, [GROUPS, y > 1], sample_weight=1 + ROWS % 3, overlapping=True)
+UNLABELLED = fo.GroupedData(X * np.eye(3)[GROUPS] + X / 9, None, GROUPS)
+
+
+@pytest.mark.parametrize(
+    ("data", "problem"),
+    [
+        (OVERLAPPING, fo.FairRegression(OVERLAPPING, objective="ratio", ridge=0.01)),
+        (DATA, fo.FairRegression(DATA, "huber:1", lasso=0.02)),
+        (BINARY, fo.FairRegression(BINARY, "logistic", by_class=True)),
+        (UNLABELLED, fo.FairLowRank(UNLABELLED, 1)),
+    ],
+    ids=["overlapping", "huber", "by class", "low rank"],
+)
+def test_a_tuned_solution_is_saved_loaded_and_verified(data, problem, tmp_path):
+    solution = fo.tune(problem, ONE_FOLD)
+    fo.save(solution, tmp_path / "model.json")
+    loaded = fo.load(tmp_path / "model.json")
+    assert loaded.info["tuning"] == solution.info["tuning"]
+    assert fo.verify(loaded, data).holds
+    assert not fo.verify(replace(loaded, value=0.99 * loaded.value), data).holds

@@ -151,3 +151,17 @@ def test_streams_refuse_what_they_cannot_do():
         fo.tune(fo.FairRegression(fo.GroupedData.from_batches(batches(2))), KFold(3))
     with pytest.raises(fo.InputError, match="Tuning reads the rows again"):
         fo.tune(fo.FairRegression(fo.GroupedData.from_batches(iter(batches(2)))))
+
+
+def test_a_fold_with_one_class_to_train_on_is_left_out_and_reported():
+    outcome = (y > 1) & (ROWS >= 50)
+    cv = [(ROWS[:50], ROWS[50:200]), (ROWS[:200], ROWS[200:])]
+    with pytest.warns(fo.FairoptWarning, match="1 of 2 folds.* fold 1: .* both classes"):
+        solution = tuned(y=outcome, cv=cv, loss="logistic")
+    assert results(solution) == pytest.approx(results(tuned(y=outcome, cv=cv[1:], loss="logistic")))
+    with pytest.warns(fo.FairoptWarning, match="0 of 1 folds, so the blend is 0"):
+        assert tuned(y=outcome, cv=cv[:1], loss="logistic").info["tuning"]["blend"] == 0
+
+
+def test_a_huge_target_does_not_overflow_the_noise():
+    assert results(tuned(y=1e100 * y)) == pytest.approx(1e200 * results(tuned()))
