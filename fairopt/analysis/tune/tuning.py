@@ -108,7 +108,7 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     time_limit = None if time_limit is None else number("time_limit", time_limit)
     deadline = Deadline(time_limit)
     folds_deadline = Deadline(None if time_limit is None else TIME_FOR_FOLDS * time_limit)
-    options = {**options, "seed": seed}
+    options["seed"] = seed
 
     data = problem.data
     splits = make_splits(data, cv, seed)
@@ -122,7 +122,8 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     unchecked = [data.labels[group] for group in np.flatnonzero(~tested)]
     _warn_of_gaps(unchecked, refusals, len(scores), len(splits.folds))
 
-    solution = final.solve(**options | {"time_limit": deadline.remaining()})
+    options["time_limit"] = deadline.remaining()
+    solution = final.solve(**options)
     record |= {
         "blend": float(candidates.blends[position]),
         "groups": [label_text(label) for label in data.labels],
