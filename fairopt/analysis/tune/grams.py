@@ -18,11 +18,13 @@ import numpy as np
 from fairopt.analysis.tune.scores import Scores
 from fairopt.analysis.tune.splits import Split
 from fairopt.core.grams import gram_matrices
+from fairopt.core.problem import automatic_solver
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.moments import Moments
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.summary import merge_summaries, summarise
+from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
 from fairopt.regression.problem import FairRegression
 
@@ -45,7 +47,15 @@ def has_gram_route(problem: FairRegression) -> bool:
     columns = 1 + len(moments.origin)
     n_matrices = max(len(moments.keys), problem.data.n_groups)
     is_small = columns <= MAX_COLUMNS and n_matrices * columns**2 <= MAX_NUMBERS
-    return problem.loss.is_quadratic and is_free and is_small
+    return problem.loss.is_quadratic and is_free and is_small and not _is_wide(problem)
+
+
+def _is_wide(problem: FairRegression) -> bool:
+    """Whether the solvers do better on the rows than on a square matrix of the features."""
+    data = problem.data
+    if data.n_features < WIDE:
+        return False
+    return data.n_rows < data.n_features or automatic_solver(problem) == "conjugate-gradient"
 
 
 @dataclass(frozen=True, eq=False)
