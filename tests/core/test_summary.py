@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fairopt as fo
+from fairopt.core.grid import Grid
 from tests.reference import masks_of, sample
 
 X, y, labels = sample(1)
@@ -57,3 +58,18 @@ def test_many_components_are_split_into_tables_that_fit():
     data = fo.GroupedData(*sample(1, d=9))
     text = str(fo.FairLowRank(data, 8).solve("pooled").summary())
     assert all(f"component {j}" in text for j in range(1, 9)) and text.count("column 8") == 2
+
+
+@pytest.mark.parametrize(("n_zeros", "n_lines"), [(20, 23), (21, 4)])
+def test_many_zero_coefficients_share_one_row(n_zeros, n_lines):
+    X = np.random.default_rng(0).normal(size=(100, n_zeros + 2))
+    data = fo.GroupedData(X, 5 * X[:, 3] - 5 * X[:, 7], np.arange(100) % 2)
+    *_, grid = (
+        p for p in fo.FairRegression(data, lasso=3).solve().summary().parts() if isinstance(p, Grid)
+    )
+    coefficients = dict(grid.rows)
+    assert (
+        len(coefficients) == n_lines
+        and coefficients["column 3"] > 1 > -1 > coefficients["column 7"]
+    )
+    assert ("(each of the other 21)" in coefficients) == (n_zeros == 21)

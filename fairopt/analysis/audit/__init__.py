@@ -116,11 +116,9 @@ def audit(
     check, skipped = cross_validate(
         problem, models[LINEAR], cv, seed, lambda folds: _check(problem, folds, column, settings)
     )
-    losses = estimates.losses(MODEL)
-    losses[np.abs(losses) <= problem.group_loss.noise] = 0.0  # as a solution's losses are rounded
     ends = estimates.intervals(MODEL).T.tolist()
     return Audit(
-        group_losses=by_label(problem.data, losses),
+        group_losses=by_label(problem.data, estimates.losses(MODEL)),
         intervals={g: (low, high) for g, (low, high) in zip(estimates.sizes, ends, strict=True)},
         bias=_bias(seen, errors),
         sizes=problem.data.sizes,

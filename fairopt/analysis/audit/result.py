@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.evidence.bootstrap import FEWEST_ROWS, LEVEL, Change
+from fairopt.analysis.evidence.bootstrap import LEVEL, Change
 from fairopt.analysis.evidence.check import (
     NOT_CHECKED,
     dependence_notes,
@@ -165,13 +165,10 @@ class Audit(Printed):
         change = self.on_new_rows
         if change is None or self.cross_validated is None:
             return [f"{fitted} {skipped_line(self.skipped) if self.skipped else NOT_CHECKED}"]
-        interval = f"{LEVEL:.0%} interval {percent(change.low)} to {percent(change.high)}"
-        if np.isnan(change.low):
-            interval = f"no interval, as a worst group has fewer than {FEWEST_ROWS} tested rows"
         outcome = "The data cannot tell which is better for the worst group."
         if self._linear_wins_on_new_rows:
             outcome = "So the linear model is the better one for the worst group."
-        elif change.gain < 0 and change.high < 0:
+        elif (change.gain < 0 and change.high < 0) or change.rises_from_zero:
             outcome = (
                 "So the audited model is the better one for the worst group, provided that it was "
                 "not itself trained on these rows."
@@ -181,8 +178,8 @@ class Audit(Printed):
         unchecked = [label for label in self.sizes if label not in self.cross_validated]
         return [
             f"{fitted} On new rows ({self.source}) its worst group's loss is "
-            f"{figure(change.after)} against the audited model's {figure(change.before)}, a gain "
-            f"of {percent(change.gain)} ({interval}). {outcome}",
+            f"{figure(change.after)} against the audited model's {figure(change.before)}"
+            f"{change.gain_text()}. {outcome}",
             *unchecked_notes(unchecked),
         ]
 

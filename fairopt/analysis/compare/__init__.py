@@ -11,6 +11,7 @@ from fairopt.analysis.compare.baselines import (
     Baselines,
     can_drop_penalty,
     mean_by_group,
+    needs_its_penalty,
     separates_classes,
 )
 from fairopt.analysis.compare.comparison import Comparison as Comparison
@@ -115,11 +116,14 @@ def compare(
 
 def _own_best(problem: Problem[Any]) -> dict[Label, float]:
     """Each group's own best loss. The rest of the comparison can do without it."""
+    unknown = dict.fromkeys(problem.data.labels, np.nan)
+    if needs_its_penalty(problem) and problem.objective not in ("regret", "ratio"):
+        return unknown  # those two objectives have found the own bests already
     try:
         return by_label(problem.data, problem.group_loss(problem.own_best))
     except (InputError, SolverError) as error:
         warn(f"The groups' own best losses are left out of the comparison. {error}")
-        return dict.fromkeys(problem.data.labels, np.nan)
+        return unknown
 
 
 def _guarantee(problem: Problem[Any], fair: Solution) -> float | None:

@@ -23,7 +23,7 @@ def constant_alarms(training: Baselines, new: Baselines | None, fair: Solution) 
     """An alarm if the fair fit is worse overall than a constant, on either set of rows."""
     findings = [
         f"{figure(change.after)} against {figure(change.before)} on {rows}"
-        + (f" (R² of {change.gain:.2g})" if has_rmse(fair) else "")
+        + (f" (R² of {figure(round(change.gain, 4))})" if has_rmse(fair) else "")
         for rows, change in (
             ("new rows", None if new is None else new.constant),
             ("the training rows", training.constant),
@@ -42,7 +42,7 @@ def constant_alarms(training: Baselines, new: Baselines | None, fair: Solution) 
 
 
 def penalty_alarms(training: Baselines, new: Baselines | None, rival: str) -> list[str]:
-    """An alarm if the penalty does harm, or a caution if it only swells the gain.
+    """An alarm if the penalty does harm.
 
     The ordinary fit shares the penalty, and differs from the `rival`, which has none, in nothing
     else. So it shows whether the penalty is to blame, and the fair fit whether harm is left.
@@ -52,8 +52,7 @@ def penalty_alarms(training: Baselines, new: Baselines | None, rival: str) -> li
         return []
     rows = "On the training rows" if new is None else "On new rows"
     advice = "Try a smaller penalty, or standardise the features."
-    blamed = _raises(WORST_MARGIN, training.worst, None if new is None else new.worst)
-    if blamed and _exceeds(WORST_MARGIN, shown.worst.fair, shown.worst):
+    if _raises_worst(training, new) and _exceeds(WORST_MARGIN, shown.worst.fair, shown.worst):
         return [
             f"{rows} the penalty does harm: the fair fit's worst group's loss is "
             f"{_excess(shown.worst.fair, rival)}. The ordinary fit shares the penalty, so the gain "
@@ -64,12 +63,21 @@ def penalty_alarms(training: Baselines, new: Baselines | None, rival: str) -> li
             f"{rows} the penalty does harm overall: with it, even the ordinary fit's mean loss is "
             f"{_excess(shown.overall.ordinary, rival)}. {advice}"
         ]
-    if blamed:
-        return [
-            f"{rows} the gain over {rival} is {percent(shown.worst.fair.gain)}. The rest of the "
-            "gain only makes up for the penalty, which the ordinary fit shares."
-        ]
     return []
+
+
+def penalty_cautions(training: Baselines, new: Baselines | None, rival: str) -> list[str]:
+    """A caution if the penalty swells the gain, though it leaves no harm in the fair fit."""
+    shown = training if new is None else new
+    if shown.worst is None or not _raises_worst(training, new):
+        return []
+    if penalty_alarms(training, new, rival):
+        return []
+    rows = "On the training rows" if new is None else "On new rows"
+    return [
+        f"{rows} the gain over {rival} is {percent(shown.worst.fair.gain)}. The rest of the gain "
+        "only makes up for the penalty, which the ordinary fit shares."
+    ]
 
 
 def against_unpenalised(baselines: Baselines, rival: str) -> list[str]:
@@ -81,6 +89,10 @@ def against_unpenalised(baselines: Baselines, rival: str) -> list[str]:
         f"The ordinary fit shares the penalty. Under {rival} the worst group's loss is "
         f"{figure(change.before)}, and the fair fit's gain over that is {percent(change.gain)}."
     ]
+
+
+def _raises_worst(training: Baselines, new: Baselines | None) -> bool:
+    return _raises(WORST_MARGIN, training.worst, None if new is None else new.worst)
 
 
 def _raises(margin: float, training: PenaltyEffect | None, new: PenaltyEffect | None) -> bool:

@@ -103,11 +103,15 @@ def is_penalised(problem: Problem[Any]) -> bool:
     return isinstance(problem, FairRegression) and bool(problem.ridge or problem.lasso)
 
 
+def needs_its_penalty(problem: Problem[Any]) -> bool:
+    """Whether the problem is too wide for fits without its penalty, which factorise the columns."""
+    return is_penalised(problem) and problem.data.n_features > MAX_UNPENALISED_FEATURES
+
+
 def can_drop_penalty(problem: Problem[Any]) -> bool:
     """Whether there is a penalty, and the rows determine a fit without it."""
-    width = problem.data.n_features
-    determined = problem.data.n_rows > width + 1
-    return is_penalised(problem) and determined and width <= MAX_UNPENALISED_FEATURES
+    determined = problem.data.n_rows > problem.data.n_features + 1
+    return is_penalised(problem) and determined and not needs_its_penalty(problem)
 
 
 def separates_classes(problem: Problem[Any], fit: Solution) -> bool:

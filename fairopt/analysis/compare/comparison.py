@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -63,7 +64,8 @@ class Comparison(Printed):
     sizes : dict
         Each group's number of rows, or total weight, by label.
     own_best : dict
-        The least loss that each group could reach alone, by label. NaN if it is unknown.
+        The least loss that each group could reach alone, by label. NaN if it is unknown, as for a
+        penalised fit with more than 2,000 features.
     guarantee : float or None
         The most that `factor` could be.
     held_out : HeldOut or None
@@ -130,6 +132,7 @@ class Comparison(Printed):
             *([skipped_line(self.skipped)] if self.skipped else []),
             *alarms.penalty_alarms(self.baselines, new, self._unpenalised_name),
             *self._verdict(),
+            *alarms.penalty_cautions(self.baselines, new, self._unpenalised_name),
             *alarms.constant_alarms(self.baselines, new, self.fair),
             *self.head.notes,
             *self._lone_group(),
@@ -142,12 +145,18 @@ class Comparison(Printed):
             return "plain least squares"
         return "the ordinary fit without a penalty"
 
+    @property
+    def _knows_own_bests(self) -> bool:
+        return not all(map(math.isnan, self.own_best.values()))
+
     def _verdict(self) -> list[str]:
         if self.held_out is None:
             return []
         if self.test_is_training:
             return [SAME_ROWS]
         verdict = self.held_out.reading()
+        if describe.penalty_text(self.fair):
+            verdict += " Both fits are penalised."
         if self.can_tune and self.held_out.verdict in ("worse", "unconfirmed"):
             verdict += f" {TRY_TUNING}"
         return [verdict, *unchecked_notes(self.held_out.unchecked)]
@@ -196,6 +205,8 @@ class Comparison(Printed):
         shown = {"ell_approximation": "pooled", "own_best": "own best"}
         columns = {shown.get(name, name): values for name, values in self.columns().items()}
         weights = columns.pop("weight")
+        if not self._knows_own_bests:
+            del columns["own best"]
         if self.fair.group_weights is not None:
             columns["dual weight"] = [f"{weight:z.3f}" for weight in weights]
         return Grid.by_group([*self.sizes], columns | rmse_column(self.rmse))
@@ -220,7 +231,8 @@ class Comparison(Printed):
                 f" Its value is {self.factor:.4g} times the fair one; its guarantee is "
                 f"{self.guarantee:.4g} times the optimum."
             )
-        key += " Own best is what a group could reach by itself on these rows."
+        if self._knows_own_bests:
+            key += " Own best is what a group could reach by itself on these rows."
         if self.fair.group_weights is not None:
             key += " A dual weight is a group's share in setting the fair fit."
         return key

@@ -11,7 +11,6 @@ import numpy as np
 from fairopt.analysis.compare.baselines import Baselines
 from fairopt.analysis.compare.groups import who_is_affected
 from fairopt.analysis.evidence.bootstrap import (
-    FEWEST_ROWS,
     LEVEL,
     WHAT_INTERVALS_COVER,
     Change,
@@ -96,7 +95,7 @@ class HeldOut(Printed):
         low, high = self.gain_interval
         if self.gain >= NO_CHANGE and low > 0:
             return "holds"
-        if self.gain <= -NO_CHANGE and high < 0:
+        if (self.gain <= -NO_CHANGE and high < 0) or self.worst.rises_from_zero:
             return "worse"
         return "same" if low > -NO_CHANGE and high < NO_CHANGE else "unconfirmed"
 
@@ -109,20 +108,15 @@ class HeldOut(Printed):
             "unconfirmed": "the gain is not confirmed",
         }[self.verdict]
         among = ", for the groups that were checked" if self.unchecked else ""
-        low, high = self.gain_interval
-        interval = f"{LEVEL:.0%} interval {percent(low)} to {percent(high)}"
-        if np.isnan(low):
-            interval = f"no interval, as that group has fewer than {FEWEST_ROWS} tested rows"
         sentences = [
             f"On new rows {opening}{among}: the worst group's loss goes from "
-            f"{figure(self.worst.before)} to {figure(self.worst.after)}, a gain of "
-            f"{percent(self.gain)} ({interval})."
+            f"{figure(self.worst.before)} to {figure(self.worst.after)}{self.worst.gain_text()}."
         ]
         if self.verdict == "unconfirmed":
             sentences.append("The data cannot tell which fit is better for the worst group.")
         if self.verdict in ("holds", "worse"):
             sentences += dependence_notes(self.users_folds)
-        if abs(self.overall.gain) >= NO_CHANGE:
+        if abs(self.overall.gain) >= NO_CHANGE and self.verdict != "same":
             direction = "falls" if self.overall.gain > 0 else "rises"
             sentences.append(f"The overall loss {direction} by {percent(abs(self.overall.gain))}.")
         return " ".join(sentences)

@@ -22,6 +22,7 @@ from scipy import sparse
 from scipy.special import ndtr, stdtrit
 
 from fairopt.analysis.evidence.predictions import Predictions
+from fairopt.core.grid import percent
 from fairopt.core.losses import Loss, Lp, mean_losses
 from fairopt.core.problem import Problem
 from fairopt.core.runs import run_starts
@@ -61,12 +62,30 @@ class Change(NamedTuple):
         """How much lower the second loss is, as a fraction of the first."""
         return float(fraction_of(self.before, self.before - self.after))
 
+    @property
+    def rises_from_zero(self) -> bool:
+        """Whether the loss grows from nothing, which no share can express."""
+        return self.before == 0 < self.after
+
+    def gain_text(self) -> str:
+        """The gain with its interval, as the end of a sentence that gave both losses."""
+        if self.rises_from_zero:
+            return ""
+        interval = f"{LEVEL:.0%} interval {percent(self.low)} to {percent(self.high)}"
+        if np.isnan(self.low):
+            interval = f"no interval, as a worst group has fewer than {FEWEST_ROWS} tested rows"
+        return f", a gain of {percent(self.gain)} ({interval})"
+
 
 class Scale(NamedTuple):
-    """A group's loss on the objective's scale is ``factor * mean_loss - offset``."""
+    """A group's loss on the objective's scale is ``factor * mean_loss - offset``.
+
+    `noise` is its rounding error. A smaller loss counts as zero, as it does in a solution.
+    """
 
     factor: Array
     offset: Array
+    noise: Array
 
     @classmethod
     def of(cls, problem: Problem[Any], labels: tuple[Label, ...]) -> Scale:
@@ -74,11 +93,13 @@ class Scale(NamedTuple):
         position = {label: i for i, label in enumerate(problem.data.labels)}
         groups = [position[label] for label in labels]
         group_loss = problem.group_loss
-        return cls((group_loss.scale * group_loss.per_row)[groups], group_loss.offset[groups])
+        factor = group_loss.scale * group_loss.per_row
+        return cls(factor[groups], group_loss.offset[groups], group_loss.noise[groups])
 
     def losses(self, means: Array) -> Array:
         """From mean losses to the objective's scale."""
-        return self.factor * means - self.offset
+        losses = self.factor * means - self.offset
+        return np.where(np.abs(losses) <= self.noise, 0.0, losses)
 
     def means(self, losses: Array) -> Array:
         """From the objective's scale to mean losses."""

@@ -14,6 +14,8 @@ from fairopt.core.grid import Grid, Title, figure
 
 #: A table of components or targets is split after this many, so that it fits a page.
 COLUMNS_PER_GRID = 6
+#: With more coefficients of exactly zero, as a lasso leaves on wide data, they share one row.
+MOST_ZEROS_LISTED = 20
 
 GROUP_LOSS_MEANINGS = {
     "mean": "its {loss} per row",
@@ -183,6 +185,12 @@ def _coefficient_grids(solution: Any) -> list[Grid]:
     if len(intercept) > 1:
         headers = setting(solution, "targets") or [f"target {j + 1}" for j in range(len(intercept))]
     names = ["(intercept)", *_feature_names(solution, len(solution.coef))]
+    is_zero = ~table.any(axis=1)
+    is_zero[0] = False
+    if is_zero.sum() > MOST_ZEROS_LISTED:
+        names = [name for name, zero in zip(names, is_zero, strict=True) if not zero]
+        names.append(f"(each of the other {is_zero.sum():,})")
+        table = np.vstack([table[~is_zero], np.zeros(len(intercept))])
     return _split(headers, names, table.tolist())
 
 

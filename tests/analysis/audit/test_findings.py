@@ -109,6 +109,7 @@ def test_the_verdict_rests_on_the_bound(of_least_squares, bound, best, verdict, 
     [
         (Change(10, 9, 0.001, 0.2), "the linear model is the better"),
         (Change(10, 9, -0.001, 0.2), "cannot tell"),
+        (Change(0, 5, 0, 0), "model's 0. So the audited model is the better"),
         (Change(10, 11, -0.2, 0.001), "cannot tell"),
         (Change(10, 11, -0.2, -0.001), "the audited model is the better"),
         (Change(10, 9), "no interval"),

@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import Lasso, Ridge
 
 import fairopt as fo
-from fairopt.analysis.compare.alarms import constant_alarms, penalty_alarms
+from fairopt.analysis.compare.alarms import constant_alarms, penalty_alarms, penalty_cautions
 from fairopt.analysis.compare.baselines import Baselines, PenaltyEffect
 from fairopt.analysis.evidence.bootstrap import Change
 from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
@@ -121,7 +121,7 @@ HARM, HARM_OVERALL, SWOLLEN = "does harm:", "does harm overall", "the gain over 
     ],
 )
 def test_the_penalty_is_blamed_by_its_margins(training, new, words):
-    alarms = penalty_alarms(training, new, "it")
+    alarms = penalty_alarms(training, new, "it") + penalty_cautions(training, new, "it")
     assert [words in alarm for alarm in alarms] == ([] if words is None else [True])
 
 
@@ -131,3 +131,10 @@ def test_the_manuals_map_to_scikit_learns_alpha():
     for penalty, peer in (({"ridge": 0.5}, Ridge(200 * 0.5)), ({"lasso": 0.5}, Lasso(0.5 / 2))):
         coef = fo.FairRegression(data, **penalty).solve(tol=1e-10).coef
         assert coef == pytest.approx(peer.fit(X, y).coef_, rel=1e-4)
+
+
+def test_the_verdict_says_that_its_rival_is_penalised_and_comes_before_a_mere_caution():
+    problem = fo.FairRegression(fo.GroupedData(*neglected()), ridge=0.08)
+    verdict, caution = fo.compare(problem, cv=3).notes
+    assert verdict.startswith("On new rows the gain holds") and "Both fits are penalised" in verdict
+    assert caution.startswith("On new rows the gain over plain least squares is")

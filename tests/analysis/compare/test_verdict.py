@@ -66,6 +66,7 @@ def test_a_fit_to_noise_is_called_worse_and_no_cause_is_claimed():
         (Change(10, 10 + 1e-6, -1e-6, -1e-8), "same", "the fair fit does the same", False),
         (Change(10, 10, -0.002, 0), "unconfirmed", "the gain is not confirmed", True),
         (Change(10, 10, 0, 0.002), "unconfirmed", "the gain is not confirmed", True),
+        (Change(0, 5, 0, 0), "worse", "the fair fit is worse", True),
         (Change(10, 5), "unconfirmed", "the gain is not confirmed", True),
     ],
 )
@@ -212,3 +213,11 @@ def test_the_training_rows_do_not_pass_for_new_ones(offset):
     assert "those rows again" in again.notes[0] and "gain holds" not in str(again)
     other = fo.compare(problem, test=fo.GroupedData(X + offset, y + 0.001, labels))
     assert "gain holds" in other.notes[0]
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_rounding_errors_of_an_exact_fit_are_neither_gain_nor_harm(loss):
+    X, _, labels = neglected(n=100)
+    problem = fo.FairRegression(fo.GroupedData(X, X @ [0.1, 0.7] + 0.3, labels), loss)
+    held_out = fo.compare(problem, cv=3).held_out
+    assert held_out.verdict == "same" and not held_out.losses.any()
