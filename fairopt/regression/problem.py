@@ -24,14 +24,16 @@ from fairopt.regression.methods.formulations import FORMS, plain_problem
 from fairopt.regression.posing.dense_route import DenseRoute
 from fairopt.regression.posing.references import References
 from fairopt.regression.posing.statement import Mixture, Statement
+from fairopt.regression.posing.wide_route import Model, WideRoute
 from fairopt.regression.program.feasible_set import FeasibleSet
 from fairopt.regression.program.penalty import Penalty
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 from fairopt.regression.solvers import SOLVERS
-from fairopt.regression.solvers.choice import ranking
+from fairopt.regression.solvers.choice import check_solvable, ranking, wide_choice
 from fairopt.regression.solvers.conic import form_obstacle
+from fairopt.regression.wide.solvers import WIDE_SOLVERS
 
 #: Weights that sum to one within this leave nothing for the worst group.
 MIXTURE_ROUNDING = 1e-12
@@ -134,14 +136,18 @@ class FairRegression(Problem[RegressionSolution]):
         if self.loss.is_binary:
             self.solution_type = LogisticSolution
         box = parse_bounds(bounds, shape, data.feature_names)
+        penalty = Penalty.uniform(math.prod(shape), self.ridge, self.lasso)
         self._statement = Statement(
-            references=References(self.data, self.loss, objective, self.intercept),
+            references=References(
+                self.data, self.loss, objective, self.intercept, penalised=not penalty.is_zero
+            ),
             mixture=Mixture.blend(self.blend if cap is None else 0.0, self.data.n_groups),
-            penalty=Penalty.uniform(math.prod(shape), self.ridge, self.lasso),
+            penalty=penalty,
             allowed=FeasibleSet(shape, box.low, box.high, constraints),
             cap=self.cap,
         )
         self._route = DenseRoute(self._statement)
+        self._wide_route = WideRoute(self._statement)
         self._warn_about_small_groups()
 
     def evaluate(self, coef: Any, intercept: Any = 0.0) -> dict[Label, float]:
@@ -225,21 +231,33 @@ class FairRegression(Problem[RegressionSolution]):
         return self._variant(self._route.changed(references=references))
 
     def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        check_solvable(self.traits)
         return ranking(self.traits)[0], options
 
     def _further_choices(self) -> Sequence[str]:
         return ranking(self.traits)[1:]
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
+        if name in WIDE_SOLVERS:
+            self._wide_route.run(solver.run, search)
+            return
+        if name == "pooled" and (wide := wide_choice(self.traits)):
+            is_done = self._wide_route.run_pooled(WIDE_SOLVERS[wide], search, **options)
+            if is_done or not self._further_choices():
+                return
         self._route.run(solver, search, options, break_ties=name != "pooled")
 
     def _measure(self, search: Search) -> Outcome:
         statement = self._statement
-        coef, intercept = self._route.conclude(search)
+        is_wide = isinstance(search.candidate, Model)
+        coef, intercept = search.candidate if is_wide else self._route.conclude(search)
         losses, overall = statement.losses(coef, intercept)
         self._route.check_cap(losses)
         value = statement.mixture.of(losses, overall) + statement.penalty.value(coef.ravel())
-        statement.references.discount_doubts(search, losses, 1 - statement.mixture.overall)
+        groups_weight = 1 - statement.mixture.overall
+        if statement.cap is not None and search.weights is not None:
+            groups_weight = float(search.weights.sum())  # the cap's multipliers
+        statement.references.discount_doubts(search, losses, groups_weight)
         if statement.cap is None and statement.mixture.worst == 0:
             search.weights = statement.mixture.fixed_weights(losses)
         shape = statement.allowed.shape
@@ -279,6 +297,7 @@ class FairRegression(Problem[RegressionSolution]):
         other.__dict__.update(self.__dict__, **arguments)
         other._arguments = self._arguments | arguments
         other._statement, other._route = route.statement, route
+        other._wide_route = self._wide_route.changed(route.statement, route.start)
         return other
 
 

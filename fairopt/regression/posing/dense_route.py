@@ -18,9 +18,11 @@ from fairopt.regression.posing import finishing
 from fairopt.regression.posing.caps import Fairest, capped_program, check_under_cap
 from fairopt.regression.posing.statement import Statement
 from fairopt.regression.posing.units import Conditioning, Posing
+from fairopt.regression.posing.wide_route import Model
 from fairopt.regression.program.oracles.rows import RowOracle
 from fairopt.regression.program.program import Program
 from fairopt.regression.solution import RegressionSolution
+from fairopt.regression.solvers.choice import wide_choice
 
 
 class DenseRoute:
@@ -48,7 +50,8 @@ class DenseRoute:
         other = DenseRoute(replace(self.statement, **changes), start)
         # Under a cap, a penalty is weighed against another loss, which may have another scale.
         same_kind = (other.statement.cap is None) == (self.statement.cap is None)
-        if "references" not in changes and (same_kind or self.statement.penalty.is_zero):
+        can_share = "references" not in changes and (same_kind or self.statement.penalty.is_zero)
+        if can_share and not wide_choice(other.statement.traits):
             other.conditioning, other._fairest = self.conditioning, self._fairest
         return other
 
@@ -58,6 +61,8 @@ class DenseRoute:
         """Give the search a first candidate and bound, run the solver, and tidy its answer."""
         statement, posing = self.statement, self.posing
         program = self._program(search)
+        if isinstance(search.candidate, Model):
+            self._take_over(program, search)
         search.unit = posing.unit
         search.noise = statement.noise / posing.unit
         if statement.references.is_provisional:  # only the floor bounds the true problem
@@ -86,6 +91,15 @@ class DenseRoute:
         """Refuse a model whose recomputed losses are above the cap."""
         if self.statement.cap is not None:
             check_under_cap(self.posing, losses)
+
+    def _take_over(self, program: Program, search: Search) -> None:
+        """Put the model and the bound that a wide solver has left into this route's units."""
+        point = self.posing.point(*search.candidate)
+        bound, weights, history = search.bound, search.weights, search.history.copy()
+        search.restart()
+        search.history = history
+        program.offer(search, point)
+        search.prove(bound / self.posing.unit, weights)
 
     def _program(self, search: Search) -> Program:
         if self.statement.cap is None:

@@ -12,15 +12,17 @@ import numpy as np
 
 from fairopt.core.search import DEFAULT_TOL, Search
 from fairopt.data.grouped import GroupedData, cells_of
+from fairopt.data.moments import Moments
+from fairopt.data.sizes import check_size
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import SolverError
 from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.program import Program
-from fairopt.regression.program.scatter import Scatter
+from fairopt.regression.program.scatter import Scatter, pooled_mean, residual_rounding
 from fairopt.regression.program.terms import Terms
-from fairopt.regression.solvers.choice import solve_subproblem
+from fairopt.regression.solvers.choice import MAX_WHITENED, solve_subproblem
 
 #: An own best is solved to OWN_BEST_TOL, is taken to be right to OWN_BEST_ACCURACY, and is refused
 #: if its proven gap is above MAX_OWN_BEST_GAP. A least-squares fit needs no solve.
@@ -81,16 +83,27 @@ class OwnBests:
 
     def settle(self, deadline: float = math.inf) -> bool:
         """Work until all are known or the deadline passes. True if all are known."""
+        if self.features:
+            self._check_size()
         for group in np.flatnonzero(~self._known.settled).tolist():
             if time.perf_counter() >= deadline:
                 break
             self._known.losses[group], self._known.settled[group] = self._solve(group, deadline)
         return bool(self._known.settled.all())
 
+    def _check_size(self) -> None:
+        data = self.raw.data
+        most_rows = int((data.membership @ data.moments.counts).max())
+        advice = "Use the objective 'mean', 'total' or 'relative', which need no such fit."
+        side = min(most_rows, data.n_features)
+        check_size("columns for each group's own unpenalised fit", side, MAX_WHITENED, advice)
+
     def _solve(self, group: int, deadline: float) -> tuple[float, bool]:
         """A group's own best and True, or a lower limit and False."""
         data, loss = self.raw.data, self.raw.loss
         moments = data.moments.subset(cells_of(data, group))
+        if loss.is_quadratic and not self.features:
+            return _constant_fit(moments, data.n_features, self.intercept), True
         scatter = Scatter.of(moments, data.n_features, self.intercept, loss)
         preconditioner = (Preconditioner.of if self.features else Preconditioner.empty)(scatter)
         error = scatter.error(preconditioner.coef)
@@ -120,3 +133,14 @@ class OwnBests:
                 f"{search.gap:.1g}. Use the objective 'mean', which does not need it."
             )
         return unit * search.value, True
+
+
+def _constant_fit(moments: Moments, n_features: int, intercept: bool) -> float:
+    """The targets' sum of squares about their mean, or about zero. It needs no factors."""
+    mean = moments.origin + pooled_mean(moments)
+    magnitudes, variances = np.abs(mean[n_features:]), moments.variances[n_features:]
+    mean_square = float(np.sum(variances if intercept else variances + magnitudes**2))
+    no_slopes = np.zeros((0, len(variances)))
+    if mean_square <= residual_rounding(magnitudes, np.sqrt(variances), no_slopes) ** 2:
+        return 0.0
+    return mean_square * float(moments.weights.sum())

@@ -11,6 +11,7 @@ from fairopt.core.losses import Loss
 from fairopt.core.runs import run_squares, run_starts
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
+from fairopt.data.summary import DeferredSummary
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key
 from fairopt.regression.program.oracles.base import LossOracle
@@ -30,6 +31,8 @@ class RawLosses:
 
     def __init__(self, data: GroupedData, loss: Loss) -> None:
         self.data, self.loss = data, loss
+        #: Whether the cells' factors are so costly that the data form them only on demand.
+        self.is_wide = isinstance(data.moments.summary, DeferredSummary)
         if loss.splits:
             every_cell = np.ones((1, data.membership.shape[1]))
             #: The cells of each group, and of all rows.
@@ -58,6 +61,8 @@ class RawLosses:
         origin = self.data.moments.origin.copy()
         origin[len(coef) :] *= self.loss.of_residual
         shifted = shifted_intercept(origin, coef, intercept)
+        if self.loss.is_quadratic and self.is_wide:
+            return self.members @ self._squares_of_rows(coef, shifted)
         if self.loss.is_quadratic:
             return self.members @ self._squares(coef, shifted)
         model = origin, coef[:, 0], float(shifted[0])
@@ -77,6 +82,16 @@ class RawLosses:
         residuals[starts] -= np.sqrt(self.data.moments.weights)[:, None] * shifted
         return run_squares(residuals, starts)
 
+    def _squares_of_rows(self, coef: Array, shifted: Array) -> Array:
+        """Each cell's sum of squares, from the rows of wide data."""
+        moments = self.data.moments
+        (block,) = self.data.rows.local()
+        rows, owners = block.sorted_rows(moments.index)
+        predictions = _predict_all(block, moments.origin, coef, shifted)[rows]
+        residuals = block.Y[rows] - moments.origin[len(coef) :] - predictions
+        residuals *= np.sqrt(block.weights_of(rows))[:, None]
+        return run_squares(residuals, run_starts(owners))
+
     def _norm(self, model: tuple[Array, Array, float], rows: Array) -> Array:
         target, prediction = _predict(self._block, rows, *model)
         return self.loss.measure(target, prediction, self._block.weights_of(rows), ONE_RUN)[0]
@@ -90,6 +105,11 @@ def _predict(
     block: Block, rows: Array, origin: Array, coef: Array, intercept: float
 ) -> tuple[Array, Array]:
     """Some rows' targets and predictions, both less the origin's target."""
+    return block.Y[rows, 0] - origin[-1], _predict_all(block, origin, coef, intercept)[rows]
+
+
+def _predict_all(block: Block, origin: Array, coef: Array, intercept: Array | float) -> Array:
+    """Every row's prediction. Reading all rows in order is quicker than gathering some."""
     height = max(CHUNK_SIZE // block.row_size, MIN_PIECE_ROWS)
 
     def predict(first: int) -> Array:
@@ -97,9 +117,7 @@ def _predict(
         with np.errstate(invalid="ignore"):  # rows of weight zero may hold anything
             return X @ coef + intercept
 
-    # Reading all rows in order is quicker than gathering the chosen ones.
-    prediction = np.concatenate(parallel_map(predict, range(0, len(block.Y), height)))
-    return block.Y[rows, 0] - origin[-1], prediction[rows]
+    return np.concatenate(parallel_map(predict, range(0, len(block.Y), height)))
 
 
 def _measure_block(

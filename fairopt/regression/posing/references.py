@@ -19,7 +19,7 @@ from fairopt.regression.checks.classes import check_both_classes
 from fairopt.regression.posing.own_best import OwnBests
 from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.program.preconditioner import Preconditioner
-from fairopt.regression.program.scatter import Scatter
+from fairopt.regression.program.scatter import Scatter, residual_rounding
 
 #: With up to this many numbers in X, the own bests that an objective divides by are found at once,
 #: so that a zero is reported by the constructor. With more, they wait for `solve` and its limit.
@@ -34,15 +34,18 @@ class References:
     #: Whether lower limits stand in for own bests that there was no time to find.
     is_provisional = False
 
-    def __init__(self, data: GroupedData, loss: Loss, objective: str, intercept: bool) -> None:
-        self.objective, self.intercept = objective, intercept
+    def __init__(
+        self, data: GroupedData, loss: Loss, objective: str, intercept: bool, penalised: bool
+    ) -> None:
+        self.objective, self.intercept, self.penalised = objective, intercept, penalised
         self.raw = RawLosses(data, loss)
         self.own_bests = OwnBests(self.raw, intercept, features=True)
         self.empty_bests = OwnBests(self.raw, intercept, features=False)
         if objective in ("ratio", "relative"):
             if loss.is_binary and intercept:
                 check_both_classes(data, objective)
-            if loss.is_quadratic or data.n_rows * data.n_features <= EAGER_SIZE:
+            is_quick = loss.is_quadratic and (objective == "relative" or not self.raw.is_wide)
+            if is_quick or data.n_rows * data.n_features <= EAGER_SIZE:
                 _ = self.group_loss  # which refuses to divide by zero
 
     @cached_property
@@ -56,6 +59,12 @@ class References:
     @cached_property
     def mean_noise(self) -> float:
         """The rounding error of a mean loss."""
+        data = self.raw.data
+        if self.penalised and self.raw.loss.is_quadratic and self.raw.is_wide:
+            # No least-squares fit is needed here. Every model has the target's own rounding error.
+            moments, d = data.moments, data.n_features
+            magnitudes, spreads = np.abs(moments.origin + moments.mean), np.sqrt(moments.variances)
+            return residual_rounding(magnitudes, spreads, np.zeros((d, len(spreads) - d))) ** 2
         return self.plain.scatter.rounding(self.plain.coef) ** self.raw.loss.degree
 
     @cached_property

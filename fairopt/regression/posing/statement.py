@@ -77,6 +77,7 @@ class Statement:
             n_terms=data.n_groups if self.mixture.worst or self.cap is not None else 1,
             n_coefficients=n_slopes + self.references.intercept,
             n_targets=math.prod(allowed.shape[1:]),
+            n_features=data.n_features,
             is_sparse=data.schema.sparse,
             elsewhere=data.rows.elsewhere,
             has_cap=self.cap is not None,

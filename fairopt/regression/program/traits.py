@@ -18,6 +18,8 @@ class Traits:
     #: The unknowns for one target, or a limit on them.
     n_coefficients: int
     n_targets: int = 1
+    #: The data's columns, or 0 for a program that is whitened already.
+    n_features: int = 0
     is_sparse: bool = False
     #: Why the rows cannot be brought together, or None if they are in memory.
     elsewhere: str | None = None

@@ -8,14 +8,17 @@ from functools import partial
 from typing import Any
 
 from fairopt.core.search import Search
+from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
-from fairopt.errors import SolverError
+from fairopt.errors import InputError, SolverError
 from fairopt.regression.program.program import Program
+from fairopt.regression.program.scaling import MAX_RESTRICTED
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.solvers.conic import form_obstacle, solve_form
 from fairopt.regression.solvers.cutting_plane import cutting_plane
 from fairopt.regression.solvers.interior_point import interior_point, interior_point_obstacle
 from fairopt.regression.solvers.newton import newton, newton_obstacle
+from fairopt.regression.wide.solvers import MAX_FACTORED, wide_obstacle
 
 #: Cutting planes take many cheap passes, and more with more unknowns. The interior-point method
 #: takes few dear ones. It wins with fewer rows than unknowns squared, within these sizes.
@@ -27,6 +30,12 @@ QUICK_CONIC = 100_000
 RESTRICTED_CUTS_MAX_SIZE = 30
 #: Beyond this many unknowns, cutting planes are no use as a second try.
 SECOND_CUTS_MAX_SIZE = 100
+#: A lasso is solved without whitening from this many features on, and a ridge alone from WIDE on.
+WORKING_SET_MIN_FEATURES = 200
+#: With a ridge alone and no more rows than this, whitening the rows' span is quick.
+ROW_SPACE_MAX_ROWS = 1000
+#: Whitening decomposes a matrix of this side at most, which takes many minutes.
+MAX_WHITENED = 10_000
 
 _NATIVE: dict[str, Callable[[Program, Search], Any]] = {
     "newton": newton,
@@ -40,6 +49,9 @@ def ranking(traits: Traits) -> list[str]:
 
     Interior-point methods and cutting planes stall on different problems.
     """
+    if wide := wide_choice(traits):
+        can_whiten = not (size_obstacle(traits) or newton_obstacle(traits))
+        return [wide, "newton"] if can_whiten else [wide]
     first = _fastest(traits)
     others = []
     if first == "interior-point" or traits.has_constraints or traits.size <= SECOND_CUTS_MAX_SIZE:
@@ -49,6 +61,49 @@ def ranking(traits: Traits) -> list[str]:
     if _conic_is_quick(traits):
         others.append("conic")
     return [first, *(name for name in others if name != first)]
+
+
+def wide_choice(traits: Traits) -> str | None:
+    """The solver without whitening that beats all those with it, if there is one."""
+    if wide_obstacle(traits):
+        return None
+    d, must = traits.n_features, size_obstacle(traits) is not None
+    if traits.has_lasso:
+        return "working-set" if must or d >= WORKING_SET_MIN_FEATURES else None
+    if d < WIDE:
+        return "working-set" if must else None
+    if not traits.is_sparse and d < min(traits.n_rows, MAX_FACTORED):
+        return "working-set"
+    if must or traits.is_sparse or traits.n_rows > ROW_SPACE_MAX_ROWS:
+        return "conjugate-gradient"
+    return None
+
+
+def size_obstacle(traits: Traits) -> str | None:
+    """Why the problem is too large to whiten, or None if it is not."""
+    # A ridge alone keeps the slopes in the span of the rows.
+    has_limits = traits.has_lasso or traits.has_box or traits.has_constraints
+    needs_square = has_limits or (traits.has_ridge and traits.n_rows >= traits.n_features)
+    if needs_square and (count := traits.n_features * traits.n_targets) > MAX_RESTRICTED:
+        return (
+            f"there are {count:,} restricted coefficients, and the limit for whitening them "
+            f"is {MAX_RESTRICTED:,}"
+        )
+    if min(traits.n_features, traits.n_rows) > MAX_WHITENED:
+        return (
+            f"there are {traits.n_features:,} columns, and the limit for whitening them "
+            f"is {MAX_WHITENED:,}"
+        )
+    return None
+
+
+def check_solvable(traits: Traits) -> None:
+    """Refuse a problem that is too large for every solver, before any work is done on it."""
+    if (too_large := size_obstacle(traits)) and (unsuited := wide_obstacle(traits)):
+        raise InputError(
+            f"The problem is too large: {too_large}. A solver for wide data has no such limit, "
+            f"but {unsuited}. Change that, or use fewer columns."
+        )
 
 
 def solve_subproblem(

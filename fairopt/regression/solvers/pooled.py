@@ -11,7 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from fairopt.core.losses import Loss
 from fairopt.core.search import Search
+from fairopt.data.types import Array
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.program.traits import Traits
@@ -31,13 +33,8 @@ def pooled(program: Program, search: Search, *, weighted: bool = True) -> None:
 
     Without `weighted` the rows count equally, which is the fit that other tools make.
     """
-    terms, loss = program.terms, program.loss
-    scales = terms.matrix.data[terms.matrix.indptr[: len(terms)]]
-    weights = np.ones(len(terms)) if weighted else (scales.min() / scales) ** loss.power
-    weights /= weights.sum()
-    mean = terms.mean(weights, loss.power)
-    if not weighted and (loss.power == np.inf or not loss.splits):
-        mean = _all_rows(terms, float(scales.min()), loss.splits)
+    loss = program.loss
+    weights, mean = mean_term(program.terms, loss, weighted)
 
     # The offset moves no minimiser, and without it the tolerance is relative to a positive loss.
     stacked = replace(program, terms=replace(mean, offsets=np.zeros(1)), floor=0.0)
@@ -49,6 +46,16 @@ def pooled(program: Program, search: Search, *, weighted: bool = True) -> None:
     search.iterations, search.limited = inner.iterations, inner.limited
     if weighted or loss.splits:  # a user's norm of all rows may be above every group's
         search.prove(inner.bound - mean.offsets[0], weights)
+
+
+def mean_term(terms: Terms, loss: Loss, weighted: bool) -> tuple[Array, Terms]:
+    """The terms' weights, and the one term that the pooled fit minimises."""
+    scales = terms.matrix.data[terms.matrix.indptr[: len(terms)]]
+    weights = np.ones(len(terms)) if weighted else (scales.min() / scales) ** loss.power
+    weights /= weights.sum()
+    if not weighted and (loss.power == np.inf or not loss.splits):
+        return weights, _all_rows(terms, float(scales.min()), loss.splits)
+    return weights, terms.mean(weights, loss.power)
 
 
 def _all_rows(terms: Terms, scale: float, splits: bool) -> Terms:
