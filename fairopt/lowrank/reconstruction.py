@@ -93,14 +93,14 @@ class Reconstruction(Problem[C]):
         """The problem as its solvers see it."""
 
     def _group_loss(self, own_best: Callable[[], Array]) -> GroupLoss:
-        return group_loss(
-            self.objective,
-            self.data.labels,
-            self.sizes,
-            self._error_noise,
-            own_best,
-            empty=lambda: (self._column_lengths**2).sum(axis=1),
-        )
+        empty = (self._column_lengths**2).sum(axis=1)  # the error with nothing kept
+        noise = self._error_noise
+        if self.objective == "regret":
+            # A residual's length is known to EPS times that of the rows. Squaring it makes that an
+            # error of first order, which is all that is left when two such squares cancel.
+            noise = noise + 2 * EPS * np.sqrt(empty) * np.sqrt(own_best())
+        labels = self.data.labels
+        return group_loss(self.objective, labels, self.sizes, noise, own_best, lambda: empty)
 
     def _within_limits(self, search: Search) -> Self:
         """This problem, or a provisional one if the search's time runs out on the own bests.

@@ -132,3 +132,14 @@ def test_columns(seed):
     optimum = min(value_of([*columns]) for columns in itertools.combinations(range(d), k))
     assert_honest(solutions, true_values, optimum, rounding)
     assert solutions[0].status == "optimal"
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("seed", range(10))
+def test_a_lone_group_has_no_regret_however_unequal_its_axes(seed, turned):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(16, 4)) * [10, 4e3, 10.0 ** -rng.integers(3, 6), 2e3]
+    if turned:
+        X = X @ np.linalg.qr(rng.normal(size=(4, 4))).Q
+    solution = fo.FairLowRank(fo.GroupedData(X, groups=np.zeros(16)), 3, "regret").solve()
+    assert (solution.value, solution.status) == (0, "optimal")
