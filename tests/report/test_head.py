@@ -24,6 +24,12 @@ def reports(data, **options):
     return comparison, fo.audit(data, np.zeros(data.n_rows), cv=0)
 
 
+def test_groups_that_are_split_by_class_say_so():
+    data = fo.read(table().assign(pay=[0, 1] * 50), "pay", "team")
+    comparison = fo.compare(fo.FairRegression(data, "logistic", by_class=True))
+    assert "Groups: 4, by team and class." in comparison.head.line
+
+
 def test_the_head_names_the_file_the_columns_the_rows_and_the_penalty(tmp_path):
     table(2, 5).to_csv(tmp_path / "pay.csv", index=False)
     data = fo.read(tmp_path / "pay.csv", "pay", ["team", "x:0"], missing="drop")

@@ -24,6 +24,8 @@ from fairopt.regression.problem import FairRegression
 ROWS_FOR_CONSTANT = 20_000
 #: Beyond this width an unpenalised fit costs far more than the penalised one that it checks.
 MAX_UNPENALISED_FEATURES = 2000
+#: Sparse rows make the penalised fit far cheaper, but not the factorisation.
+MAX_UNPENALISED_SPARSE_FEATURES = 500
 
 
 class PenaltyEffect(NamedTuple):
@@ -105,7 +107,9 @@ def is_penalised(problem: Problem[Any]) -> bool:
 
 def needs_its_penalty(problem: Problem[Any]) -> bool:
     """Whether the problem is too wide for fits without its penalty, which factorise the columns."""
-    return is_penalised(problem) and problem.data.n_features > MAX_UNPENALISED_FEATURES
+    data = problem.data
+    widest = MAX_UNPENALISED_SPARSE_FEATURES if data.schema.sparse else MAX_UNPENALISED_FEATURES
+    return is_penalised(problem) and data.n_features > widest
 
 
 def can_drop_penalty(problem: Problem[Any]) -> bool:

@@ -41,6 +41,10 @@ OWN_BESTS_ARE_OLD = (
     "A group's own best is that on the training rows, which flatters a small group. Such a "
     "group then tends to look worse on new rows, under every fit."
 )
+PENALTY_UNCHECKED = (
+    "The ordinary fit shares the penalty. Whether the penalty itself helps was not checked, since "
+    "a fit without it would be slow or is not determined by these rows."
+)
 SAME_ROWS = (
     "The test set has the group sizes and column means of the training rows, so it seems to be "
     "those rows again. Its figures then say nothing of new rows."
@@ -65,7 +69,7 @@ class Comparison(Printed):
         Each group's number of rows, or total weight, by label.
     own_best : dict
         The least loss that each group could reach alone, by label. NaN if it is unknown, as for a
-        penalised fit with more than 2,000 features.
+        very wide penalised fit.
     guarantee : float or None
         The most that `factor` could be.
     held_out : HeldOut or None
@@ -146,6 +150,10 @@ class Comparison(Printed):
         return "the ordinary fit without a penalty"
 
     @property
+    def _penalty_is_unchecked(self) -> bool:
+        return bool(describe.penalty_text(self.fair)) and self.baselines.worst is None
+
+    @property
     def _knows_own_bests(self) -> bool:
         return not all(map(math.isnan, self.own_best.values()))
 
@@ -155,6 +163,9 @@ class Comparison(Printed):
         if self.test_is_training:
             return [SAME_ROWS]
         verdict = self.held_out.reading()
+        if self.held_out.rmse is not None and self.fair.objective == "mean":
+            before, after = (figure(float(each.max())) for each in self.held_out.rmse.values())
+            verdict += f" The worst RMSE, in the target's units, goes from {before} to {after}."
         if describe.penalty_text(self.fair):
             verdict += " Both fits are penalised."
         if self.can_tune and self.held_out.verdict in ("worse", "unconfirmed"):
@@ -270,6 +281,7 @@ class Comparison(Printed):
             self._gain_and_price(),
             who_is_affected(self.sizes, columns["ordinary"], columns["fair"]),
             *alarms.against_unpenalised(self.baselines, self._unpenalised_name),
+            *([PENALTY_UNCHECKED] if self._penalty_is_unchecked else []),
             self._key(),
             *(self.rates.parts("on the training rows") if self.rates else []),
         ]

@@ -37,6 +37,8 @@ def test_the_sentences_quote_the_right_figures():
         before, after = (max(e[groups == g].mean() for g in ("few", "many")) for e in errors)
         worst = f"loss goes from {before:.5g} to {after:.5g}, a gain of {1 - after / before:.1%}"
         assert f"{opening} the worst group's {worst}" in str(comparison)
+        rmse = f"units, goes from {before**0.5:.5g} to {after**0.5:.5g}."
+        assert (rmse in comparison.notes[0]) == opening.startswith("On new")
         before, after = (each.mean() for each in errors)
         price = f"from {before:.5g} to {after:.5g}, a price of {after / before - 1:.1%}"
         assert price in str(comparison)
