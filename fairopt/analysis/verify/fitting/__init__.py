@@ -9,16 +9,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from fairopt.analysis.verify.fitting.convex import cvxpy_step
+from fairopt.analysis.verify.fitting.lasso import lasso_step
 from fairopt.analysis.verify.fitting.newton import newton_step
 from fairopt.analysis.verify.fitting.problem import WeightedFit
 from fairopt.analysis.verify.result import CannotCheck
 from fairopt.analysis.verify.tolerances import OPTIMUM_TOL, SOLVER_TOL
 from fairopt.data.types import Array
 
+WIDE_LASSO = 300  # features, beyond which a lasso is left to coordinate descent
 NEWTON_STEPS = 60  # separable classes gain only a factor of e with each
 HALVINGS = 60  # of a step, until it helps
-CVXPY_ROUNDS = 8
-KEPT_ROWS, KEPT_ROWS_A_COLUMN = 1000, 10  # the rows left unmerged at first; each round doubles them
+CVXPY_ROUNDS = 9
+KEPT_ROWS, KEPT_ROWS_A_COLUMN = 500, 2  # the rows left unmerged at first; each round doubles them
 THINNING = 4  # a long table's sample has one row in this many
 SETTLED = 0.1  # the share of the tolerance that the two ends may be apart
 
@@ -49,11 +51,14 @@ def minimum(fit: WeightedFit, start: Array) -> Minimum:
 
 
 def _by_newton(fit: WeightedFit, best: Minimum) -> Minimum:
+    is_wide_lasso = fit.rules.lasso and not fit.rules.bounded and fit.X.shape[1] > WIDE_LASSO
+    # Coordinate descent stalls on rows with no curvature, which a loss with straight parts has.
+    step = lasso_step if is_wide_lasso and not fit.loss.has_atom else newton_step
     for _ in range(NEWTON_STEPS):
         if best.settled:
             break
         before = best.upper
-        best = _moved(fit, best, *newton_step(fit, best.model, best.upper))
+        best = _moved(fit, best, *step(fit, best.model, best.upper))
         if best.upper == before:
             break
     return best

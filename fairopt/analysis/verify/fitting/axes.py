@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fairopt.analysis.verify.fitting.problem import WeightedFit
-from fairopt.analysis.verify.rows import check_size, dense
+from fairopt.analysis.verify.result import CannotCheck
+from fairopt.analysis.verify.rows import dense
 from fairopt.data.types import EPS, Array
 
 #: A combination of columns that is this small beside their entries is rounding error. Fitting it
@@ -20,7 +21,8 @@ from fairopt.data.types import EPS, Array
 NULL_DIRECTION = 20 * EPS
 #: With more features than this, a lasso or bounds stay sparse only if columns are merely rescaled.
 MOST_FEATURES_TO_MIX = 150
-SQUARE_ARRAYS = 10  # that a singular value decomposition holds at once
+#: A singular value decomposition holds ten square arrays at once. At this width they take 2 GB.
+MOST_FEATURES = 5000
 
 
 class Axes(NamedTuple):
@@ -33,6 +35,8 @@ class Axes(NamedTuple):
 
 def axes_for(fit: WeightedFit, w: Array, value: float) -> Axes:
     """Variables in which, under row weights w, a unit step changes the objective by about value."""
+    if (n_features := fit.X.shape[1]) > MOST_FEATURES:
+        raise CannotCheck(f"it would take a matrix of {n_features:,} features by as many")
     X, rules = dense(fit.X), fit.rules
     share = w / w.sum()
     unit = fit.loss.residual_for(value / fit.loss.size(fit.w))
@@ -68,7 +72,6 @@ def _reach(fit: WeightedFit, value: float) -> Array:
 
 def _uncorrelated(A: Array, stiffness: Array, grain: Array) -> tuple[Array, Array]:
     """Mixtures of columns that make [A; stiffness] orthonormal, and which of them are not null."""
-    check_size(A.shape[1], SQUARE_ARRAYS * A.shape[1])
     stacked = np.vstack([np.linalg.qr(A, mode="r"), np.diag(stiffness)])
     norms = np.linalg.norm(stacked, axis=0)
     is_constant = norms <= grain

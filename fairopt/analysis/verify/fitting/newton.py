@@ -16,10 +16,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from fairopt.analysis.verify.fitting import convex
 from fairopt.analysis.verify.fitting.axes import axes_for
 from fairopt.analysis.verify.fitting.problem import WeightedFit, predictions
+from fairopt.analysis.verify.rows import check_size
 from fairopt.analysis.verify.tolerances import SOLVER_TOL
 from fairopt.data.types import Array
 
-LEAST_CURVATURE = 1e-14  # in place of zero, so that every row stays in the equations
 MOST_FEATURES_TO_FACTOR = 1000  # beyond this, a ridge fit is left to conjugate gradients
 
 
@@ -44,17 +44,15 @@ def newton_step(fit: WeightedFit, model: Array, value: float) -> tuple[Array, fl
     """The step from a model of this value, and a lower bound on the minimum."""
     loss, y, w = fit.loss, fit.y, fit.w
     f = predictions(fit.X, model)
-    slope = loss.slope(y, f)
-    curvature = np.maximum(loss.curvature(y, f), LEAST_CURVATURE)
+    slope, curvature = fit.derivatives(f)
     solve = _by_linear_algebra if fit.rules.smooth else _by_cvxpy
     if fit.rules.smooth and fit.rules.ridge and fit.X.shape[1] > MOST_FEATURES_TO_FACTOR:
         solve = _by_conjugate_gradients
     step = solve(fit, Quadratic(model, value, w[:, None] * slope, w * curvature))
 
     slope = slope + curvature[:, None] * step.predictions
-    excess = w @ loss.excess(y, slope).sum(axis=1)
-    if excess * loss.residual_for(value / w.sum()) > SOLVER_TOL * value:
-        return step.model, -np.inf  # the loss has no tangents with such slopes
+    if not fit.has_tangents(slope, value):
+        return step.model, -np.inf
     tangents = w @ loss.tangent(y, f + step.predictions, slope).sum(axis=1)
     return step.model, tangents + fit.rules.penalty(model + step.model) - step.shortfall
 
@@ -71,6 +69,7 @@ def _by_linear_algebra(fit: WeightedFit, at: Quadratic) -> Step:
 def _by_cvxpy(fit: WeightedFit, at: Quadratic) -> Step:
     axes = axes_for(fit, at.curvature, at.value)
     Z = axes.unit * axes.Z
+    check_size(min(Z.shape), Z.shape[1], convex.MOST_NUMBERS)
     root = np.linalg.qr(np.sqrt(at.curvature / at.value)[:, None] * Z, mode="r")
 
     def loss(cp: Any, z: Any) -> Any:

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.analysis.verify.tolerances import ROUNDING
+from fairopt.analysis.verify.tolerances import ROUNDING, SOLVER_TOL
 from fairopt.data.types import Array, Matrix
+
+LEAST_CURVATURE = 1e-14  # in place of zero, so that every row stays in Newton's equations
 
 
 class Rules(NamedTuple):
@@ -27,9 +29,14 @@ class Rules(NamedTuple):
     high: Any = np.inf
 
     @property
+    def bounded(self) -> bool:
+        """Whether any coefficient has a bound."""
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+    @property
     def smooth(self) -> bool:
         """Whether there is no lasso and no bound, so that linear algebra suffices."""
-        return not (self.lasso or np.isfinite(self.low).any() or np.isfinite(self.high).any())
+        return not (self.lasso or self.bounded)
 
     def penalty(self, model: Array) -> float:
         """The ridge and lasso terms."""
@@ -70,3 +77,13 @@ class WeightedFit:
         """The rounding error of `value`."""
         f = predictions(self.X, model)
         return self.loss.error(self.y, f, self.w, blur(self.X, self.y, model))
+
+    def derivatives(self, f: Array) -> tuple[Array, Array]:
+        """Each row's slope and curvature at the predictions f."""
+        curvature = np.maximum(self.loss.curvature(self.y, f), LEAST_CURVATURE)
+        return self.loss.slope(self.y, f), curvature
+
+    def has_tangents(self, slope: Array, value: float) -> bool:
+        """Whether the loss has tangents with these slopes, but for a negligible part of `value`."""
+        excess = self.w @ self.loss.excess(self.y, slope).sum(axis=1)
+        return bool(excess * self.loss.residual_for(value / self.w.sum()) <= SOLVER_TOL * value)
