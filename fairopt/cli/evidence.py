@@ -27,7 +27,7 @@ from fairopt.cli.options import examples
 @option(
     "--loss",
     metavar="NAME",
-    help=f"squared (default), logistic (default for a yes/no target), {options.LOSS_NAMES}.",
+    help=f"squared (default), logistic (default for a target of two words), {options.LOSS_NAMES}.",
 )
 @options.by_class
 @options.intercept
@@ -81,8 +81,8 @@ def audit(
 def verify(model: str, file: str, as_json: bool, **roles: Any) -> int:
     """Check a saved model's certificate on its training table, without fairopt's solvers.
 
-    The model records how its table was read. Name the columns only if it does not: it was fitted on
-    arrays, or saved by version 0.1.0.
+    FILE may also be the problem file that was solved. The model records how its table was read.
+    Name the columns only if it does not: it was fitted on arrays, or saved by version 0.1.0.
 
     The exit code is 4 if a claim is wrong. It is 0 otherwise, also where the verdict says that a
     part could not be checked.

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from fairopt.columns.problem import FairColumnSelection
 from fairopt.core.checks import check_version, number
 from fairopt.core.losses import parse_loss
 from fairopt.core.problem import Problem, automatic_solver
+from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError
 from fairopt.files.problem_data import read_data
 from fairopt.files.sections import as_section, call_with, checked_keys, choose
@@ -45,25 +48,43 @@ def load_problem(path: str | os.PathLike[str]) -> Problem[Any]:
         is the value that the file records, if any. With ``blend = "auto"``, its `solve` stands
         for `tune`.
     """
+    with _opened(path) as document:
+        return _build(document, Path(path).parent)
+
+
+def load_problem_data(path: str | os.PathLike[str]) -> GroupedData:
+    """The data of a problem file, with no problem built on them."""
+    with _opened(path) as document:
+        return _data(document, Path(path).parent)
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+    """The file's sections. An error that is raised while they are in use names the file."""
     text = read_text(Path(path)).replace("\r\n", "\n").replace("\r", "\n")
     try:
         with spelling_options("problem file"):
-            return _build(tomllib.loads(text), Path(path).parent)
+            document = tomllib.loads(text)
+            check_version(document.get("version", VERSION), VERSION)
+            yield checked_keys(document, "the file", REQUIRED_KEYS + OPTIONAL_KEYS, REQUIRED_KEYS)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     except (InputError, OverflowError) as error:
         raise InputError(f"{path}: {error}") from None
 
 
+def _data(document: dict[str, Any], folder: Path) -> GroupedData:
+    loss = as_section(document["problem"], "[problem]").get("loss", "squared")
+    return read_data(document["data"], folder, parse_loss(loss))
+
+
 def _build(document: dict[str, Any], folder: Path) -> Problem[Any]:
-    check_version(document.get("version", VERSION), VERSION)
-    checked_keys(document, "the file", REQUIRED_KEYS + OPTIONAL_KEYS, REQUIRED_KEYS)
     arguments = as_section(document["problem"], "[problem]")
     problem_class = choose("kind in [problem]:", arguments.pop("kind", None), PROBLEMS)
     if arguments.get("blend") == "auto" and problem_class.kind in TUNED:
         problem_class = TUNED[problem_class.kind]
         del arguments["blend"]
-    data = read_data(document["data"], folder, parse_loss(arguments.get("loss", "squared")))
+    data = _data(document, folder)
     problem: Problem[Any] = call_with(problem_class, "[problem]", arguments, data)
     problem.settings = _solver_settings(document.get("solver", {}), problem)
     if "optimum" in document:

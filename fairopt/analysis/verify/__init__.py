@@ -6,6 +6,7 @@ To review the check, read `claims` and `bound` for the argument, then `regressio
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,9 +16,11 @@ from fairopt.analysis.verify.reconstruction import Reconstruction
 from fairopt.analysis.verify.regression import Regression
 from fairopt.analysis.verify.result import CannotCheck, Check, Verification as Verification
 from fairopt.analysis.verify.rows import OtherData
+from fairopt.analysis.verify.table import records_its_table, training_rows
 from fairopt.core.problem import Problem
 from fairopt.core.search import DEFAULT_TOL
 from fairopt.core.solution import Solution
+from fairopt.data.frames import column_names
 from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError
 
@@ -33,10 +36,10 @@ USUAL_SETTINGS = {
     "overlapping": False,
     "tol": DEFAULT_TOL,
 }
-LONG_SETTINGS = ("bounds", "constraints", "mixture", "include", "exclude")
+LONG_SETTINGS = ("bounds", "constraints", "include", "exclude")
 
 
-def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verification:
+def verify(solution: Any, data: Any, *, loss: Any = None) -> Verification:
     """Check a solution's certificate on its training data, by independent means.
 
     The losses and the value are recomputed from the model. The lower bound is recomputed from the
@@ -48,8 +51,9 @@ def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verificatio
     ----------
     solution : Solution
         Fresh or loaded. A fitted estimator stands for its ``solution_``.
-    data : GroupedData
-        The training rows, in any order. Features and groups are matched by name.
+    data : GroupedData, data frame or path
+        The training rows, in any order. Features and groups are matched by name. If the solution's
+        data came from `read`, a raw table is read as they were.
     loss : Loss or Norm, optional
         The user's own loss, for a solution that was loaded. A file cannot hold one.
 
@@ -69,12 +73,13 @@ def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verificatio
     solution = getattr(solution, "solution_", solution)
     if not isinstance(solution, Solution):
         raise InputError(f"verify takes a solution and then data; got {type(solution).__name__}.")
-    if not isinstance(data, GroupedData):
+    if not (isinstance(data, GroupedData) or (records_its_table(solution) and _is_raw(data))):
         hint = " Pass its data." if isinstance(data, Problem) else " Make one with fairopt.read."
         raise InputError(f"data must be a GroupedData, not {type(data).__name__}.{hint}")
     checks: list[Check] = []
     try:
-        for check in _checks(solution, data, loss):
+        rows = data if isinstance(data, GroupedData) else training_rows(solution, data)
+        for check in _checks(solution, rows, loss):
             checks.append(check)
     except OtherData as difference:
         checks.append(Check("data", False, str(difference)))
@@ -84,9 +89,13 @@ def verify(solution: Any, data: GroupedData, *, loss: Any = None) -> Verificatio
     return Verification(_describe(solution), tuple(checks))
 
 
-def other_data(solution: Solution, cause: Exception) -> Verification:
+def other_data(solution: Solution, cause: OtherData) -> Verification:
     """The verdict on a table that cannot even be read as the solution's training table was."""
-    return Verification(_describe(solution), (Check("data", False, str(cause).rstrip(".")),))
+    return Verification(_describe(solution), (Check("data", False, str(cause)),))
+
+
+def _is_raw(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike) or column_names(data) is not None
 
 
 def _checks(solution: Any, data: GroupedData, loss: Any) -> Iterator[Check]:
@@ -120,8 +129,12 @@ def _describe(solution: Any) -> str:
     else:
         model = f"rank {solution.rank}"
     stated = USUAL_SETTINGS | (solution.definition or {})
+    if is_mixture := "mixture" in stated:  # its weights stand in place of a blend
+        stated["blend"] = USUAL_SETTINGS["blend"]
     unusual = [
         f"{name}={stated[name]}" for name, usual in USUAL_SETTINGS.items() if stated[name] != usual
     ]
     present = [f"with {name}" for name in LONG_SETTINGS if stated.get(name)]
+    if is_mixture:
+        present.append("a weighted mean of the groups' losses in place of the worst")
     return ", ".join([model, f"objective {solution.objective}", *unusual, *present])
