@@ -72,3 +72,16 @@ def test_an_option_that_the_solver_lacks_is_named(tmp_path):
     (tmp_path / "problem.toml").write_text(MIDPOINT + "[solver]\neps = 1\n")
     with small_groups(), pytest.raises(fo.InputError, match=r"Unknown key in \[solver\]"):
         fo.load_problem(tmp_path / "problem.toml")
+
+
+def test_a_file_can_impute_and_tune(tmp_path):
+    gaps = Path(__file__).parents[1] / "saved" / "gaps.csv"
+    (tmp_path / "problem.toml").write_text(
+        f"version = 1\n[data]\nfile = '{gaps}'\ntarget = 'debt'\ngroups = ['region']\n"
+        "missing = 'impute'\n[problem]\nkind = 'regression'\nblend = 'auto'\n[solver]\nseed = 3\n"
+    )
+    solution = fo.load_problem(tmp_path / "problem.toml").solve()
+    data = fo.read(gaps, target="debt", groups=["region"], missing="impute")
+    expected = fo.tune(fo.FairRegression(data), seed=3)
+    assert solution.info["tuning"] == expected.info["tuning"]
+    assert solution.coef == pytest.approx(expected.coef)
