@@ -32,6 +32,8 @@ def solve(path: str, **settings: Any) -> int:
     with working("reading"):
         problem = load_problem(path)
         if request.blend is not None:
+            if problem.kind == "columns":
+                raise InputError("A choice of columns has no blend, so leave out --blend.")
             problem = problem.replace(blend=request.fixed_blend.get("blend", 1.0))
     return answer(problem, request)
 

@@ -79,3 +79,25 @@ def test_a_name_too_long_for_the_file_system(cli, tmp_path):
     assert "too long" in cli(*REGRESS, "--save", name, code=2).err
     assert "too long" in cli("regress", name, *REGRESS[2:], code=2).err
     assert "too long" in cli("solve", name, code=2).err
+
+
+def test_a_table_with_no_header(cli, tmp_path):
+    table, model = tmp_path / "bare.csv", tmp_path / "model.json"
+    table.write_text(RENTS.read_text().partition("\n")[2])
+    roles = ["--header-row=0", "--target=5", "--group=1"]
+    result = cli("regress", table, *roles, "--json", "--save", model).json
+    assert result["group_losses"] == cli(*REGRESS, "--json").json["group_losses"]
+    assert len(cli("predict", model, table, "--header-row=0").out.splitlines()) == 1 + 48
+    assert cli("verify", model, table, "--json").json["holds"] is True
+
+
+def test_a_long_file_shows_each_pass(cli, monkeypatch):
+    lines = []
+    monkeypatch.setattr("fairopt.encoding.loading.STREAM_FROM", 0)
+    monkeypatch.setattr("fairopt.encoding.loading.KEEP_UP_TO", 0)
+    monkeypatch.setattr(
+        "rich.progress.Progress.update", lambda *_, description, **__: lines.append(description)
+    )
+    cli(*REGRESS, "--loss=huber:50", "--json")
+    assert "reading: 48 rows" in lines
+    assert any(line.startswith("solving") and "(part 1" in line for line in lines)
