@@ -185,7 +185,7 @@ def _coefficient_grids(solution: Any) -> list[Grid]:
     if len(intercept) > 1:
         headers = setting(solution, "targets") or [f"target {j + 1}" for j in range(len(intercept))]
     names = ["(intercept)", *_feature_names(solution, len(solution.coef))]
-    is_zero = ~table.any(axis=1)
+    is_zero = np.count_nonzero(table, axis=1) == 0
     is_zero[0] = False
     if is_zero.sum() > MOST_ZEROS_LISTED:
         names = [name for name, zero in zip(names, is_zero, strict=True) if not zero]
