@@ -125,6 +125,13 @@ def select_columns(table: Any, names: Sequence[str] | None, what: str = "X") -> 
     return table.select([given[position] for position in positions])
 
 
+def shallow_copy(table: Any) -> Any:
+    """A table that shares its cells, but keeps its rows and columns if the original's change."""
+    if offers(table, "iloc"):
+        return table.copy(deep=False)
+    return table.clone() if offers(table, "clone") else table  # a pyarrow table cannot change
+
+
 def by_feature(
     values: Any, names: Sequence[str] | None, what: str, *, axis: int = 0, fill: Any = None
 ) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.block import Block
+from fairopt.data.frames import shallow_copy
 from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.sources.distributed import OnWorkers, require_dask
 from fairopt.data.sources.partitions import InMemory, Partitions
@@ -80,6 +81,8 @@ def load_data(
         rows = _Rows.stacked(parts.fold(lambda part: [part], _chain))
         blocks: Partitions[Block] = InMemory(rows.blocks())
         record = replace(record, kept_rows=np.flatnonzero(rows.kept), predictions=rows.predictions)
+        if file is None:
+            record = replace(record, frame=shallow_copy(source))
     else:
         blocks = parts.map(_Rows.blocks)
     data = assemble(blocks, None, roles.overlapping, encoding.names)

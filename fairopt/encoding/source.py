@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,6 +62,9 @@ class Source:
         memory.
     predictions : array or None
         The column that was named as `prediction`, in the data's rows.
+    frame : data frame or None
+        The frame that was read, whose raw columns `audit` gives to a fitted model. It shares the
+        original's cells, and is left out of pickles.
     """
 
     file: str | None
@@ -74,6 +77,11 @@ class Source:
     left_out: dict[str, str]
     kept_rows: Array | None = field(default=None, repr=False)
     predictions: Array | None = field(default=None, repr=False)
+    frame: Any = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The frame may hold columns that were left out on purpose, such as names."""
+        return self.__dict__ | {"frame": None}
 
 
 def describe_source(file: str | None, columns: Columns, roles: Roles, contents: Contents) -> Source:

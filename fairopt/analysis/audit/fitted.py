@@ -61,7 +61,7 @@ def _takes_arrays(model: Any) -> bool:
 
 def _raw_columns(model: Any, data: GroupedData) -> Any:
     """The kept rows of the frame that `read` was given, or None if the model wants features."""
-    frame = getattr(data.source, "frame", None)
+    frame = None if data.source is None else data.source.frame
     if frame is None or _takes_arrays(model):
         return None
     wanted = _known_columns(model)
