@@ -30,7 +30,13 @@ def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks
     arrays = map(unmasked, (X, *y))
     with _ONE_AT_A_TIME:
         return validate_data(
-            estimator, *arrays, accept_sparse="csr", dtype=FLOATS, reset=reset, **target_checks
+            estimator,
+            *arrays,
+            accept_sparse="csr",
+            dtype=FLOATS,
+            reset=reset,
+            ensure_all_finite=not reset,  # a fit's own pass finds a NaN, and names its place
+            **target_checks,
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,9 @@ from fairopt.data.types import Array, Matrix
 
 #: Numbers gathered at a time, so that they stay in the processor's cache.
 PIECE_SIZE = 2**16
+#: The same for all cells together, where X is stored by column. Each column is then a run of its
+#: own in memory, which must be long for the processor to fetch it ahead.
+BY_COLUMN_SIZE = 2**20
 #: Rows whose median is a cell's shift. Any typical value will do, so a few suffice.
 SHIFT_SAMPLE = 15
 
@@ -43,17 +46,11 @@ class CellRows:
         return map(gather, np.array_split(self.rows, count))
 
     def _dense_piece(self, rows: Array) -> Array:
-        X = self.block.X
-        d = X.shape[1]
-        shape = len(rows), self.block.width + 1
-        if X.flags.f_contiguous and X.dtype == np.float64:
-            # A data frame stores its values by column. Keeping that order spares a transposition.
-            piece = np.empty(shape, order="F")
-            X.T.take(rows, axis=1, out=piece[:, :d].T, mode="clip")  # "raise" would buffer `out`
-            piece[:, :d] -= self.shift[:d]
-        else:
-            piece = np.empty(shape)
-            np.subtract(self.block.features(rows), self.shift[:d], out=piece[:, :d])
+        if _is_stored_by_column(self.block):
+            return next(_pieces_by_column([self], [rows]))
+        d = self.block.X.shape[1]
+        piece = np.empty((len(rows), self.block.width + 1))
+        np.subtract(self.block.features(rows), self.shift[:d], out=piece[:, :d])
         piece[:, d:-1] = self.block.Y[rows] - self.shift[d:]
         piece[:, -1] = 1.0
         if self.block.weights is not None:
@@ -74,3 +71,46 @@ def piece_count(block: Block, n_rows: float, least_height: int = 1) -> int:
     """The number of pieces in which to read so many rows."""
     height = max(PIECE_SIZE // block.row_size, least_height)
     return max(1, math.ceil(n_rows / height))
+
+
+def pieces_in_turn(cells: Sequence[CellRows], least_height: int) -> Iterator[tuple[int, Matrix]]:
+    """All pieces of some cells of one block, each with its cell's position in `cells`.
+
+    The cells take turns, a piece each. Where their rows are mixed, the pieces of one turn come
+    from one stretch of memory, which is thus fetched once and not once for each cell.
+    """
+    block = cells[0].block
+    n_rows = sum(len(cell.rows) for cell in cells)
+    turns = piece_count(block, n_rows / len(cells), least_height)
+    if _is_stored_by_column(block):
+        turns = min(turns, math.ceil(n_rows * block.width / BY_COLUMN_SIZE))
+        for parts in zip(*(np.array_split(cell.rows, turns) for cell in cells), strict=True):
+            yield from enumerate(_pieces_by_column(cells, parts))
+    else:
+        readers = [cell.pieces(turns) for cell in cells]
+        for _ in range(turns):
+            yield from enumerate(map(next, readers))
+
+
+def _is_stored_by_column(block: Block) -> bool:
+    """Whether X is laid out as in a data frame of floats."""
+    return not block.schema.sparse and block.X.flags.f_contiguous and block.X.dtype == np.float64
+
+
+def _pieces_by_column(cells: Sequence[CellRows], parts: Sequence[Array]) -> Iterator[Array]:
+    """A piece for each cell, of its rows in `parts`. Keeping X's order spares a transposition."""
+    block = cells[0].block
+    d = block.X.shape[1]
+    rows = np.concatenate(parts)
+    gathered = np.empty((len(rows), block.width + 1), order="F")
+    block.X.T.take(rows, axis=1, out=gathered[:, :d].T, mode="wrap")  # "raise" would buffer `out`
+    gathered[:, d:-1] = block.Y[rows]
+    gathered[:, -1] = 1.0
+    start = 0
+    for cell, part in zip(cells, parts, strict=True):
+        piece = gathered[start : start + len(part)]
+        start += len(part)
+        piece[:, :-1] -= cell.shift
+        if block.weights is not None:
+            piece *= np.sqrt(block.weights[part])[:, None]
+        yield piece

@@ -14,7 +14,7 @@ from fairopt.data.block import Block
 from fairopt.data.factor import factor_gram
 from fairopt.data.sizes import check_factor_size
 from fairopt.data.summary.cells import Cell, Summary, merge_by_key
-from fairopt.data.summary.rows import CellRows, piece_count
+from fairopt.data.summary.rows import CellRows, pieces_in_turn
 from fairopt.data.threads import WIDE, blas_for, parallel_map
 from fairopt.data.types import Array, Key
 
@@ -88,25 +88,17 @@ def _run_task(block: Block, task: Task) -> dict[Key, Cell]:
         return {key: _tall_cell(cells[key], gram) for key, gram in zip(cells, grams, strict=True)}
 
 
-def _piece_count(block: Block, n_rows: float) -> int:
-    """The number of pieces in which to sum a Gram matrix."""
+def _least_height(block: Block) -> int:
+    """The least rows in a piece whose Gram matrix is to be formed."""
     per_column = SPARSE_ROWS_PER_COLUMN if block.schema.sparse else DENSE_ROWS_PER_COLUMN
-    return piece_count(block, n_rows, per_column * block.width)
+    return per_column * block.width
 
 
 def _gram_matrices(block: Block, cells: list[CellRows]) -> Array:
-    """Each cell's Gram matrix.
-
-    The cells take turns, a piece each. Where their rows are mixed, the pieces of one turn come
-    from one stretch of memory, which is thus fetched once and not once for each cell.
-    """
-    turns = _piece_count(block, sum(len(cell.rows) for cell in cells) / len(cells))
-    readers = [cell.pieces(turns) for cell in cells]
+    """Each cell's Gram matrix."""
     grams = np.zeros((len(cells), block.width + 1, block.width + 1))
-    for _ in range(turns):
-        for gram, reader in zip(grams, readers, strict=True):
-            piece = next(reader)
-            gram += to_dense(piece.T @ piece)
+    for position, piece in pieces_in_turn(cells, _least_height(block)):
+        grams[position] += to_dense(piece.T @ piece)
     if not np.isfinite(grams).all():
         raise block.non_finite_error()
     return grams
@@ -133,7 +125,7 @@ def _tall_cell(cell: CellRows, gram: Array) -> Cell:
     def products(right: Array, back: bool) -> Iterator[tuple[Array, Array | None]]:
         # The centred rows are each piece's other columns, less its last one times delta.
         centring = np.vstack([right, -delta @ right])
-        for piece in cell.pieces(_piece_count(cell.block, mean.count)):
+        for _, piece in pieces_in_turn([cell], _least_height(cell.block)):
             image = piece @ centring
             if back:
                 both = piece.T @ image
