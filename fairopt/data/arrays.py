@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from fairopt.errors import InputError
 REAL_KINDS = "biuf"
 CONVERTIBLE_KINDS = "OUST"
 TEMPORAL_KINDS = "Mm"
+TEMPORAL_TYPES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 #: Numbers that are searched for a NaN at a time, which bounds the memory that it takes.
 SEARCH_SIZE = 2**20
 
@@ -29,6 +31,8 @@ def as_numbers(values: Any, what: str) -> Matrix:
 
     Missing and masked values become NaN. `what` names the values in an error.
     """
+    if _is_sparse_frame(values):
+        values = values.sparse.to_coo()
     if sparse.issparse(values):
         if values.dtype.kind not in REAL_KINDS:
             raise InputError(f"{what} must hold real numbers, not {values.dtype}.")
@@ -48,6 +52,14 @@ def as_numbers(values: Any, what: str) -> Matrix:
         return array.astype(np.float64)
     except (TypeError, ValueError):
         raise _not_a_number(array, what, column_names(values)) from None
+
+
+def _is_sparse_frame(values: Any) -> bool:
+    """Whether each column of a pandas frame is sparse, and leaves out zeros."""
+    if not offers(values, "iloc") or values.ndim != 2 or not len(values.columns):
+        return False
+    fills = [getattr(dtype, "fill_value", None) for dtype in set(values.dtypes)]
+    return all(isinstance(fill, int | float | np.number) and fill == 0 for fill in fills)
 
 
 def _as_array(values: Any, what: str) -> Array:
@@ -91,7 +103,11 @@ def _refuse_date_columns(table: Any, what: str) -> None:
 
         temporal = [pyarrow.types.is_temporal(kind) for kind in table.schema.types]
     else:
-        temporal = [_is_temporal(dtype) for dtype in getattr(table, "dtypes", ())]
+        dtypes = list(getattr(table, "dtypes", ()))
+        temporal = [_is_temporal(dtype) for dtype in dtypes]
+        if offers(table, "iloc"):
+            for position in (i for i, dtype in enumerate(dtypes) if str(dtype) == "object"):
+                temporal[position] = _holds_dates(table.iloc[:, position].to_numpy())
     if any(temporal):
         name = names[temporal.index(True)]
         raise InputError(f"{what} has dates or times in column {name!r}. Make them numbers.")
@@ -103,13 +119,19 @@ def _is_temporal(dtype: Any) -> bool:
         return bool(dtype.is_temporal())
     if offers(dtype, "ordered") and dtype.categories is not None:
         dtype = dtype.categories.dtype
-    return getattr(dtype, "kind", "O") in TEMPORAL_KINDS
+    is_period = offers(dtype, "freq")
+    return is_period or getattr(dtype, "kind", "O") in TEMPORAL_KINDS
+
+
+def _holds_dates(array: Array) -> bool:
+    """Whether an array holds dates or durations, perhaps among other objects."""
+    types = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
+    return any(issubclass(kind, TEMPORAL_TYPES) for kind in types)
 
 
 def _refuse_date_values(array: Array, what: str) -> None:
     """NumPy turns its own dates into numbers without a word, even among other objects."""
-    types = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
-    if types & {np.datetime64, np.timedelta64}:
+    if _holds_dates(array):
         raise InputError(f"{what} must hold real numbers, not dates or times. Make them numbers.")
 
 

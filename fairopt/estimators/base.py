@@ -18,7 +18,7 @@ from fairopt.data.grouped import GroupedData, assemble, check_labels
 from fairopt.data.sources.lazy import computed_together
 from fairopt.data.sources.partitions import InMemory
 from fairopt.data.types import Matrix
-from fairopt.errors import warn
+from fairopt.errors import InputError, listing, warn
 from fairopt.estimators.state import packed, unpacked
 from fairopt.estimators.validation import checked_arrays
 
@@ -65,14 +65,18 @@ class FairEstimator(BaseEstimator):
         """
         with self._unchanged_on_failure():
             block = self._block(X, y, sensitive_features, sample_weight, reset=True)
-            data = assemble(InMemory([block]), None, self.overlapping, self._feature_names)
+            data = assemble(InMemory([block]), None, self.overlapping)
             self._fit_data(data)
         return self
 
     def _fit_data(self, data: GroupedData) -> None:
         """Solve, and set the fitted attributes."""
         if data.schema.labelled is False:
-            warn("No sensitive_features were given, so all rows form one group: the ordinary fit.")
+            by_class = getattr(self, "by_class", False)
+            groups = (
+                "each class is a group" if by_class else "all rows form one group: the ordinary fit"
+            )
+            warn(f"No sensitive_features were given, so {groups}.")
         check_labels(data)
         self.solution_ = self._find_solution(data)
         self._publish(data)
@@ -96,8 +100,19 @@ class FairEstimator(BaseEstimator):
             seed = int(seed.randint(SEED_LIMIT))
         elif isinstance(seed, np.random.Generator):
             seed = int(seed.integers(SEED_LIMIT))
-        settings = {"solver": self.solver, "tol": self.tol, "time_limit": self.time_limit}
-        return dict(**settings, seed=seed, **(self.solver_options or {}))
+        settings: dict[str, Any] = {
+            "solver": self.solver,
+            "tol": self.tol,
+            "time_limit": self.time_limit,
+        }
+        settings["seed"] = seed
+        options = self.solver_options or {}
+        if repeated := sorted(settings.keys() & options.keys()):
+            raise InputError(
+                f"solver_options cannot hold {listing(repeated)}. Use the parameters solver, tol, "
+                "time_limit and random_state."
+            )
+        return settings | dict(options)
 
     @contextmanager
     def _unchanged_on_failure(self) -> Iterator[None]:
@@ -110,8 +125,10 @@ class FairEstimator(BaseEstimator):
             raise
 
     @property
-    def _feature_names(self) -> Any:
-        return getattr(self, "feature_names_in_", None)
+    def _feature_names(self) -> tuple[str, ...] | None:
+        """The names of X's columns in `fit`. An old pickle has only scikit-learn's record."""
+        recorded = getattr(self, "feature_names_in_", None)
+        return self._column_names if recorded is None else tuple(recorded)
 
     def _block(self, X: Any, y: Any, groups: Any, weights: Any, reset: bool) -> Block:
         """Check the arguments of a fit (with `reset`), or of a later call against the fit."""
@@ -123,7 +140,10 @@ class FairEstimator(BaseEstimator):
             self._target_names = target_names(y)
         block = Block.of(*self._arrays(X, y, reset), groups, weights)
         warn_if_reordered(X, y=y, sensitive_features=groups, sample_weight=weights)
-        return replace(block, schema=replace(block.schema, target_names=target_names(y)))
+        # scikit-learn's checks return bare arrays.
+        names = self._feature_names
+        schema = replace(block.schema, feature_names=names, target_names=target_names(y))
+        return replace(block, schema=schema)
 
     def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         """X and y as arrays of numbers."""
@@ -132,6 +152,7 @@ class FairEstimator(BaseEstimator):
     def _new_rows(self, X: Any) -> Matrix:
         """Rows to predict or transform, checked against the fit."""
         check_is_fitted(self)
+        (X,) = computed_together(X)
         return checked_arrays(self, X, reset=False)
 
     def __getstate__(self) -> dict[str, Any]:

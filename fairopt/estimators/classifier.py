@@ -227,7 +227,11 @@ def _refuse_missing_classes(y: Any) -> None:
 
 def _two_classes(y: Array) -> Array:
     """The sorted class labels, if there are exactly two."""
-    classes = np.unique(y)
+    try:
+        classes = np.unique(y)
+    except TypeError:
+        types = sorted({type(label).__name__ for label in y})
+        raise InputError(f"The classes in y must be of one type; found {listing(types)}.") from None
     if len(classes) == 2:
         return classes
     check_classification_targets(y)  # names a continuous target as such

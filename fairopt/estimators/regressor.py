@@ -10,15 +10,16 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from fairopt.core.losses import Loss, Norm, Squared
+from fairopt.core.losses import Loss, Norm, Squared, parse_loss
 from fairopt.data.arrays import refuse_dates, unmasked
 from fairopt.data.grouped import GroupedData
 from fairopt.data.schema import Alignment
 from fairopt.data.types import Array, Matrix
+from fairopt.errors import InputError
 from fairopt.estimators.base import FairEstimator
 from fairopt.estimators.groups import group_means, share_explained
 from fairopt.estimators.incremental import IncrementalEstimator
-from fairopt.estimators.validation import checked_arrays
+from fairopt.estimators.validation import ONE_AT_A_TIME, checked_arrays
 from fairopt.regression.problem import FairRegression
 
 #: The parameters that an estimator hands to FairRegression under their own names, if it has them.
@@ -104,10 +105,13 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
     def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         refuse_dates(y, "y")
         if y is not None and not self._is_squared():
-            y = column_or_1d(unmasked(y), warn=True)
+            with ONE_AT_A_TIME:
+                y = column_or_1d(unmasked(y), warn=True)
         return checked_arrays(self, X, y, reset=reset, multi_output=True, y_numeric=True)
 
     def _problem(self, data: GroupedData) -> FairRegression:
+        if parse_loss(self.loss).is_binary:
+            raise InputError("This loss is for a yes-or-no target. Use FairClassifier.")
         return FairRegression(data, self.loss, **self._linear_options())
 
     def _publish(self, data: GroupedData) -> None:

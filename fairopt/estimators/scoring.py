@@ -13,8 +13,9 @@ from sklearn.metrics import mean_squared_error
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from fairopt.data.arrays import unmasked
 from fairopt.data.block import Block
-from fairopt.data.frames import warn_if_reordered
+from fairopt.data.frames import column_names, name_order, warn_if_reordered
 from fairopt.data.sources.lazy import computed_together
 from fairopt.errors import InputError, unknown
 from fairopt.estimators.groups import group_rows
@@ -106,14 +107,18 @@ class WorstGroupScorer:
         if self.response_method != "predict":
             metric = _knowing_classes(metric, estimator.classes_)
             y_pred = y_pred[:, 1] if y_pred.shape[1:] == (2,) else y_pred
+        final = _final_step(estimator)
+        overlapping = self.overlapping
+        if overlapping is None:
+            overlapping = bool(getattr(final, "overlapping", False))
         return worst_group(
-            y_true,
+            _in_order_of_fit(y_true, final),
             y_pred,
             metric,
             self.greater_is_better,
             sensitive_features=groups,
             sample_weight=weights,
-            overlapping=_overlaps(estimator) if self.overlapping is None else self.overlapping,
+            overlapping=overlapping,
         )
 
     def set_score_request(self, **requests: Any) -> Self:
@@ -146,13 +151,21 @@ class WorstGroupScorer:
         return "sample_weight" in inspect.signature(self.metric).parameters
 
 
-def _overlaps(estimator: Any) -> bool:
-    """Whether the final estimator of a search or pipeline has overlapping groups."""
+def _final_step(estimator: Any) -> Any:
+    """The estimator that makes the predictions of a search or a pipeline."""
     if isinstance(estimator, Pipeline):
-        return _overlaps(estimator[-1])
+        return _final_step(estimator[-1])
     if hasattr(estimator, "best_estimator_"):
-        return _overlaps(estimator.best_estimator_)
-    return bool(getattr(estimator, "overlapping", False))
+        return _final_step(estimator.best_estimator_)
+    return estimator
+
+
+def _in_order_of_fit(y: Any, estimator: Any) -> Any:
+    """Several named targets in the order of the predictions, if the estimator knows their names."""
+    fitted = getattr(estimator, "_target_names", None)
+    if fitted is None or len(fitted) == 1 or column_names(y) is None:
+        return y
+    return np.asarray(y)[:, name_order(column_names(y), fitted, "The targets to score")]
 
 
 def _knowing_classes(metric: Callable[..., float], classes: Any) -> Callable[..., float]:
@@ -179,7 +192,7 @@ def worst_group(
             "The worst-group scorer got no labels. Turn on metadata routing and pass "
             "sensitive_features, or build the scorer with labels=."
         )
-    y_true, y_pred = np.asarray(y_true), np.asarray(y_pred)
+    y_true, y_pred = np.asarray(unmasked(y_true)), np.asarray(y_pred)
     block = Block.of(np.empty((len(y_true), 0)), None, sensitive_features, sample_weight)
     values = []
     for rows in group_rows(block, overlapping):

@@ -11,13 +11,15 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from fairopt.columns.problem import FairColumnSelection
+from fairopt.data.frames import column_names, select_columns
 from fairopt.data.grouped import GroupedData, assemble
+from fairopt.data.sources.lazy import computed_together
 from fairopt.data.sources.partitions import InMemory
 from fairopt.data.types import Array
-from fairopt.errors import quietly
+from fairopt.errors import InputError, quietly
 from fairopt.estimators.groups import share_explained
 from fairopt.estimators.incremental import IncrementalEstimator
-from fairopt.estimators.validation import check_order
+from fairopt.estimators.validation import ONE_AT_A_TIME, check_order
 from fairopt.estimators.variance import centred_groups, fewest_components, variance_ratios
 from fairopt.lowrank.problem import FairLowRank
 
@@ -140,7 +142,7 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_components_)
-            The output of `transform`.
+            The output of `transform`. Columns that have its names are matched by name.
 
         Returns
         -------
@@ -148,7 +150,13 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
             ``X @ components_ + mean_``.
         """
         check_is_fitted(self)
-        return self.solution_.inverse_transform(check_array(X))
+        (X,) = computed_together(X)
+        names = self.get_feature_names_out().tolist()
+        if set(column_names(X) or ()) == set(names):
+            X = select_columns(X, names)
+        with ONE_AT_A_TIME:
+            coordinates = check_array(X)
+        return self.solution_.inverse_transform(coordinates)
 
     def _share(self) -> float | None:
         """The share of variance that `n_components` asks for, if it is not a count."""
@@ -158,6 +166,10 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
     def _problem(self, data: GroupedData) -> FairLowRank:
         count = self.n_components if self._share() is None else 1  # a search starts from 1
         k: Any = min(2, data.n_features) if count is None else count
+        if not isinstance(k, numbers.Integral):
+            raise InputError(
+                f"n_components must be a whole number, or a share above 0 and below 1; got {k!r}."
+            )
         return FairLowRank(data, k, self.objective, self.center, blend=self.blend)
 
     def _find_solution(self, data: GroupedData) -> Any:
@@ -250,8 +262,10 @@ class FairFeatureSelector(SelectorMixin, Reconstructor):
         array-like or sparse matrix
             The columns where `support_` is true.
         """
+        (X,) = computed_together(X)
         check_order(self, X)
-        return super().transform(X)
+        with ONE_AT_A_TIME:
+            return super().transform(X)
 
     def _problem(self, data: GroupedData) -> FairColumnSelection:
         k = max(1, data.n_features // 2) if self.n_features is None else self.n_features

@@ -10,13 +10,13 @@ from sklearn.utils.validation import validate_data
 
 from fairopt.data.arrays import refuse_dates, unmasked
 from fairopt.data.frames import column_names
-from fairopt.errors import InputError, listing
+from fairopt.errors import InputError, listing, warn
 
 FLOATS = (np.float64, np.float32)
 
 # scikit-learn's checks save and restore the process's warning filters, which goes wrong if two
 # threads overlap.
-_ONE_AT_A_TIME = threading.RLock()
+ONE_AT_A_TIME = threading.RLock()
 
 
 def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks: Any) -> Any:
@@ -28,7 +28,7 @@ def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks
     if not reset:
         check_order(estimator, X)
     arrays = map(unmasked, (X, *y))
-    with _ONE_AT_A_TIME:
+    with ONE_AT_A_TIME:
         return validate_data(
             estimator,
             *arrays,
@@ -41,10 +41,12 @@ def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks
 
 
 def check_order(estimator: Any, X: Any) -> None:
-    """Refuse reordered columns whose names scikit-learn ignores, such as numbers."""
+    """Check the column names that scikit-learn ignores, such as numbers."""
     given = column_names(X)
     wanted = estimator._column_names
     if hasattr(estimator, "feature_names_in_") or given is None or wanted is None:
         return
     if given != wanted and set(given) == set(wanted):
         raise InputError(f"X's columns must be in the same order as in fit: {listing(wanted)}.")
+    if given != wanted and len(given) == len(wanted):
+        warn(f"X's columns {listing(given)} are taken for those in fit, {listing(wanted)}.")

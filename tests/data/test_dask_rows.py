@@ -119,3 +119,26 @@ def test_a_pass_reports_each_partition(lazy):
     with watching_passes(lambda *progress: seen.append(progress)):
         fo.GroupedData(lazy[["x"]], lazy.y, lazy.side)
     assert seen == [(done, 6) for done in range(1, 7)]
+
+
+@pytest.mark.parametrize("settle", ["compute", "persist"])
+def test_a_shuffle_beside_rows_that_are_settled_draws_a_warning(settle, lazy):
+    frame = lazy.shuffle("key", ignore_index=True)
+    X = getattr(frame[["x"]], settle)()
+    with pytest.warns(fo.FairoptWarning, match="from run to run"):
+        fo.GroupedData(X, frame.y, frame.side)
+
+
+def test_blocks_may_each_have_a_shuffle_of_their_own(lazy):
+    sides = [lazy[lazy.side == side].shuffle("key") for side in ("left", "right")]
+    data = fo.GroupedData.from_blocks([each[["x"]] for each in sides], [each.y for each in sides])
+    assert_same_statistics(data, fo.GroupedData(FRAME[["x"]], FRAME.y, FRAME.x > 0))
+
+
+@pytest.mark.parametrize("make", [fo.FairRegressor, fo.FairPCA, fo.FairFeatureSelector])
+def test_a_fitted_estimator_checks_a_lazy_frames_names(make, lazy):
+    model = make().fit(FRAME[["x", "key"]], FRAME.y, sensitive_features=FRAME.side)
+    apply = model.predict if make is fo.FairRegressor else model.transform
+    assert apply(lazy[["x", "key"]]) == pytest.approx(apply(FRAME[["x", "key"]]))
+    with pytest.raises(ValueError, match="same order"):
+        apply(lazy[["key", "x"]])

@@ -163,3 +163,38 @@ def test_splitting_overlapping_groups_by_class():
     assert split_by_class(data).sizes == expected
     with pytest.raises(fo.InputError, match="0 or 1; row 0"):
         split_by_class(fo.GroupedData(FRAME[["a"]], FRAME.u, FRAME.sex))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array([0, 1, 1, 2], "datetime64[ns]"),
+        np.array([0, 1, 1, 2], "timedelta64[ns]"),
+        pd.to_datetime([0, 1, 1, 2], unit="ns"),
+        pd.date_range("2020-10-25", periods=3, freq="h", tz="UTC")[[0, 1, 1, 2]].tz_convert("CET"),
+    ],
+)
+def test_times_that_python_cannot_tell_apart_stay_apart(labels):
+    assert list(fo.GroupedData(np.eye(4), groups=labels).sizes.values()) == [1, 2, 1]
+
+
+@pytest.mark.parametrize("kind", ["U", "S"])
+def test_rare_labels_in_a_long_text_array(kind):
+    labels = np.random.default_rng(0).choice(["b", "d"], 5000).astype(f"{kind}2")
+    labels[[1, 2, 3, 4]] = "a", "c", "dd", "c"
+    data = fo.GroupedData(np.ones((5000, 1)), groups=labels)
+    assert data.sizes == pd.Series(labels.tolist()).value_counts().to_dict()
+
+
+def test_a_set_of_labels_has_no_order():
+    with pytest.raises(fo.InputError, match="one value a row"):
+        fo.GroupedData(np.eye(2), groups={"a", "b"})
+
+
+@pytest.mark.parametrize("fill", [0.0, 1.0, np.nan])
+def test_a_frame_of_sparse_columns(fill):
+    frame = pd.DataFrame(np.eye(4), columns=list("abcd")).astype(pd.SparseDtype(float, fill))
+    data = fo.GroupedData(frame, groups=[0, 0, 0, 0])
+    assert data.schema.sparse == (fill == 0)
+    assert data.feature_names == tuple("abcd")
+    assert data.moments.origin + data.moments.mean == pytest.approx([0.25] * 4)

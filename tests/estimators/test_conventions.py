@@ -219,3 +219,57 @@ def test_a_blend_runs_from_the_ordinary_fit_to_the_fair_one():
     errors = pd.Series((model.predict(X) - y) ** 2)
     blended = 0.3 * errors.groupby(LABELS).mean().max() + 0.7 * errors.mean()
     assert model.solution_.value == pytest.approx(blended)
+
+
+@every_estimator
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_gap_is_named_by_column_and_row(make, value):
+    frame = FRAME.copy()
+    frame.loc[7, "c"] = value
+    with pytest.raises(fo.InputError, match="column 'c', first at row 7"):
+        make().fit(frame, y, sensitive_features=LABELS)
+
+
+@pytest.mark.parametrize("day", [pd.Period("2020-01"), datetime.date(2020, 1, 1)])
+def test_periods_and_date_objects_are_refused(day):
+    with pytest.raises(fo.InputError, match="dates or times in column 'day'"):
+        fo.FairRegressor().fit(FRAME.assign(day=day), y, sensitive_features=LABELS)
+
+
+def test_columns_named_by_numbers():
+    frame = pd.DataFrame(X)
+    model = fo.FairRegressor().fit(frame, y, sensitive_features=LABELS)
+    assert model.solution_.predict(frame[[3, 2, 1, 0]]) == pytest.approx(model.predict(X))
+    with pytest.warns(fo.FairoptWarning, match="are taken for"):
+        model.predict(frame.rename(columns={0: 9}))
+
+
+def test_coordinates_are_matched_by_name():
+    model = fo.FairPCA(4).set_output(transform="pandas").fit(FRAME, sensitive_features=LABELS)
+    assert model.inverse_transform(model.transform(FRAME).iloc[:, ::-1]) == pytest.approx(X)
+
+
+def test_the_scorer_matches_targets_by_name():
+    targets = pd.DataFrame({"up": X[:, 0], "down": -X[:, 0]})
+    model = fo.FairRegressor().fit(X, targets, sensitive_features=LABELS)
+    score = fo.worst_group_scorer()(model, X, targets[["down", "up"]], sensitive_features=LABELS)
+    assert score == pytest.approx(0)
+
+
+def test_skops_keeps_labels_that_are_timestamps():
+    days = pd.to_datetime(LABELS, unit="D")
+    stored = skops.io.dumps(fo.FairRegressor().fit(X, y, sensitive_features=days))
+    back = skops.io.loads(stored, trusted=skops.io.get_untrusted_types(data=stored))
+    assert set(back.solution_.group_losses) == set(days)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (fo.FairRegressor("logistic"), "Use FairClassifier"),
+        (fo.FairRegressor(solver_options={"tol": 1e-3}), "cannot hold 'tol'"),
+    ],
+)
+def test_misplaced_options_are_named(model, message):
+    with pytest.raises(fo.InputError, match=message):
+        model.fit(X, y > 0, sensitive_features=LABELS)

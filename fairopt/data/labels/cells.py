@@ -14,6 +14,8 @@ from fairopt.errors import InputError
 
 #: Integers are counted, not sorted, if their range is at most this many times their number.
 COUNTING_RANGE = 4
+#: The rows of a text array that are sampled to find its common labels.
+TEXT_SAMPLE = 1000
 
 
 def encode_cells(columns: Mapping[Hashable, Any], first_row: int = 0) -> tuple[list[Key], Array]:
@@ -98,10 +100,22 @@ def _encode_array(column: Array) -> tuple[list[Any], Array]:
             present = np.bincount(shifted) > 0
             codes = shifted if present.all() else (np.cumsum(present) - 1)[shifted]
             return (np.flatnonzero(present) + low).tolist(), codes
-    if column.dtype.kind in "biufM":
+    if column.dtype.kind in "biufMm":
         values, codes = np.unique(column, return_inverse=True)
         return [_plain(value) for value in values], codes
+    if column.dtype.kind in "US" and column.size:
+        return _encode_text(column)
     return _encode_objects(column.tolist())
+
+
+def _encode_text(column: Array) -> tuple[list[Any], Array]:
+    """Look each row up among a sample's labels, which spares a Python object for each."""
+    common = np.unique(column[:: 1 + len(column) // TEXT_SAMPLE])
+    codes = np.searchsorted(common[:-1], column)
+    is_rare = common[codes] != column
+    rare, rare_codes = _encode_objects(column[is_rare].tolist())
+    codes[is_rare] = len(common) + rare_codes
+    return [*common.tolist(), *rare], codes
 
 
 def _encode_objects(column: Sequence[Any]) -> tuple[list[Any], Array]:
@@ -112,9 +126,18 @@ def _encode_objects(column: Sequence[Any]) -> tuple[list[Any], Array]:
 
 
 def _plain(value: Any) -> Any:
-    """A NumPy scalar as the Python object that a user would write."""
-    if isinstance(value, np.datetime64):
-        return value.astype("datetime64[us]").item()
+    """A NumPy or pandas scalar as the Python object that a user would write.
+
+    Python's times end at microseconds. A finer one stays as it is, or two labels would merge. So
+    does one with a time zone, because Python takes the hour that a clock repeats for the same.
+    """
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        rounded = value.astype(f"{value.dtype.kind}8[us]")
+        return rounded.item() if np.isnat(value) or rounded == value else value
+    if offers(value, "to_pydatetime") and value.nanosecond == 0 and value.tzinfo is None:
+        return value.to_pydatetime()
+    if offers(value, "to_pytimedelta") and value.nanoseconds == 0:
+        return value.to_pytimedelta()
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -48,8 +48,8 @@ def split_labels(groups: Any, n_rows: int) -> dict[Hashable, Any]:
 
 
 def _is_sequence(item: Any) -> bool:
-    """Whether an item holds several values. Text is one value."""
-    is_scalar = isinstance(item, str | bytes) or getattr(item, "ndim", 1) == 0
+    """Whether an item holds several values in order. Text is one value, and so is a set."""
+    is_scalar = isinstance(item, str | bytes | set | frozenset) or getattr(item, "ndim", 1) == 0
     return hasattr(item, "__len__") and not is_scalar
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import filterfalse
 from typing import Any
 
@@ -32,12 +33,14 @@ def is_dask_frame(value: Any) -> bool:
 
 def computed_together(*arguments: Any) -> list[Any]:
     """The arguments, with each Dask collection in them brought into this process."""
-    return _replace_collections(arguments, _compute)
+    return _replace_collections(kept_in_line(*arguments), _compute)
 
 
 def kept_in_line(*arguments: Any) -> list[Any]:
     """The arguments, with their Dask collections rebuilt to agree on the order of rows."""
-    return _replace_collections(arguments, _in_line)
+    columns = [each for argument in arguments for each in columns_in(argument)]
+    any_local = any(each is not None and not is_dask(each) for each in columns)
+    return _replace_collections(arguments, partial(_in_line, any_local=any_local))
 
 
 def _replace_collections(
@@ -64,14 +67,16 @@ def _compute(collections: list[Any]) -> list[Any]:
     """Compute frames and arrays in one call each, as Dask asks."""
     import dask
 
-    collections = _in_line(collections)
     frames = iter(dask.compute(*filter(is_dask_frame, collections)))
     arrays = iter(dask.compute(*filterfalse(is_dask_frame, collections)))
     return [next(frames if is_dask_frame(each) else arrays) for each in collections]
 
 
-def _in_line(collections: list[Any]) -> list[Any]:
-    """Run each unstable step that the collections share, and build on the result."""
+def _in_line(collections: list[Any], any_local: bool) -> list[Any]:
+    """Run each unstable step that the collections share, and build on the result.
+
+    `any_local` says whether they stand beside rows that are in this process already.
+    """
     collections = list(collections)
     # For each collection, the shuffles that its rows have been through.
     shuffles = [frozenset[str]()] * len(collections)
@@ -84,11 +89,17 @@ def _in_line(collections: list[Any]) -> list[Any]:
             if is_dask_frame(each) and step._name in _plan(each):
                 collections[index] = new_collection(each.expr.substitute(step, result))
                 shuffles[index] |= _unstable_tasks(shared)
-    if len(collections) > 1:
+    if len(collections) > 1 or any_local:
         remaining = map(_unstable_tasks, collections)
         histories = {done | to_do for done, to_do in zip(shuffles, remaining, strict=True)}
         if len(histories - {frozenset()}) > 1:
             _report_separate_shuffles(collections)
+        elif any(histories) and (any_local or not all(histories)):
+            warn(
+                "Some of these rows come from a Dask shuffle, merge or set_index, whose order can "
+                "change from run to run, and others do not. Rows are matched by position. Unless "
+                "all are sorted by the same unique key, take all columns from one frame."
+            )
     return collections
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,11 @@ def block_in_memory(X: Any, y: Any, groups: Any, sample_weight: Any, first_row: 
 
 def stacked_block(blocks: Sequence[Any], targets: Sequence[Any] | None) -> Block:
     """One matrix (and one target) for each group, as one block with the labels 0, 1, ..."""
-    given = computed_together(*blocks, *([] if targets is None else targets))
-    tables, columns = given[: len(blocks)], given[len(blocks) :]
+    pairs = [
+        computed_together(*pair) for pair in zip_longest(blocks, () if targets is None else targets)
+    ]
+    tables = [table for table, _ in pairs[: len(blocks)]]
+    columns = [column for _, column in pairs[: 0 if targets is None else len(targets)]]
     matrices = [as_numbers(table, f"block {index}") for index, table in enumerate(tables)]
     if not matrices:
         raise InputError("There are no blocks.")
