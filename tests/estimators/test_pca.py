@@ -60,5 +60,5 @@ def test_a_group_without_variance_keeps_any_share():
 @pytest.mark.parametrize("count", [0.0, 1.5, -0.5, "0.9"])
 def test_other_fractions_are_refused(count):
     X, _, labels = sample()
-    with pytest.raises(fo.InputError, match="rank or count"):
+    with pytest.raises(fo.InputError, match="n_components must be a whole number, or a share"):
         fo.FairPCA(count).fit(X, sensitive_features=labels)
