@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -34,45 +35,63 @@ def sample(seed=0, n=90, d=3, groups=3):
     return X, y, labels
 
 
+def binary_sample(seed=0, n=150, d=3, groups=3):
+    """Like `sample`, with a target of 0 and 1 that is too noisy for any group to be separable."""
+    X, y, labels = sample(seed, n, d, groups)
+    noise = np.random.default_rng(seed).logistic(size=n)
+    return X, 1.0 * (y / y.std() + noise > 0.3 * labels), labels
+
+
 def masks_of(labels):
     return [labels == label for label in np.unique(labels)]
 
 
-def raw_loss(loss, r):
+def raw_loss(loss, y, prediction, weights):
     """A cvxpy expression, and what divides it into a mean."""
-    n = r.shape[0]
+    r, total = y - prediction, weights.sum()
     if loss == "squared":
-        return cp.sum_squares(r), n
+        return cp.sum_squares(
+            cp.multiply(np.sqrt(weights).reshape(-1, *[1] * (y.ndim - 1)), r)
+        ), total
     if loss == "absolute":
-        return cp.norm1(r), n
+        return weights @ cp.abs(r), total
     if loss == "max":
         return cp.norm_inf(r), 1
+    if loss == "logistic":
+        return weights @ (cp.logistic(prediction) - cp.multiply(y, prediction)), total
     if isinstance(loss, fo.Lp):
-        return cp.pnorm(r, loss.p), n ** (1 / loss.p)
+        return cp.pnorm(cp.multiply(weights ** (1 / loss.p), r), loss.p), total ** (1 / loss.p)
     if isinstance(loss, fo.Huber):
-        return cp.sum(cp.huber(r, loss.delta)) / 2, n
-    return cp.sum(cp.maximum(loss.q * r, (loss.q - 1) * r)), n
+        return weights @ cp.huber(r, loss.delta) / 2, total
+    return weights @ cp.maximum(loss.q * r, (loss.q - 1) * r), total
 
 
 def minimum(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    for tol in (1e-10, 1e-9):
+    inexact = []
+    for tol, step in [(1e-10, 0.99), (1e-10, 0.8), (1e-9, 0.99)]:
         with contextlib.suppress(cp.SolverError):
-            return problem.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
-    raise AssertionError("the reference model did not solve")
+            tolerances = {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
+            value = problem.solve("CLARABEL", max_step_fraction=step, **tolerances)
+            if problem.status != cp.OPTIMAL_INACCURATE:
+                return value
+            inexact.append(value)
+    assert inexact, "the reference model did not solve"
+    return inexact[0]
 
 
 def regression_optimum(
     X, y, masks, loss="squared", objective="mean", intercept=True, *,
-    ridge=0, lasso=0, bounds=None, constraints=None, cap=None,
+    ridge=0, lasso=0, bounds=None, constraints=None, cap=None, blend=1, weights=None, mixture=None,
 ):  # fmt: skip
     coef = cp.Variable((X.shape[1], *y.shape[1:]))
     level = np.ones((len(y), 1)[: y.ndim]) * intercept
     level = level * cp.Variable() if y.ndim == 1 else level @ cp.Variable((1, y.shape[1]))
-    r = y - X @ coef - level
+    prediction = X @ coef + level
+    weights = np.ones(len(y)) if weights is None else weights
     losses = []
     for mask in masks:
-        raw, count = raw_loss(loss, r[mask])
+        raw, count = raw_loss(loss, y[mask], prediction[mask], weights[mask])
         if objective == "regret":
             losses.append((raw - minimum(raw)) / count)
         elif objective == "ratio":
@@ -87,10 +106,16 @@ def regression_optimum(
     low, high = bounds or (None, None)
     rules += [coef >= low] if low is not None else []
     rules += [coef <= high] if high is not None else []
-    if cap is None:
-        return minimum(worst + penalty, rules)
-    raw, count = raw_loss(loss, r)
-    return minimum(raw / (1 if objective == "total" else count) + penalty, [*rules, worst <= cap])
+    raw, count = raw_loss(loss, y, prediction, weights)
+    overall = raw / (1 if objective == "total" else count)
+    if cap is not None:
+        return minimum(overall + penalty, [*rules, worst <= cap])
+    if mixture is not None:
+        fixed = mixture @ cp.hstack([*losses, overall])
+        return minimum(fixed + max(1 - mixture.sum(), 0) * worst + penalty, rules)
+    return minimum(
+        (worst if blend == 1 else blend * worst + (1 - blend) * overall) + penalty, rules
+    )
 
 
 def centred_blocks(X, masks, center="pooled"):
@@ -126,6 +151,16 @@ def column_optimum(blocks, k, objective="mean", include=(), exclude=()):
     subsets = itertools.combinations(range(blocks[0].shape[1]), k)
     allowed = [s for s in subsets if set(include) <= set(s) and not set(exclude) & set(s)]
     return min(max(column_losses(blocks, subset, k, objective)) for subset in allowed)
+
+
+def solve_briefly(problem, *arguments, **limits):
+    """Solve under a limit, which must warn if and only if it was reached."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fo.LimitWarning)
+        solution = problem.solve(*arguments, **limits)
+    warned = any(each.category is fo.LimitWarning for each in caught)
+    assert warned == (solution.status == "limit")
+    return solution
 
 
 def assert_certified(solution, optimum, rel=2e-6):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fairopt as fo
-from tests.reference import LOSSES, centred_blocks, column_optimum, masks_of, sample
+from tests.reference import LOSSES, centred_blocks, column_optimum, masks_of, sample, solve_briefly
 
 PROBLEMS = {
     "squared": lambda data, **options: fo.FairRegression(data, **options),
@@ -225,7 +225,7 @@ def test_no_time_at_all(kind):
 @pytest.mark.parametrize("backend", ["clarabel", "scs", "highs"])
 def test_a_backend_that_is_stopped_is_not_believed(backend):
     problem = fo.FairRegression(fo.GroupedData(*sample(0, n=20_000, d=8)), "absolute")
-    best, solution = problem.solve(), problem.solve("lp", time_limit=0.05, backend=backend)
+    best, solution = problem.solve(), solve_briefly(problem, "lp", time_limit=0.05, backend=backend)
     assert solution.status == "limit"
     assert solution.lower_bound <= best.value and solution.value >= best.lower_bound
 
@@ -256,6 +256,7 @@ def test_ctrl_c_keeps_the_best_answer(base):
 
 @every_problem
 @pytest.mark.parametrize("rows", [2, 20])
+@pytest.mark.filterwarnings("ignore:.*one row, or fewer rows than there are columns")
 def test_data_that_are_all_zero(kind, rows):
     problem = PROBLEMS[kind](
         fo.GroupedData(np.zeros((rows, 3)), np.zeros(rows), np.arange(rows) % 2)

@@ -3,7 +3,14 @@ import numpy as np
 import pytest
 
 import fairopt as fo
-from tests.reference import assert_brackets, assert_certified, masks_of, regression_optimum, sample
+from tests.reference import (
+    assert_brackets,
+    assert_certified,
+    masks_of,
+    regression_optimum,
+    sample,
+    solve_briefly,
+)
 
 CASES = {
     "ridge": {"ridge": 0.3},
@@ -24,7 +31,7 @@ def check_all_solvers(problem, optimum):
             assert_brackets(solution, optimum)
         else:
             assert_certified(solution, optimum, rel=1e-5)
-        assert_brackets(problem.solve(solver, max_iter=2), optimum)
+        assert_brackets(solve_briefly(problem, solver, max_iter=2), optimum)
         if problem.cap is not None:
             assert solution.worst <= problem.cap * (1 + 1e-12)
     assert_certified(problem.solve(), optimum)
@@ -86,9 +93,9 @@ def test_penalties_with_more_columns_than_rows(case):
     rng = np.random.default_rng(0)
     X, y, labels = rng.normal(size=(20, 40)), rng.normal(size=20), np.arange(20) % 2
     optimum = regression_optimum(X, y, masks_of(labels), **CASES[case])
-    assert_certified(
-        fo.FairRegression(fo.GroupedData(X, y, labels), **CASES[case]).solve(), optimum
-    )
+    with pytest.warns(fo.FairoptWarning, match="fewer rows than there are columns"):
+        problem = fo.FairRegression(fo.GroupedData(X, y, labels), **CASES[case])
+    assert_certified(problem.solve(), optimum)
 
 
 def test_lasso_zeros_and_bounds_are_exact():
@@ -120,7 +127,9 @@ def test_cap_and_ridge_with_more_columns_than_rows(loss):
     rng = np.random.default_rng(1)
     X, y = rng.normal(size=(6, 12)) * np.logspace(0, 1, 12) + 3, rng.normal(size=6)
     labels, options = np.arange(6) % 2, {"ridge": 10.0, "cap": 0.01}
-    solution = fo.FairRegression(fo.GroupedData(X, y, labels), loss, **options).solve()
+    with pytest.warns(fo.FairoptWarning, match="fewer rows than there are columns"):
+        problem = fo.FairRegression(fo.GroupedData(X, y, labels), loss, **options)
+    solution = problem.solve()
     assert solution.worst <= 0.01 * (1 + 1e-9)
     assert_certified(solution, regression_optimum(X, y, masks_of(labels), loss, **options))
 

@@ -24,8 +24,9 @@ from fairopt.regression.program.feasible_set import INFEASIBLE, FeasibleSet
 EXACT_VIOLATION = 1e-9  # above this, try again
 CLOSE_VIOLATION = 1e-8  # above this, a second projection does not replace the first
 MAX_VIOLATION = 1e-7  # above this, the point is not returned as feasible
-#: Tried in turn, because Clarabel can lose feasibility when it chases the last digits.
-CLARABEL_TOLERANCES = (1e-11, 1e-9, 1e-8)
+#: Clarabel's tolerance and static regularisation, tried in turn. It can lose feasibility when it
+#: chases the last digits, above all with a helper that has no curvature but the regularisation.
+CLARABEL_SETTINGS = ((1e-11, 1e-8), (1e-9, 1e-8), (1e-8, 1e-12), (1e-8, 1e-8), (1e-7, 1e-12))
 #: The helpers at a minimiser are taken to be at most this many times those of a projection.
 HELPER_MARGIN = 10
 #: An inequality whose dual is below this share of the largest takes no part in a cut.
@@ -41,6 +42,9 @@ PUSH_ALLOWANCE = 3e-5
 
 #: A row is scaled so that the numbers in it are at most this many times a unit step's effect.
 MAX_ROW_RANGE = 1e4
+#: An inequality that is more unit steps away than this stands for "no limit", and is left out.
+#: That keeps every cut valid, and `enforce` still holds the final answer to it.
+OUT_OF_REACH = 1e6
 
 
 class Projection(NamedTuple):
@@ -132,8 +136,8 @@ class ConicSet:
     def project(self, point: Array, unit: float = 1.0) -> Projection:
         """Project, measuring the step in `unit`."""
         tries = []
-        for tol in CLARABEL_TOLERANCES:
-            tries.append(self._project(point, unit, tol))
+        for tol, regularisation in CLARABEL_SETTINGS:
+            tries.append(self._project(point, unit, tol, regularisation))
             if tries[-1].violation <= EXACT_VIOLATION * unit:
                 break
         return min(tries, key=lambda found: found.violation)
@@ -142,13 +146,14 @@ class ConicSet:
     def _without_helpers(self) -> Array:
         return abs(self.A[:, self.matrix.shape[1] :]).sum(axis=1) == 0
 
-    def _project(self, point: Array, unit: float, tol: float) -> Projection:
+    def _project(self, point: Array, unit: float, tol: float, regularisation: float) -> Projection:
         import clarabel
 
         size, n_variables = len(point), self.A.shape[1]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+        settings.static_regularization_constant = regularisation
         squared_step = sparse.csc_matrix(sparse.diags_array(1.0 * (np.arange(n_variables) < size)))
         room = self.b - self.A[:, :size] @ point
         A = sparse.csc_matrix(self.A)
@@ -251,9 +256,11 @@ def _scaled_rows(
     common = sizes[~is_alone].max(initial=0.0) or 1.0
     divisors = np.where(is_alone, sizes, common)
     is_inequality = is_linear & (row >= dims.zero)
+    unlimited = is_inequality & (room > OUT_OF_REACH * np.maximum(divisors, effects))
     divisors = np.where(is_inequality, np.maximum(divisors, room / MAX_ROW_RANGE), divisors)
 
-    shrink = sparse.diags_array(1 / divisors, shape=(len(b), len(b)))
+    factors = np.where(unlimited, 0.0, 1 / divisors)
+    shrink = sparse.diags_array(factors, shape=(len(b), len(b)))
     A = sparse.hstack([sparse.csc_array(shrink @ on_point), common * shrink @ on_helpers])
-    unlimited = room == np.inf  # its row is now zero
-    return sparse.csc_array(A), np.where(unlimited, 1.0, room) / np.where(unlimited, 1.0, divisors)
+    scaled_room = np.divide(room, divisors, out=np.ones(len(b)), where=~unlimited)
+    return sparse.csc_array(A), scaled_room

@@ -16,7 +16,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from fairopt.core.methods.level_method import minimise
+from fairopt.core.methods.level_method import Proof, minimise
 from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.regression.methods.dual_bounds import Duals, prove_smooth
@@ -43,9 +43,17 @@ def cutting_plane(program: Program, search: Search) -> Array | None:
     search.prove(proof.bound, program.terms.group_weights(of_terms))
     if program.loss.is_smooth and not search.finished and search.in_time():
         # Such a loss has no ball, and on its flat tails the cuts' slopes never quite cancel.
-        regulariser, point = program.regulariser, search.candidate
-        penalty_slope = None
-        if regulariser is not None:
-            penalty_slope = regulariser.penalty.subgradient(regulariser.at(point))
-        prove_smooth(program, search, point, Duals(of_terms, penalty_slope), np.zeros(program.size))
+        duals = _duals(program, proof, of_terms, search.candidate)
+        prove_smooth(program, search, search.candidate, duals, np.zeros(program.size))
     return proof.cuts.slopes[of_cuts > NEGLIGIBLE_MULTIPLIER] if proof.slopes_cancel else None
+
+
+def _duals(program: Program, proof: Proof, of_terms: Array, point: Array) -> Duals:
+    """The duals that a proof suggests. Its cuts from the box and the constraints mix into one."""
+    if (regulariser := program.regulariser) is None:
+        return Duals(of_terms)
+    penalty_slope = regulariser.penalty.subgradient(regulariser.at(point))
+    of_restrictions = np.where(proof.cuts.tags == NO_TERM, proof.multipliers, 0.0)
+    cut_slope = of_restrictions @ proof.cuts.slopes
+    cut_intercept = float(of_restrictions @ proof.cuts.intercepts)
+    return Duals(of_terms, penalty_slope, cut_slope, cut_intercept)

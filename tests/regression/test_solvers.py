@@ -12,6 +12,7 @@ from tests.reference import (
     masks_of,
     regression_optimum,
     sample,
+    solve_briefly,
 )
 
 L1 = fo.Norm(lambda r: np.abs(r).sum(), np.sign)
@@ -72,7 +73,7 @@ def test_bound_holds_wherever_a_solver_is_stopped(seed):
     problem = fo.FairRegression(fo.GroupedData(X, y, labels), loss, objective, seed % 2 == 0)
     for solver in problem.solvers:
         for steps in (0, 1, 3, 10):
-            solution = problem.solve(solver, max_iter=steps)
+            solution = solve_briefly(problem, solver, max_iter=steps)
             assert_brackets(solution, optimum)
             assert all(step.lower_bound <= optimum * (1 + 1e-7) for step in solution.history)
 
@@ -125,7 +126,7 @@ def test_a_users_norm_matches_the_built_in_one(objective):
     assert problem.solvers == ("pooled", "cutting-plane")
     assert_certified(problem.solve(), optimum)
     for options in ({"max_iter": 4}, {"solver": "pooled", "weighted": False}, {"solver": "pooled"}):
-        assert_brackets(problem.solve(**options), optimum)
+        assert_brackets(solve_briefly(problem, **options), optimum)
 
 
 def test_functions_that_are_no_norm_are_refused():
@@ -241,3 +242,28 @@ def test_no_ties_are_sought_when_no_direction_is_free(monkeypatch):
     for loss in ("squared", "absolute"):
         data = fo.GroupedData(*sample(0, n=40_000, d=12, groups=4))
         assert fo.FairRegression(data, loss).solve().status == "optimal"
+
+
+@pytest.mark.parametrize("p", [1.5, 3, 4])
+def test_conic_reaches_the_optimum_of_a_p_norm_on_the_credit_data(credit_parts, p):
+    features, target, labels = credit_parts
+    data = fo.GroupedData(features[:1500], target[:1500], [column[:1500] for column in labels])
+    problem = fo.FairRegression(data, fo.Lp(p))
+    assert problem.solve("conic").value == pytest.approx(problem.solve().value, rel=2e-6)
+
+
+def test_auto_goes_on_when_its_first_solver_fails():
+    def broken(program, search):
+        raise fo.SolverError("It broke.")
+
+    class Patched(fo.FairRegression):
+        registry = {**fo.FairRegression.registry, "newton": fo.Solver(broken)}  # noqa: RUF012
+
+    X, y, labels = sample()
+    problem = Patched(fo.GroupedData(X, y, labels))
+    solution = problem.solve()
+    assert_certified(solution, regression_optimum(X, y, masks_of(labels)))
+    assert solution.solver == "cutting-plane"
+    assert solution.info == {"first_solver": "newton", "failed_solvers": {"newton": "It broke."}}
+    with pytest.raises(fo.SolverError, match="It broke"):
+        problem.solve("newton")
