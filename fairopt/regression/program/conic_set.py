@@ -57,6 +57,12 @@ class Projection(NamedTuple):
     #: Whether Clarabel claims that the set is empty.
     empty: bool
 
+    def is_nearest_to(self, query: Array) -> bool:
+        """Whether the cut confirms the distance. It does not where Clarabel stalled on the way."""
+        distance = np.linalg.norm(self.point - query)
+        beyond_cut = self.slope @ query + self.intercept
+        return bool(distance < OVERSHOOT or beyond_cut > distance * np.linalg.norm(self.slope) / 2)
+
 
 @dataclass(frozen=True, eq=False)
 class ConicSet:
@@ -137,9 +143,10 @@ class ConicSet:
         """Project, measuring the step in `unit`."""
         tries = []
         for tol, regularisation in CLARABEL_SETTINGS:
-            tries.append(self._project(point, unit, tol, regularisation))
-            if tries[-1].violation <= EXACT_VIOLATION * unit:
-                break
+            found = self._project(point, unit, tol, regularisation)
+            if found.violation <= EXACT_VIOLATION * unit and found.is_nearest_to(point):
+                return found
+            tries.append(found)
         return min(tries, key=lambda found: found.violation)
 
     @cached_property
@@ -245,7 +252,10 @@ def _scaled_rows(
     room = b - on_coef @ centre
     effects = np.linalg.norm(on_point, axis=1)
     at_centre = abs(on_coef) @ np.abs(centre)
-    at_largest = abs(on_coef).sum(axis=1) * np.abs(centre).max()
+    # At a centre of zero, only the constraints' own constants tell how large coefficients are.
+    least_constant = np.abs(b[b != 0]).min(initial=np.inf)
+    of_constants = 0.0 if centre.any() or np.isinf(least_constant) else least_constant
+    at_largest = np.maximum(abs(on_coef).sum(axis=1) * np.abs(centre).max(), of_constants)
     # A step along a weak direction is huge, but the tolerance must suit the coefficients' size.
     sizes = np.clip(at_largest, effects / MAX_ROW_RANGE, effects)
     sizes = np.maximum(sizes, at_centre / MAX_ROW_RANGE)
