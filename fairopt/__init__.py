@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the same names as below, for editors and type checkers
     from fairopt import datasets as datasets
     from fairopt.analysis.audit import Audit as Audit, audit as audit
     from fairopt.analysis.compare import (
@@ -16,10 +16,22 @@ if TYPE_CHECKING:
         HeldOut as HeldOut,
         compare as compare,
     )
-    from fairopt.analysis.frontier import frontier as frontier
+    from fairopt.analysis.frontier import Frontier as Frontier, frontier as frontier
+    from fairopt.analysis.race import Race as Race
     from fairopt.analysis.tune import tune as tune
+    from fairopt.analysis.verify import Verification as Verification, verify as verify
     from fairopt.columns.problem import FairColumnSelection as FairColumnSelection
-    from fairopt.core.losses import Huber as Huber, Lp as Lp, Norm as Norm, Quantile as Quantile
+    from fairopt.columns.solution import ColumnSolution as ColumnSolution
+    from fairopt.core.losses import (
+        Huber as Huber,
+        Loss as Loss,
+        Lp as Lp,
+        Norm as Norm,
+        Quantile as Quantile,
+        RowSum as RowSum,
+    )
+    from fairopt.core.problem import Problem as Problem, Solver as Solver
+    from fairopt.core.search import Search as Search, Step as Step
     from fairopt.core.solution import (
         Interrupted as Interrupted,
         Solution as Solution,
@@ -46,7 +58,12 @@ if TYPE_CHECKING:
     from fairopt.files.models import load as load, save as save
     from fairopt.files.problems import load_problem as load_problem
     from fairopt.lowrank.problem import FairLowRank as FairLowRank
+    from fairopt.lowrank.solution import LowRankSolution as LowRankSolution
     from fairopt.regression.problem import FairRegression as FairRegression
+    from fairopt.regression.solution import (
+        LogisticSolution as LogisticSolution,
+        RegressionSolution as RegressionSolution,
+    )
     from fairopt.report.html import write_report as write_report
     from fairopt.report.plots import (
         plot_convergence as plot_convergence,
@@ -56,37 +73,38 @@ if TYPE_CHECKING:
     )
     from fairopt.report.tuning import plot_tuning as plot_tuning
 
+#: The public names, by the module that defines them.
 _HOMES = {
-    "errors": "FairoptWarning InfeasibleCapError InputError LimitWarning SolverError",
-    "data.grouped": "GroupedData",
-    "encoding.reading": "read",
+    "analysis.audit": "Audit audit",
+    "analysis.compare": "Comparison HeldOut compare",
+    "analysis.frontier": "Frontier frontier",
+    "analysis.race": "Race",
+    "analysis.tune": "tune",
+    "analysis.verify": "Verification verify",
+    "columns.problem": "FairColumnSelection",
+    "columns.solution": "ColumnSolution",
     "core.losses": "Huber Loss Lp Norm Quantile RowSum",
     "core.problem": "Problem Solver",
     "core.search": "Search Step",
-    "regression.solution": "LogisticSolution RegressionSolution",
-    "lowrank.solution": "LowRankSolution",
-    "columns.solution": "ColumnSolution",
-    "analysis.race": "Race",
-    "analysis.tune": "tune",
-    "analysis.audit": "Audit audit",
-    "analysis.verify": "Verification verify",
-    "report.tuning": "plot_tuning",
-    "estimators.tuned": "FairRegressorCV",
-    "estimators.classifier": "FairClassifier",
     "core.solution": "Interrupted Solution Status",
-    "regression.problem": "FairRegression",
-    "lowrank.problem": "FairLowRank",
-    "columns.problem": "FairColumnSelection",
-    "analysis.compare": "Comparison HeldOut compare",
-    "analysis.frontier": "Frontier frontier",
+    "data.grouped": "GroupedData",
+    "encoding.reading": "read",
+    "errors": "FairoptWarning InfeasibleCapError InputError LimitWarning SolverError",
+    "estimators.classifier": "FairClassifier",
+    "estimators.regressor": "FairRegressor",
+    "estimators.scoring": "worst_group_scorer",
+    "estimators.transformers": "FairFeatureSelector FairPCA",
+    "estimators.tuned": "FairRegressorCV",
+    "files.benchmarking": "bench",
     "files.models": "load save",
     "files.problems": "load_problem",
-    "files.benchmarking": "bench",
-    "report.plots": "plot_convergence plot_frontier plot_groups plot_profile",
+    "lowrank.problem": "FairLowRank",
+    "lowrank.solution": "LowRankSolution",
+    "regression.problem": "FairRegression",
+    "regression.solution": "LogisticSolution RegressionSolution",
     "report.html": "write_report",
-    "estimators.regressor": "FairRegressor",
-    "estimators.transformers": "FairFeatureSelector FairPCA",
-    "estimators.scoring": "worst_group_scorer",
+    "report.plots": "plot_convergence plot_frontier plot_groups plot_profile",
+    "report.tuning": "plot_tuning",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)
