@@ -4,12 +4,14 @@ import tracemalloc
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_limits
 
 import fairopt as fo
 from fairopt.cli.main import run
+from fairopt.datasets.credit import COLUMNS
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -48,6 +50,14 @@ def credit_parts(credit):
 @pytest.fixture(scope="session")
 def credit_data(credit_parts):
     return fo.GroupedData(*credit_parts)
+
+
+@pytest.fixture
+def credit_stand_in(tmp_path):
+    """Random rows in the shape of the credit data, and the flag that names their file."""
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 23)), columns=COLUMNS)
+    frame.assign(SEX=[1, 2] * 1000, EDUCATION=1).to_csv(tmp_path / "credit.csv")
+    return "--credit=credit.csv"
 
 
 @pytest.fixture

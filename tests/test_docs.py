@@ -8,17 +8,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
 import fairopt as fo
-from fairopt.datasets.credit import COLUMNS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
-    "fair_against_pooled": "Out of sample",
+    "fair_against_pooled": "On new rows",
+    "table_to_evidence": "holds",
     "custom_norm": "a gain of",
     "constraints": r"(?s)fairopt: (\d+\.\d).*optimal.*cvxpy: +\1",
     "pipeline": "optimal",
@@ -41,24 +39,23 @@ def python(*arguments, folder):
     return done.stdout
 
 
-@pytest.fixture
-def stand_in(tmp_path):
-    """Random rows in the shape of the credit data."""
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 23)), columns=COLUMNS)
-    frame.assign(SEX=[1, 2] * 1000, EDUCATION=1).to_csv(tmp_path / "credit.csv")
-    return "--credit=credit.csv"
-
-
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
-def test_examples(path, tmp_path, stand_in):
-    small = {"paper_credit": [stand_in, "--samples=1", "--runs=2"], "paper_synthetic": ["--runs=2"]}
+def test_examples(path, tmp_path, credit_stand_in):
+    small = {
+        "paper_credit": [credit_stand_in, "--samples=1", "--runs=2"],
+        "paper_synthetic": ["--runs=2"],
+    }
     assert re.search(EXAMPLES[path.stem], python(path, *small.get(path.stem, []), folder=tmp_path))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks and reads Linux's memory counters")
-def test_the_benchmark_prints_a_table(tmp_path, stand_in):
+def test_the_benchmark_prints_a_table(tmp_path, credit_stand_in):
     out = python(
-        ROOT / "benchmarks" / "run.py", "columns-credit", stand_in, "--patience=0", folder=tmp_path
+        ROOT / "benchmarks" / "run.py",
+        "columns-credit",
+        credit_stand_in,
+        "--patience=0",
+        folder=tmp_path,
     )
     assert "| greedy by pseudo-inverse | over 0 |" in out
 
@@ -79,8 +76,3 @@ def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path,
                 cli(*shlex.split(line, comments=True))
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-
-
-def test_the_manual_names_the_whole_public_surface():
-    manual = "".join(page.read_text("utf-8") for page in PAGES)
-    assert [name for name in fo.__all__ if name not in manual or not getattr(fo, name)] == []

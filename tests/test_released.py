@@ -2,11 +2,17 @@
 
 import json
 import pickle
+import re
+import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+
+from tests.test_docs import python
 
 ROOT = Path(__file__).parents[1]
 PICKLES = ROOT / "tests" / "saved" / "pickles"
@@ -15,6 +21,16 @@ RENTS = pd.read_csv(ROOT / "problems" / "rents.csv")
 
 # The pickles record the scikit-learn version that made them.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def released(path):
+    """A file's text in the release."""
+    if not shutil.which("git"):
+        pytest.skip("git is not installed")
+    shown = subprocess.run(["git", "show", f"3d09108:{path}"], cwd=ROOT, capture_output=True)
+    if shown.returncode:
+        pytest.skip("the release is not in this copy's history")
+    return shown.stdout.decode()
 
 
 def unpickle(name):
@@ -44,3 +60,46 @@ def test_pickled_estimators_refit(name):
     before = model.solution_.value
     model.fit(RENTS[["area", "year"]], RENTS.rent, sensitive_features=RENTS.district)
     assert model.solution_.value == pytest.approx(before, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::fairopt.errors.FairoptWarning")
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README",
+        "docs/architecture",
+        "docs/choosing",
+        "docs/command-line",
+        "docs/scale",
+        "docs/solvers",
+    ],
+)
+def test_the_released_manual_runs(page, cli, tmp_path, monkeypatch):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", released(f"{page}.md"), re.DOTALL)
+    assert blocks
+    shutil.copytree(ROOT / "problems", tmp_path / "problems")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks:
+        if language == "python":
+            exec(code, names)
+        elif language == "sh":
+            for line in re.findall(r"^fairopt (?!bench)(.*)", code, re.MULTILINE):
+                cli(*shlex.split(line, comments=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("fair_against_pooled", "ordinary"),
+        ("paper_credit", "optimum at equal rank"),
+        ("paper_synthetic", "0.503"),
+    ],
+)
+def test_released_examples_that_have_since_changed_run(name, printed, tmp_path, credit_stand_in):
+    (tmp_path / "example.py").write_text(released(f"examples/{name}.py"), "utf-8")
+    small = {
+        "paper_credit": [credit_stand_in, "--samples=1", "--runs=2"],
+        "paper_synthetic": ["--runs=2"],
+    }
+    assert printed in python("example.py", *small.get(name, []), folder=tmp_path)
