@@ -117,3 +117,14 @@ def test_an_own_best_that_rests_on_the_last_digits_is_not_called_optimal():
         solution = problem.solve()
     assert solution.status == "approximate"
     assert 1e-6 < solution.gap < 1e-2
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="it needs extended precision")
+@pytest.mark.parametrize("seed", range(5))
+def test_a_huge_intercept_does_not_cost_the_proof(seed):
+    X, y, labels = sample(seed, d=1)
+    X = np.round(X * 8) / 8  # so that the shift below is exact
+    plain = fo.FairRegression(fo.GroupedData(X, y, labels)).solve()
+    shifted = fo.FairRegression(fo.GroupedData(X + 3e11, y, labels)).solve()
+    assert shifted.status == "optimal"
+    assert shifted.value == pytest.approx(plain.value, rel=1e-6)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fairopt.data.types import Array
+from fairopt.regression.posing.rounding import with_storable_intercept
 from fairopt.regression.posing.statement import Statement
 from fairopt.regression.program.conic_set import enforce
 from fairopt.regression.program.oracles.base import LossOracle
@@ -99,7 +100,10 @@ class Posing:
             coef = self.statement.allowed.clip(coef)
             if self.statement.allowed.has_constraints:
                 coef = enforce(self.statement.allowed, coef)
-        return coef, shifted_intercept(-preconditioner.scatter.origin, coef, intercept)
+        scatter = preconditioner.scatter
+        coef = with_storable_intercept(scatter, coef, intercept, preconditioner.sigma)
+        coef = self.statement.allowed.clip(coef)
+        return coef, shifted_intercept(-scatter.origin, coef, intercept)
 
     def point(self, coef: Array, intercept: Array | float) -> Array:
         """The inverse of `model`."""
