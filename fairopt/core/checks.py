@@ -16,8 +16,10 @@ def number(
 ) -> float:
     """A finite float between `low` and `high`; the ends are allowed if `closed`."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if real and math.isfinite(value) and (low <= value <= high if closed else low < value < high):
-        return float(value)
+    if real and math.isfinite(value):
+        in_range = low <= value <= high if closed else low < value < high
+        if in_range:
+            return float(value)
     wanted = f" {'of at least' if closed else 'above'} {low:g}" if low > -math.inf else ""
     if high < math.inf:
         wanted += f" and {'at most' if closed else 'below'} {high:g}"

@@ -17,15 +17,15 @@ FACTORISATION_ACCURACY = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class GroupLoss:
-    """Group i's loss is `scale[i] * raw - offset[i]`.
-
-    `noise[i]` is the rounding error of that loss, and no model's worst loss is below `floor`.
-    """
+    """Group i's loss is `scale[i] * raw - offset[i]`, where the raw loss is not yet averaged."""
 
     scale: Array
     offset: Array
+    #: The rounding error of each group's loss. A loss within it of zero is zero.
     noise: Array
-    per_row: Array  # what divides a raw loss into a mean
+    #: What divides each raw loss into a mean.
+    per_row: Array
+    #: No model's worst loss is lower.
     floor: float = 0.0
 
     def __call__(self, raw: Array) -> Array:
@@ -51,12 +51,14 @@ def group_loss(
 ) -> GroupLoss:
     """Build an objective from the groups' raw reference losses, computing only those it needs.
 
-    `per_row` divides a raw loss into a mean; `accuracy` is the relative accuracy of `own_best`.
+    `per_row` divides a raw loss into a mean, and `raw_noise` is a raw loss's rounding error.
+    `own_best` gives the least raw loss that each group could have alone, to a relative `accuracy`.
+    `empty` gives each group's raw loss under a model with no features.
     """
     check_objective(objective)
     zero = np.zeros(len(labels))
     if objective == "total":
-        return GroupLoss(zero + 1, zero, raw_noise, per_row)
+        return GroupLoss(np.ones(len(labels)), zero, raw_noise, per_row)
     if objective == "mean":
         return GroupLoss(1 / per_row, zero, raw_noise / per_row, per_row)
     if objective == "regret":
@@ -64,7 +66,7 @@ def group_loss(
         noise = (raw_noise + accuracy * best) / per_row
         return GroupLoss(1 / per_row, best / per_row, noise, per_row)
     reference = own_best() if objective == "ratio" else empty()
-    vanishing = [label for label, flat in zip(labels, reference <= raw_noise, strict=True) if flat]
+    vanishing = [labels[group] for group in np.flatnonzero(reference <= raw_noise)]
     if vanishing:
         what = "own best loss" if objective == "ratio" else "loss under the empty model"
         raise UndefinedObjectiveError(
