@@ -75,6 +75,7 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
           rows. These rows made the choice, so ask `compare` for evidence that it holds.
         - "cv", "seed", "source" and "n_folds": the folds. "cv" is None unless it was a number.
         - "unchecked": the groups that no fold tested.
+        - "timed_out": whether the time limit left some folds out.
 
     Warns
     -----
@@ -133,6 +134,7 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
         "source": splits.source,
         "n_folds": len(scores),
         "unchecked": [label_text(label) for label in unchecked],
+        "timed_out": len(scores) + len(refusals) < len(splits.folds),
     }
     seconds = time.perf_counter() - started
     return replace(solution, info=solution.info | {"tuning": record}, seconds=seconds)

@@ -26,7 +26,8 @@ def test_the_squared_loss_ends_as_weighted_least_squares():
     tuning = solution.info["tuning"]
     peer = LinearRegression().fit(X, y, row_weights(solution))
     losses = group_means((y - peer.predict(X)) ** 2, GROUPS)
-    assert tuning["blend"] > 0 and tuning["problem"] == "mixture"
+    assert tuning["blend"] > 0 and tuning["problem"] == "mixture" and not tuning["timed_out"]
+    assert f"blend {tuning['blend']:g}: the fit minimises a weighted sum" in str(solution.summary())
     assert sum(tuning["weights"]) == pytest.approx(1)
     assert solution.coef == pytest.approx(peer.coef_)
     assert [*solution.group_losses.values()] == pytest.approx(losses)
@@ -84,6 +85,7 @@ def test_other_problems_end_as_a_plain_blend(problem):
     solution = fo.tune(problem, ONE_FOLD)
     tuning = solution.info["tuning"]
     assert tuning["problem"] == "blend" and tuning["blend"] > 0
+    assert f"minimises {tuning['blend']:g} times the worst" in tuning["description"]
     assert solution.value == pytest.approx(problem.replace(blend=tuning["blend"]).solve().value)
 
 
@@ -95,6 +97,7 @@ def test_the_problems_own_blend_is_ignored_and_options_reach_the_final_solve():
 
 def test_one_group_gives_the_ordinary_fit():
     solution = fo.tune(fo.FairRegression(fo.GroupedData(X, y, 0 * GROUPS)))
+    assert "blend 0: the ordinary fit" in solution.info["tuning"]["description"]
     assert solution.info["tuning"]["blend"] == 0
     assert solution.coef == pytest.approx(LinearRegression().fit(X, y).coef_)
 
@@ -112,7 +115,7 @@ def test_out_of_time_it_says_so_and_keeps_the_ordinary_weights():
         solution = fo.tune(fo.FairRegression(DATA, "absolute"), time_limit=1e-9)
     assert any("after 0 of 10 folds" in str(each.message) for each in caught)
     assert solution.info["tuning"]["weights"] == pytest.approx(np.bincount(GROUPS) / len(y))
-    assert solution.status == "limit"
+    assert solution.status == "limit" and solution.info["tuning"]["timed_out"]
 
 
 @pytest.mark.parametrize(
