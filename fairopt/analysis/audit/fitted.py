@@ -64,7 +64,8 @@ def _raw_columns(model: Any, data: GroupedData) -> Any:
     frame = None if data.source is None else data.source.frame
     if frame is None or _takes_arrays(model):
         return None
-    wanted = _known_columns(model)
+    # A model that names no columns may count them by position, so it must not get the target.
+    wanted: Sequence[str] | None = _known_columns(model) or data.encoding.columns
     if isinstance(model, Solution) and model.encoding is not None:
         wanted = None  # it picks and encodes its columns by itself
     if not set(wanted or ()) <= set(column_names(frame) or ()):
@@ -75,9 +76,11 @@ def _raw_columns(model: Any, data: GroupedData) -> Any:
 
 def _features(model: Any, data: GroupedData, X: Matrix) -> Any:
     """The features as the model was fitted on them: in its order, and named if it knows names."""
-    if isinstance(model, Solution):
-        check_encoding(model.encoding, data.encoding, "The audited table", "the solution")
-    if data.feature_names is None or _takes_arrays(model):
+    encoding = model.encoding if isinstance(model, Solution) else None
+    by_position = data.feature_names is None or _takes_arrays(model)
+    if encoding is not None or by_position:
+        check_encoding(encoding, data.encoding, "The audited table", "the model")
+    if data.feature_names is None or by_position:
         return X
     wanted = _known_columns(model) or data.feature_names
     position = {name: column for column, name in enumerate(data.feature_names)}
@@ -86,7 +89,7 @@ def _features(model: Any, data: GroupedData, X: Matrix) -> Any:
             f"The model needs the columns {listing(absent)}, which are not among the data's "
             f"features, {listing(data.feature_names)}. {INSTEAD}"
         )
-    if data.encoding is not None and getattr(model, "encoding", None) is None:
+    if data.encoding is not None and encoding is None:
         _refuse_altered(wanted, data.encoding)
     X = X[:, [position[name] for name in wanted]]
     if isinstance(model, Solution) or sparse.issparse(X):

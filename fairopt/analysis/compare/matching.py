@@ -28,7 +28,8 @@ SAME_MEAN = 1e-12
 def matched_solution(problem: Problem[Any], solution: Any) -> Solution:
     """The solution in the order of the problem's columns, if its losses are true of the problem."""
     if not isinstance(solution, Solution):
-        raise InputError(f"solution must be a Solution, not {type(solution).__name__}.")
+        hint = " Pass its solution_." if hasattr(solution, "solution_") else ""
+        raise InputError(f"solution must be a Solution, not {type(solution).__name__}.{hint}")
     if _kind_of(solution) != problem.kind:
         raise InputError(
             f"The solution is of the kind {_kind_of(solution)!r}, and the problem {problem.kind!r}."
@@ -133,6 +134,12 @@ def has_same_rows(test: GroupedData, train: GroupedData) -> bool:
 def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:
     """Refuse features that may have a model's names, but stand for other numbers."""
     if trained is None or given is None:
+        if _standardises(trained) or _standardises(given):  # arrays may hold either kind
+            warn(
+                f"{what} and {trainer} are taken to have features on one scale, but only one of "
+                "them comes from fairopt.read with standardize=True. If the other has the raw "
+                "numbers, the losses are wrong."
+            )
         return
     ours, theirs = _meanings(trained), _meanings(given)
     if changed := [name for name in ours if name in theirs and theirs[name] != ours[name]]:
@@ -140,6 +147,11 @@ def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:
             f"{what} encodes {listing(changed)} otherwise than {trainer}, with other categories, "
             "scales or fill values. Read it with fairopt.read(table, like=...)."
         )
+
+
+def _standardises(encoding: Any) -> bool:
+    features = () if encoding is None else encoding.features
+    return any((each.center, each.scale) != (0, 1) for each in features)
 
 
 def _meanings(encoding: Any) -> dict[str, Any]:

@@ -70,3 +70,27 @@ def test_a_file_gives_a_model_its_numbers_only_as_they_were(tmp_path):
         fo.audit(data, pipeline())
     with pytest.raises(fo.InputError, match="standardised"):
         fo.audit(fo.read(tmp_path / "rows.csv", "y", "g", standardize=True), model)
+
+
+def test_a_model_that_names_no_columns_gets_the_raw_features_and_not_the_target():
+    class Rule:
+        def predict(self, frame):
+            assert [*frame] == ["x", "side"]
+            return frame.x * (frame.side == "up")
+
+    data = fo.read(FRAME[["y", "g", "x", "side"]], "y", "g", standardize=True)
+    expected = squared_errors(FRAME, Rule().predict(FRAME[["x", "side"]]))
+    assert fo.audit(data, Rule(), cv=0).group_losses == pytest.approx(expected)
+
+
+def test_standardised_features_meet_plain_arrays_only_with_a_warning():
+    arrays = fo.GroupedData(FRAME[["x"]], y, labels)
+    scaled = fo.read(FRAME, "y", "g", features=["x"], standardize=True)
+    unnamed = LinearRegression().fit(FRAME[["x"]].to_numpy(), y)
+    for data, model in ((scaled, unnamed), (arrays, fo.FairRegression(scaled).solve())):
+        with pytest.warns(fo.FairoptWarning, match="standardize=True"):
+            fo.audit(data, model, cv=0)
+    with pytest.warns(fo.FairoptWarning, match="standardize=True"):
+        fo.compare(fo.FairRegression(scaled), test=arrays)
+    unscaled = fo.read(FRAME, "y", "g", features=["x"])
+    assert fo.audit(unscaled, unnamed, cv=0).worst == fo.audit(arrays, unnamed, cv=0).worst
