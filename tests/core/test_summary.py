@@ -73,3 +73,19 @@ def test_many_zero_coefficients_share_one_row(n_zeros, n_lines):
         and coefficients["column 3"] > 1 > -1 > coefficients["column 7"]
     )
     assert ("(each of the other 21)" in coefficients) == (n_zeros == 21)
+
+
+@pytest.mark.parametrize(
+    ("loss", "objective", "words"),
+    [
+        ("squared", "mean", "its squared error per row."),
+        ("absolute", "total", "its absolute error over all its rows."),
+        ("huber:1", "regret", "its huber:1 loss per row, less the best"),
+        ("max", "mean", "its largest absolute error."),
+        ("lp:3.0", "mean", "the power mean, of order 3, of its absolute errors."),
+        ("lp:3", "ratio", "its 3-norm of errors, divided by the best"),
+    ],
+)
+def test_a_groups_loss_is_explained(loss, objective, words):
+    solution = replace(fo.FairRegression(DATA).solve(), loss=loss, objective=objective)
+    assert f"A group's loss is {words}" in str(solution.summary())

@@ -10,11 +10,12 @@ from typing import Any
 from fairopt.analysis.compare import alarms
 from fairopt.analysis.compare.baselines import Baselines
 from fairopt.analysis.compare.groups import who_is_affected
-from fairopt.analysis.compare.held_out import HeldOut
+from fairopt.analysis.compare.held_out import NO_CHANGE, HeldOut
 from fairopt.analysis.evidence.bootstrap import Change
 from fairopt.analysis.evidence.check import NOT_CHECKED, skipped_line, unchecked_notes
 from fairopt.analysis.evidence.head import Head
 from fairopt.analysis.evidence.rmse import rmse_column
+from fairopt.columns.solution import ColumnSolution
 from fairopt.core.grid import (
     Grid,
     Heading,
@@ -61,6 +62,7 @@ class Comparison(Printed):
     ----------
     ordinary : Solution
         The fit with the least overall loss. It keeps the problem's penalties and constraints.
+        For columns it is the greedy choice.
     ell_approximation : Solution
         One ordinary fit with the groups weighted equally. It is printed as "pooled".
     fair : Solution
@@ -139,6 +141,7 @@ class Comparison(Printed):
             *alarms.penalty_cautions(self.baselines, new, self._unpenalised_name),
             *alarms.constant_alarms(self.baselines, new, self.fair),
             *self.head.notes,
+            *self._weak_rival(),
             *self._lone_group(),
             *self._negligible_gain(),
         ]
@@ -171,6 +174,15 @@ class Comparison(Printed):
         if self.can_tune and self.held_out.verdict in ("worse", "unconfirmed"):
             verdict += f" {TRY_TUNING}"
         return [verdict, *unchecked_notes(self.held_out.unchecked)]
+
+    def _weak_rival(self) -> list[str]:
+        """A note if the ordinary choice of columns loses even by its own measure."""
+        if not isinstance(self.fair, ColumnSolution) or self.price > -NO_CHANGE:
+            return []
+        return [
+            "The fair columns have the lower overall loss too, as the ordinary choice is only "
+            "greedy. So the gain need not come from fairness alone."
+        ]
 
     def _lone_group(self) -> list[str]:
         """A note if one group is the worst even at its own best, and so decides the fit."""

@@ -27,14 +27,12 @@ def who_is_affected(
         if len(tied) > 1:
             return f"a tie of {len(tied):,} groups"
         label = labels[tied[0]]
-        return f"{group_name(label)}, of size {figure(sizes[label])}"
+        return f"group {group_name(label)}, of size {figure(sizes[label])}"
 
     first, second = worst_of(before), worst_of(after)
-    sentence = (
-        f"The worst group under the ordinary fit is {first}. Under the fair fit it is {second}."
-    )
+    sentence = f"The worst under the ordinary fit is {first}. Under the fair fit it is {second}."
     if first == second:
-        sentence = f"The worst group under both fits is {first}."
+        sentence = f"The worst under both fits is {first}."
     payer = int(np.argmax(after - before))
     if after[payer] - before[payer] <= tie:
         return sentence

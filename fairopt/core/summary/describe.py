@@ -18,9 +18,9 @@ COLUMNS_PER_GRID = 6
 MOST_ZEROS_LISTED = 20
 
 GROUP_LOSS_MEANINGS = {
-    "mean": "its {loss} per row",
+    "mean": "{mean}",
     "total": "its {loss} over all its rows",
-    "regret": "its {loss} per row, less the best that it could reach alone",
+    "regret": "{mean}, less the best that it could reach alone",
     "ratio": "its {loss}, divided by the best that it could reach alone",
     "relative": "its {loss}, divided by that of a model without features",
 }
@@ -100,15 +100,27 @@ def settings_text(solution: Any) -> list[str]:
 
 def group_loss_meaning(solution: Any) -> str:
     """What the number shown for each group is."""
+    loss, mean = _loss_in_words(solution)
+    meaning = GROUP_LOSS_MEANINGS[solution.objective].format(loss=loss, mean=mean)
+    return f"A group's loss is {meaning}."
+
+
+def _loss_in_words(solution: Any) -> tuple[str, str]:
+    """The name of the loss, and what it is under the objective "mean"."""
     if is_classifier(solution):
         loss = "log loss"
     elif not is_regression(solution):
         loss = "squared reconstruction error"
+    elif solution.loss == "max":
+        return "largest absolute error", "its largest absolute error"
+    elif solution.loss.startswith("lp:"):
+        p = solution.loss.removeprefix("lp:").removesuffix(".0")
+        return f"{p}-norm of errors", f"the power mean, of order {p}, of its absolute errors"
     elif solution.loss in ("squared", "absolute"):
         loss = f"{solution.loss} error"
     else:
         loss = f"{solution.loss} loss"
-    return f"A group's loss is {GROUP_LOSS_MEANINGS[solution.objective].format(loss=loss)}."
+    return loss, f"its {loss} per row"
 
 
 def certificate(solution: Any) -> list[str]:

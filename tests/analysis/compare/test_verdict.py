@@ -78,6 +78,8 @@ def test_the_verdict_turns_where_the_interval_meets_zero(real_gain, worst, verdi
     assert comparison.notes[0].startswith(f"On new rows {words}")
     assert ("--blend auto" in comparison.notes[0]) == advised
     assert ("cannot tell" in comparison.notes[0]) == (verdict == "unconfirmed")
+    clustered = replace(comparison.held_out, users_folds=True)
+    assert ("too narrow" in clustered.reading()) == (verdict in ("holds", "worse"))
 
 
 def test_tuning_is_suggested_only_where_it_applies():
@@ -140,6 +142,7 @@ def with_losses(comparison, ordinary, fair, **changes):
         (5.01, {}, True),
         (4.99, {}, False),
         (5.01, {"objective": "regret"}, False),
+        (5.01, {"objective": "ratio"}, False),
         (5.01, {"definition": {"blend": 0.5}}, False),
         (5.01, {"definition": {"cap": 7.0}}, False),
     ],
@@ -174,14 +177,14 @@ def test_the_verdict_gives_the_price(real_gain, after, words):
 @pytest.mark.parametrize(
     ("fair", "ending"),
     [
-        ([4, 6, 5], "both fits is b, of size 20. Group a pays most: its loss rises from 1 to 4."),
-        ([2, 6, 7], "it is c, of size 30. Group c pays most: its loss rises from 3 to 7."),
+        ([4, 6, 5], "fits is group b, of size 20. Group a pays most: its loss rises from 1 to 4."),
+        ([2, 6, 7], "it is group c, of size 30. Group c pays most: its loss rises from 3 to 7."),
         ([1, 3, 3], "it is a tie of 2 groups."),
     ],
 )
 def test_the_worst_groups_and_the_one_that_pays_are_named(fair, ending):
     sentence = who_is_affected({"a": 10.0, "b": 20.0, "c": 30.0}, [1.0, 9.0, 3.0], np.float64(fair))
-    assert sentence.split(". ")[0].endswith(" is b, of size 20")
+    assert sentence.split(". ")[0].endswith(" is group b, of size 20")
     assert sentence.endswith(ending)
 
 
@@ -191,7 +194,7 @@ def test_both_tables_name_who_pays(real_gain):
         (real_gain.on_training_rows(), real_gain.to_frame()),
     ):
         text = " ".join(map(str, section))
-        assert "is few, of size 200" in text
+        assert "is group few, of size 200" in text
         assert (
             f"Group many pays most: its loss rises from {losses.ordinary['many']:.5g} to "
             f"{losses.fair['many']:.5g}."
@@ -223,3 +226,35 @@ def test_rounding_errors_of_an_exact_fit_are_neither_gain_nor_harm(loss):
     problem = fo.FairRegression(fo.GroupedData(X, X @ [0.1, 0.7] + 0.3, labels), loss)
     held_out = fo.compare(problem, cv=3).held_out
     assert held_out.verdict == "same" and not held_out.losses.any()
+
+
+def test_the_printed_figures_are_under_their_headings(real_gain):
+    def printed(result):
+        grid = result.grid()
+        return dict(zip(grid.headers, grid.rows[0], strict=True)), result.to_frame().loc["few"]
+
+    shown, row = printed(real_gain.held_out)
+    assert shown["pooled"] == row.ell_approximation
+    for fit in ("ordinary", "fair"):
+        assert shown[fit] == f"{row[fit]:.5g} [{row[fit + '_low']:.5g}, {row[fit + '_high']:.5g}]"
+    shown, row = printed(real_gain)
+    assert (shown["ordinary"], shown["fair"]) == (row.ordinary, row.fair)
+    assert (shown["pooled"], shown["own best"]) == (row.ell_approximation, row.own_best)
+
+
+@pytest.mark.parametrize("objective", ["mean", "total", "regret", "ratio"])
+def test_remarks_on_the_scale_follow_the_objective(real_gain, objective):
+    text = str(replace(real_gain, fair=replace(real_gain.fair, objective=objective)))
+    assert ("flatters a small group" in text) == (objective in ("regret", "ratio"))
+    assert ("The worst RMSE" in text) == (objective == "mean")
+
+
+@pytest.mark.parametrize(("share", "said"), [(0.999, True), (0.9999, False), (1.1, False)])
+def test_a_greedy_rival_that_loses_overall_is_pointed_out(real_gain, share, said):
+    def with_price(comparison):
+        fair = replace(comparison.fair, overall=share * comparison.ordinary.overall)
+        return replace(comparison, fair=fair)
+
+    columns = fo.compare(fo.FairColumnSelection(fo.GroupedData(*neglected(n=50)), 1))
+    assert bool(notes_with(with_price(columns), "only greedy")) == said
+    assert not notes_with(with_price(real_gain), "only greedy")
