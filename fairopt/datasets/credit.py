@@ -24,6 +24,7 @@ def load_credit(path: str | os.PathLike[str] | None = None) -> Any:
     cache.
     """
     import pandas as pd
+    from python_calamine import CalamineError
     from sklearn import datasets
 
     try:
@@ -33,7 +34,7 @@ def load_credit(path: str | os.PathLike[str] | None = None) -> Any:
             frame = pd.read_excel(path, engine="calamine")
         else:
             frame = pd.read_csv(Path(path))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, OverflowError, CalamineError) as error:
         what = (
             f"fetch OpenML {OPENML_ID}; pass the path of a copy" if path is None else f"read {path}"
         )

@@ -169,7 +169,10 @@ def _names(option: str, value: Any) -> list[str] | None:
     if value is None:
         return None
     several = isinstance(value, Iterable) and not isinstance(value, str)
-    return [str(_name(option, each)) for each in (value if several else [value])]
+    names = [str(_name(option, each)) for each in (value if several else [value])]
+    if hasattr(value, "shape") and len(set(names)) < len(names):
+        raise InputError(f"{option}= takes the names of columns, not a column's values.")
+    return names
 
 
 def _text(option: str, value: Any) -> str | None:

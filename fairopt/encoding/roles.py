@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -15,6 +16,10 @@ from fairopt.tables.cells import Chunk, Dialect, Table, check_repeats, find_colu
 from fairopt.tables.messages import Message, Option, OptionError
 
 MISSING_CHOICES = ("error", "drop", "impute")
+#: What pandas, Dask and R call a row index that they saved, or read back, without a name.
+INDEX_NAME = re.compile(
+    r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|\.\.\.1|row\.?names"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,11 +176,12 @@ def assign_roles(roles: Roles, table: Table) -> Columns:
 
 def _with_default_features(columns: Columns, table: Table, named: set[str]) -> Columns:
     """Indexes and repeats of a column are features only if the user names them."""
-    reasons = dict.fromkeys(table.stored_index, "it is a stored row index")
+    indexes = [*table.stored_index, *filter(INDEX_NAME.fullmatch, table.names)]
+    reasons = dict.fromkeys(indexes, "it is a stored row index")
     for copy, first in table.copies.items():
         if first not in columns.dropped:
             reasons[copy] = f"it repeats the column {first!r}"
-    unwanted = {*table.stored_index, *table.frame_index, *table.copies} - named
+    unwanted = {*indexes, *table.frame_index, *table.copies} - named
     unwanted.update(columns.never_imputed)
     return replace(
         columns,

@@ -37,8 +37,9 @@ _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _MONTH, _MONTH_NAME = r"(?P<month>\d\d?)", r"(?P<name>[a-z]{3,9})\.?"
 _TIME = (
     r"(?:,?[ t](?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:[.,]\d+)?)?)"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|[-+]\d\d(?::?\d\d)?)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?"
 )
+WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?,? ")
 FORMS = [
     re.compile(form)
     for form in (
@@ -57,7 +58,7 @@ def parse_date(text: str, order: DateOrder = None) -> datetime | None:
     """The moment that the text names, in UTC if it has a time zone. None if it names none."""
     if len(text) > LONGEST_DATE:
         return None
-    text = tidy(text).lower()
+    text = WEEKDAY.sub("", tidy(text).lower())
     match = next(filter(None, (form.fullmatch(text) for form in FORMS)), None)
     if match is None:
         return None
@@ -87,7 +88,7 @@ def _time(fields: dict[str, str]) -> str:
     if "half" in fields:
         hour = hour % 12 + (12 if fields["half"] == "pm" else 0)
     zone = fields.get("zone", "")
-    return f"{hour:02}{fields.get('rest', ':00')}{'Z' if zone in ('z', 'utc') else zone}"
+    return f"{hour:02}{fields.get('rest', ':00')}{'Z' if zone in ('z', 'utc', 'gmt') else zone}"
 
 
 def date_text(moment: datetime) -> str:

@@ -32,6 +32,10 @@ SUFFIXES = (
     *(".csv", ".tsv", ".parquet", ".pq", ".feather", ".arrow", ".dta", ".jsonl", ".ndjson"),
     *(".xlsx", ".xls", ".gz", ".bz2", ".xz", ".zip"),
 )
+FORMATS = (
+    "The other formats that can be read are Excel, Parquet, Feather and Stata, and one layer of "
+    "gzip, bzip2, xz or zip."
+)
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -95,7 +99,7 @@ def _members(archive: zipfile.ZipFile) -> list[str]:
 def _table_member(archive: zipfile.ZipFile, source: str) -> str:
     """The archive's only file, or else the only one that is named as a table."""
     members = _members(archive)
-    for suffixes in (SUFFIXES, (".data", ".dat"), ("",)):
+    for suffixes in (SUFFIXES, (".data", ".dat"), (".txt", ".json"), ("",)):
         tables = [name for name in members if name.lower().endswith(suffixes)]
         if len(tables) == 1:
             return tables[0]
@@ -155,7 +159,7 @@ def _unmarked_utf16(head: bytes, source: str) -> str:
     many_on_one_side = max(even, odd) >= len(head) / 5
     few_on_the_other = min(even, odd) <= len(head) / 20
     if not (many_on_one_side and few_on_the_other):
-        raise InputError(f"{source} holds NUL bytes, so it is not a text table.")
+        raise InputError(f"{source} holds NUL bytes, so it is not a text table. {FORMATS}")
     return "utf-16-be" if even > odd else "utf-16-le"
 
 

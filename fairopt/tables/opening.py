@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import os
 import re
 import shutil
 import sys
@@ -17,7 +18,13 @@ from fairopt.tables.cells import Dialect, Table
 from fairopt.tables.decoding import HEAD_BYTES, SUFFIXES, ZIP, opened, unread_members
 from fairopt.tables.folders import open_folder
 from fairopt.tables.formats.delimited import open_delimited
-from fairopt.tables.formats.typed import open_feather, open_json_lines, open_parquet, open_stata
+from fairopt.tables.formats.typed import (
+    ARROW_STREAM,
+    open_feather,
+    open_json,
+    open_parquet,
+    open_stata,
+)
 from fairopt.tables.formats.workbook import open_workbook
 from fairopt.tables.messages import Option, OptionError
 
@@ -26,7 +33,7 @@ __all__ = ["SUFFIXES", "open_table"]
 WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
 TYPED_FORMATS = {
     rb"PAR1": open_parquet,
-    rb"ARROW1|FEA1": open_feather,
+    rb"ARROW1|FEA1|" + ARROW_STREAM: open_feather,
     rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00": open_stata,  # from version 117, and before
 }
 JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')
@@ -50,7 +57,9 @@ def open_table(name: str, wanted: Sequence[str], dialect: Dialect) -> Table:
     open_file = partial(_open_file, dialect=dialect)
     if name == "-":
         return open_file(_spool(sys.stdin.buffer), "standard input", wanted)
-    path = Path(name)
+    if not name:  # pathlib would take it for the working folder
+        raise InputError("The name of the table's file is empty.")
+    path = Path(os.path.expanduser(name))
     try:
         if path.is_dir():
             return open_folder(path.resolve(), name, wanted, open_file)
@@ -83,5 +92,5 @@ def _open_file(path: Path, source: str, wanted: Sequence[str], dialect: Dialect)
         if re.match(magic, head):
             return open_format(path, source)
     if JSON_START.match(head.translate(None, NOT_TEXT)):
-        return open_json_lines(path, source, dialect.encoding)
+        return open_json(path, source, dialect.encoding)
     return open_delimited(path, source, wanted, dialect)

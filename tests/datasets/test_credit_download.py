@@ -27,3 +27,9 @@ def test_load_credit_without_a_network(monkeypatch, tmp_path):
     monkeypatch.setattr(datasets, "fetch_openml", offline)
     with pytest.raises(fo.InputError, match="path of a copy"):
         fo.datasets.load_credit()
+
+
+def test_a_damaged_workbook(tmp_path):
+    (tmp_path / "cut.xlsx").write_bytes(b"PK\x03\x04 and no more")
+    with pytest.raises(fo.InputError, match="Cannot read"):
+        fo.datasets.load_credit(tmp_path / "cut.xlsx")

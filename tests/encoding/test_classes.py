@@ -67,3 +67,16 @@ def test_a_new_table_keeps_the_classes_of_training():
     assert rows(fo.read(FRAME.assign(spend="yes"), like=data))[1].all()
     with pytest.raises(fo.InputError, match="'maybe', but the classes are 'no', 'yes'"):
         fo.read(FRAME.assign(spend="maybe"), like=data)
+
+
+def test_a_target_of_three_words_is_neither_numbers_nor_classes():
+    with pytest.raises(fo.InputError, match="numbers or two classes, but it has 'a', 'b', 'c'"):
+        fo.read(FRAME.assign(spend=["a", "b", "c"] * 20), "spend", "region")
+
+
+def test_the_word_for_a_gap_is_no_class():
+    frame = FRAME.assign(spend=["yes", "NA"] * 30, region="a", age=["NA", *FRAME.age[1:]])
+    with pytest.raises(fo.InputError, match="one class beside 'NA'"):
+        fo.read(frame, "spend", "region", missing="impute")
+    data = fo.read(frame, "spend", "region", missing="impute", na_is_label=True)
+    assert data.classes == ("NA", "yes")

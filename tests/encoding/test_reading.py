@@ -85,7 +85,7 @@ def test_too_many_levels_are_refused():
     ("source", "options", "message"),
     [
         (FRAME, {"groups": None}, "Name at least one column in groups="),
-        (FRAME, {"groups": FRAME.region}, "Unknown column"),
+        (FRAME, {"groups": FRAME.region}, "not a column's values"),
         (FRAME, {"target": FRAME.spend}, "target= takes a name"),
         (FRAME, {"target": "spent"}, "Did you mean 'spend'"),
         (FRAME, {"missing": "mean"}, "missing= must be one of"),

@@ -41,8 +41,13 @@ def test_naming_a_text_column_as_a_feature_keeps_it():
 
 @pytest.mark.parametrize(
     "stamps",
-    [STAMPS, STAMPS.strftime("%d/%m/%Y %H:%M"), STAMPS.tz_localize("UTC").tz_convert("Asia/Tokyo")],
-    ids=["stored", "day first", "with a zone"],
+    [
+        STAMPS,
+        STAMPS.strftime("%d/%m/%Y %H:%M"),
+        STAMPS.tz_localize("UTC").tz_convert("Asia/Tokyo"),
+        STAMPS.strftime("%a, %d %b %Y %H:%M:%S GMT"),
+    ],
+    ids=["stored", "day first", "with a zone", "with a weekday"],
 )
 def test_timestamps_become_one_number(stamps):
     frame = FRAME.assign(seen=stamps)
@@ -99,3 +104,19 @@ def test_a_repeated_column(method, tmp_path):
     with pytest.raises(fo.InputError, match="the two differ"):
         fo.read(different, like=read(FRAME))
     assert fo.read(different, like=read(different, drop="age.1")).n_rows == 60
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "Unnamed: 0.1", "...1", "rownames"])
+def test_an_index_that_was_read_back_is_a_feature_only_if_named(name, tmp_path):
+    FRAME.assign(**{name: range(60)}).to_csv(tmp_path / "t", index=False)
+    with pytest.warns(match="a stored row index"):
+        assert_is_the_sample(tmp_path / "t")
+    with pytest.warns(match="looks like an ID"):
+        assert read(tmp_path / "t", features=name).feature_names == (name,)
+
+
+def test_codes_with_leading_zeros_draw_a_warning():
+    frame = FRAME.assign(zip=["90210", "02134", "10001"] * 20)
+    with pytest.warns(match="'02134' has a leading zero"):
+        assert read(frame, features="zip").feature_names == ("zip",)
+    assert "zip=02134" in read(frame, categorical="zip").feature_names

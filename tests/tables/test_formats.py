@@ -11,6 +11,7 @@ import warnings
 import zipfile
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import xlwt
 
@@ -60,6 +61,13 @@ def zipped(content, **others):
     return buffer.getvalue()
 
 
+def arrow_stream():
+    table, buffer = pa.table(FRAME), io.BytesIO()
+    with pa.ipc.new_stream(buffer, table.schema) as writer:
+        writer.write_table(table)
+    return buffer.getvalue()
+
+
 SAVED = {
     "clean": CLEAN.encode,
     "bom": lambda: CLEAN.encode("utf-8-sig"),
@@ -91,6 +99,7 @@ SAVED = {
     "zipped workbook": lambda: zipped(written("to_excel", index=False)),
     "spaces": lambda: FRAME.to_csv(index=False, sep=" ").encode(),
     "aligned": lambda: FRAME.to_string(index=False).encode(),
+    "aligned with row numbers": lambda: FRAME.to_string().encode(),
     "aligned left": lambda: "\n".join(
         "".join(f"{cell!s:<13}" for cell in row) for row in [FRAME, *FRAME.to_numpy()]
     ).encode(),
@@ -101,6 +110,8 @@ SAVED = {
     "old stata": lambda: written("to_stata", write_index=False),
     "json lines": lambda: FRAME.to_json(orient="records", lines=True).encode(),
     "packed json lines": lambda: gzip.compress(SAVED["json lines"]()),
+    "json list": lambda: FRAME.to_json(orient="records", indent=2).encode("utf-8-sig"),
+    "arrow stream": arrow_stream,
     "feather": lambda: written("to_feather"),
     "parquet": lambda: written("to_parquet", row_group_size=25),
     "xlsx": lambda: written("to_excel", index=False, startrow=2, startcol=1),
@@ -113,6 +124,7 @@ WARNINGS = {
     "units below": "a second header",
     "row index": "as a row index",
     "R's write.table": "as a row index",
+    "aligned with row numbers": "as a row index",
     "zip with a readme": "not read.*README",
     "xls": "the header is in row 2",
 }
@@ -158,6 +170,27 @@ def test_columns_without_a_header_are_numbered(form, saved):
     path = saved(buffer.getvalue())
     assert_is_the_sample(path, target=6, groups=1, header_row=0)
     assert fo.read(path, 6, 1, header_row=0).feature_names[:2] == ("2", "3")
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_a_printed_frame_with_one_space_between_columns(index, saved):
+    frame = FRAME[["age", "region", "spend"]].assign(c=["New York", "Rome"] * 30)
+    frame.insert(0, "z", (FRAME.age - 50) / 8)
+    with pytest.warns(match="as a row index") if index else contextlib.nullcontext():
+        data = fo.read(saved(frame.to_string(index=index)), "spend", "region")
+    assert data.feature_names == ("z", "age", "c=New York", "c=Rome")
+    assert rows(data)[0][:, 0].tolist() == frame.z.tolist()
+
+
+def test_a_path_from_the_home_folder(saved, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(saved(CLEAN).parent))
+    assert_is_the_sample("~/table")
+
+
+def test_an_empty_path_is_not_the_working_folder():
+    with pytest.raises(fo.InputError, match="file is empty"):
+        fo.read("", "spend", "region")
 
 
 def test_numbers_saved_by_numpy(saved):

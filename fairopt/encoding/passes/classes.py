@@ -29,6 +29,11 @@ def find_classes(
             raise InputError(f"The target {name!r} must hold two classes, but it has {held}.")
         return found[0], found[1]
     if len(found) != 2:
+        if found and evidence.n_words == evidence.present:
+            raise InputError(
+                f"The target {name!r} must hold numbers or two classes, "
+                f"but it has {listing(found)}."
+            )
         return None
     if not evidence.n_words:
         if classify is False and found == [0, 1]:

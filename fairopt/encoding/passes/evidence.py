@@ -47,6 +47,7 @@ class Evidence:
     whole: bool  # its numbers are whole
     unique: bool  # its first numbers are whole, and all differ
     counter: bool  # they also run on with hardly a jump
+    padded: str | None  # one of its first numbers that has a leading zero, such as "01234"
     words: frozenset[str] | None  # None if there are more than MOST_WORDS
     n_different_words: int  # if `words` is None, the sum over chunks
     date_orders: frozenset[DateOrder]  # under which every word is a date
@@ -157,11 +158,20 @@ def _examine(chunk: Chunk, name: str) -> Evidence:
         whole=whole,
         unique=unique,
         counter=unique and dense,
+        padded=_first_padded(cells[:SAMPLE_NUMBERS]) if whole else None,
         words=frozenset() if words is None else frozenset(words.to_pylist()),
         n_different_words=0 if words is None else len(words),
         date_orders=frozenset(ORDERS) if words is None else date_orders(words),
         time_span=stored_integers(cells) is not None,
     )
+
+
+def _first_padded(cells: Cells) -> str | None:
+    if is_number(cells):
+        return None
+    text = as_text(cells)
+    padded = text.filter(pc.match_substring_regex(text, "^0[0-9]+$"))
+    return padded[0].as_py() if len(padded) else None
 
 
 def _with_decimal_comma(cells: Cells, point: Numbers) -> Numbers:
@@ -217,6 +227,7 @@ def _merge_column(parts: Sequence[Evidence]) -> Evidence:
         whole=all(part.whole for part in parts),
         unique=parts[0].unique,
         counter=parts[0].counter,
+        padded=parts[0].padded,
         words=words,
         n_different_words=by_chunk if words is None else len(words),
         date_orders=frozenset(ORDERS).intersection(*(part.date_orders for part in parts)),

@@ -21,7 +21,7 @@ from fairopt.encoding.passes.evidence import (
 from fairopt.encoding.roles import Columns, Roles
 from fairopt.errors import InputError, listing
 from fairopt.tables.cells import Chunk, Table
-from fairopt.tables.messages import Option, advise
+from fairopt.tables.messages import Option, OptionError, advise
 
 ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|key|uuid)$)|[a-z]I[Dd]$")
 MOST_DATE_LEVELS = 100  # more different dates than this are a time axis, however they repeat
@@ -150,6 +150,13 @@ def _with_missing_words(
             words = evidence[name].missing_words
         elif name == columns.target:
             words = evidence[name].missing_words.difference(columns.classes or ())
+            if doubtful := in_numbers.intersection(columns.classes or ()):
+                raise OptionError(
+                    f"The target {name!r} has one class beside {listing(doubtful)}, which is a "
+                    "missing value among the table's numbers. If it is the other class, set ",
+                    Option("na_is_label", True),
+                    ".",
+                )
         parsers[name] = parser._replace(missing_words=words)
     return replace(columns, parsers=parsers)
 
@@ -185,6 +192,14 @@ def _report(columns: Columns, evidence: Mapping[str, Evidence]) -> None:
             advise(
                 f"The column {name!r} has many dates, so it is one number: the days since 1970. "
                 "For a level a date, set ",
+                Option("categorical", name),
+                ".",
+            )
+        is_optional = name in columns.features and name not in _always_numeric(columns)
+        if (padded := evidence[name].padded) and parser.kind == "number" and is_optional:
+            advise(
+                f"The feature {name!r} is read as a number, but {padded!r} has a leading zero, "
+                "like a code. For a level a code, set ",
                 Option("categorical", name),
                 ".",
             )

@@ -13,10 +13,8 @@ from fairopt.data.frames import column_labels, offers
 from fairopt.errors import InputError
 from fairopt.tables.cells import Cells, Chunk, Table, distinct_names, folded, tidy
 from fairopt.tables.conversion import from_arrow, from_objects
-from fairopt.tables.layout import INDEX_NAMES
 
 CHUNK_CELLS = 2**21  # cells converted at a time
-UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")  # as pandas and Dask store them
 
 
 class _Column(NamedTuple):
@@ -77,14 +75,12 @@ def with_numbered_columns(frame: Any) -> Any:
 
 
 def stored_index(names: Sequence[str], schema: Any = None) -> list[str]:
-    """The columns that hold a row index, by their names or by pandas's record in the schema."""
+    """The columns that hold a row index: an unnamed first one, and those that pandas recorded."""
     recorded = (getattr(schema, "pandas_metadata", None) or {}).get("index_columns", [])
     return [
         tidy(name)
         for position, name in enumerate(names)
-        if name in recorded
-        or name.startswith(UNNAMED_INDEXES)
-        or (position == 0 and name in INDEX_NAMES)
+        if name in recorded or (position == 0 and not name)
     ]
 
 

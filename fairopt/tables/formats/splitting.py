@@ -115,6 +115,7 @@ def space_splitter(
 def _aligned_spans(lines: Iterator[str], has_header: bool) -> list[tuple[int, int]]:
     """The (start, stop) of each column: the stretches between positions that are always blank."""
     in_header, in_rows = np.zeros((2, WIDEST_ALIGNED), bool)
+    rows_are_numbered = True
     for number, line in enumerate(lines):
         line = line.expandtabs().rstrip()
         if len(line) > WIDEST_ALIGNED or line.startswith('"'):
@@ -124,25 +125,34 @@ def _aligned_spans(lines: Iterator[str], has_header: bool) -> list[tuple[int, in
             in_header[: len(line)] = filled
         if number > 0 or not has_header:
             in_rows[: len(line)] |= filled
+            rows_are_numbered &= line.lstrip().partition(" ")[0].isdigit()
     edges = np.flatnonzero(np.diff(in_header | in_rows, prepend=False, append=False)).tolist()
     spans = list(zip(edges[::2], edges[1::2], strict=True))
-    return _join_fragments(spans, in_header, in_rows) if has_header else spans
+    if not has_header:
+        return spans
+    # pandas and R print the row numbers first, with no name above them.
+    n_index = int(rows_are_numbered and bool(spans) and not in_header[: spans[0][1]].any())
+    return spans[:n_index] + _join_fragments(spans[n_index:], in_header, in_rows)
 
 
 def _join_fragments(
     spans: list[tuple[int, int]], in_header: np.ndarray, in_rows: np.ndarray
 ) -> list[tuple[int, int]]:
-    """Join each span that lacks a name or values to the neighbour one space away, if only one is.
+    """Join each span that lacks a name or values to a neighbour that is one space away.
 
-    Such a span is a word of a name like "body mass", or of a value like "New York".
+    Such a span is a word of a name like "body mass", or of a value like "New York". Between two
+    such neighbours it is joined only if the columns are aligned right, and then to the next.
     """
     spans = list(spans)
+    names = [in_header[start:stop] for start, stop in spans if in_header[start:stop].any()]
+    aligned_right = all(name[-1] for name in names) and not all(name[0] for name in names)
     position = 0
     while position < len(spans):
         start, stop = spans[position]
         whole = in_header[start:stop].any() and in_rows[start:stop].any()
         near_left = position > 0 and spans[position - 1][1] == start - 1
         near_right = position + 1 < len(spans) and spans[position + 1][0] == stop + 1
+        near_left &= not (near_right and aligned_right)
         if whole or near_left == near_right:
             position += 1
             continue

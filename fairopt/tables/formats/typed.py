@@ -1,4 +1,4 @@
-"""Formats that store each column's type: Parquet, Feather, Stata and JSON Lines."""
+"""Formats that store each column's type: Parquet, Feather, Stata and JSON."""
 
 from __future__ import annotations
 
@@ -23,7 +23,17 @@ from fairopt.tables.decoding import detect_encoding, is_packed, opened
 from fairopt.tables.formats.frames import CHUNK_CELLS, open_frame, stored_index
 
 #: What Arrow and pandas raise on a damaged file.
-DAMAGE = (pa.ArrowException, OSError, ValueError, KeyError, IndexError, StopIteration, struct.error)
+DAMAGE = (
+    pa.ArrowException,
+    OSError,
+    ValueError,
+    TypeError,
+    LookupError,
+    StopIteration,
+    struct.error,
+)
+ARROW_STREAM = b"\xff\xff\xff\xff"  # the start of Arrow's format without an index of its batches
+JSON_ADVICE = "Save the table as JSON Lines, with one row a line, or as one list of rows."
 
 
 @contextmanager
@@ -73,8 +83,11 @@ def open_feather(path: Path, source: str) -> Table:
     """Read a Feather file, which is Arrow's own format, into memory."""
     import pyarrow.feather
 
-    with _reading(source, "Feather"):
-        table = pyarrow.feather.read_table(_seekable(path, source))
+    with _reading(source, "Feather"), opened(path, source) as file:
+        if file.read(len(ARROW_STREAM)) == ARROW_STREAM:
+            table = pa.ipc.open_stream(ARROW_STREAM + file.read()).read_all()
+        else:
+            table = pyarrow.feather.read_table(_seekable(path, source))
     return open_frame(table, source, first_row=1)
 
 
@@ -99,17 +112,14 @@ def _is_fully_labelled(series: Any) -> bool:
     return all(isinstance(category, str) for category in series.cat.categories)
 
 
-def open_json_lines(path: Path, source: str, stated_encoding: str | None) -> Table:
-    """Read one JSON object a line into memory. A key that a line lacks is a missing value.
+def open_json(path: Path, source: str, stated_encoding: str | None) -> Table:
+    """Read JSON objects into memory, one a line or all in a list. An absent key is a gap.
 
     Arrow's reader is of no use here: it rounds long codes, and refuses a column of mixed types.
     """
     encoding = detect_encoding(path, source, stated_encoding)
-    with opened(path, source) as file:
-        lines = enumerate(io.TextIOWrapper(file, encoding), 1)
-        records = {
-            row: _record(line, f"{source}, row {row}") for row, line in lines if line.strip()
-        }
+    with opened(path, source) as file, io.TextIOWrapper(file, encoding) as text:
+        records = _records(text.read().lstrip("\ufeff"), source)
     keys = list(dict.fromkeys(key for record in records.values() for key in record))
     names, copies = distinct_names([*map(tidy, keys)])
     columns = {
@@ -120,13 +130,27 @@ def open_json_lines(path: Path, source: str, stated_encoding: str | None) -> Tab
     return Table(names, [chunks.__iter__], copies=copies)
 
 
-def _record(line: str, place: str) -> dict[str, Any]:
+def _records(text: str, source: str) -> dict[int, dict[str, Any]]:
+    """The objects by their row, which is their line, or their position in the list from 1."""
+    if text.lstrip().startswith("["):
+        listed = _from_json(text)
+        if listed is None:
+            raise InputError(f"{source} is not one whole JSON list. {JSON_ADVICE}")
+        records = dict(enumerate(listed, 1))
+    else:
+        lines = enumerate(text.split("\n"), 1)
+        records = {row: _from_json(line) for row, line in lines if line.strip()}
+    for row, record in records.items():
+        if not isinstance(record, dict):
+            raise InputError(f"{source}, row {row} is not one whole JSON object. {JSON_ADVICE}")
+    if len(records) == 1 and all(isinstance(value, dict | list) for value in record.values()):
+        raise InputError(f"{source} is one nested JSON object. {JSON_ADVICE}")
+    return records
+
+
+def _from_json(text: str) -> Any:
+    """The value, or None if the text is not JSON."""
     try:
-        record = json.loads(line.lstrip("\ufeff"))
+        return json.loads(text.lstrip("\ufeff"))
     except (ValueError, RecursionError):
-        record = None
-    if not isinstance(record, dict):
-        raise InputError(
-            f"{place} is not one whole JSON object. Save the table as JSON Lines: one row a line."
-        )
-    return record
+        return None
