@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
 
 import fairopt as fo
+from fairopt.data.summary import deferred
 from fairopt.errors import FairoptWarning, LimitWarning, quietly
 from fairopt.regression.problem import with_mixture
 from fairopt.regression.wide import solvers
@@ -60,6 +61,60 @@ def test_every_bound_and_value_encloses_the_optimum(seed):
         assert_certifies(solution, optimum)
         assert all(step.value >= optimum * (1 - CVXPY_EXCESS) for step in solution.history)
         assert fo.verify(solution, problem.data).holds
+
+
+def random_problem(seed):
+    """Data that are shifted and scaled, the arguments for them, and the optimum by plain cvxpy."""
+    rng = np.random.default_rng(seed)
+    n, objective, intercept = 60, OBJECTIVES[seed % 5], seed % 4 > 0
+    X, y, labels = sample(seed, n, d=3)
+    X = np.column_stack([X, X[:, 0], np.zeros(n), np.ones(n), labels == 0, np.arange(n) == 0])
+    if objective not in ("regret", "ratio"):  # those need more rows than columns in each group
+        X = np.column_stack([X, rng.normal(size=(n, 70)) * (rng.random((n, 70)) < 0.2)])
+    X *= 10 ** rng.uniform(-1, 1, X.shape[1])
+    weights, blend = rng.uniform(0.1, 3, n), rng.choice([1, 1, 0.5, 0])
+    columns = {"a": labels, "b": np.arange(n) % 2} if rng.random() < 0.5 else {"a": labels}
+    penalty = {name: 10 ** rng.uniform(-3, 0.5) for name in PENALTIES[seed % 3]}
+
+    coef, level = cp.Variable(X.shape[1]), cp.Variable() * intercept
+    roots, ones = np.sqrt(weights), np.full((n, 1), float(intercept))
+    errors = cp.multiply(roots, y - X @ coef - level)
+
+    def least(Z, mask):
+        A, b = (roots[:, None] * Z)[mask], (roots * y)[mask]
+        return np.sum((b - A @ np.linalg.lstsq(A, b, rcond=1e-10)[0]) ** 2)
+
+    losses = []
+    for mask in (mask for column in columns.values() for mask in masks_of(column)):
+        size, own = weights[mask].sum(), least(np.hstack([ones, X]), mask)
+        divisor = {"total": 1, "ratio": own, "relative": least(ones, mask)}.get(objective, size)
+        losses.append((cp.sum_squares(errors[mask]) - own * (objective == "regret")) / divisor)
+    overall = cp.sum_squares(errors) / (1 if objective == "total" else weights.sum())
+    fees = {"ridge": cp.sum_squares(coef), "lasso": cp.norm1(coef)}
+    fee = sum(weight * fees[name] for name, weight in penalty.items())
+    optimum = minimum(blend * cp.max(cp.hstack(losses)) + (1 - blend) * overall + fee)
+
+    # A ratio has no unit, so it cannot be scaled alike with the overall loss.
+    scale = 1.0 if objective in ("ratio", "relative") else 10.0 ** rng.integers(-6, 7)
+    shift = intercept * rng.choice([0, 1e4])
+    X, y = scale * (X + shift), scale * (y - shift)
+    X = sparse.csr_array(X) if rng.random() < 0.5 else X
+    data = fo.GroupedData(X, y, columns, sample_weight=weights, overlapping=len(columns) > 1)
+    arguments = {name: weight * scale**2 for name, weight in penalty.items()}
+    arguments |= {"objective": objective, "intercept": intercept, "blend": blend}
+    return data, arguments, optimum * scale**2
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_certificates_hold_with_all_options_at_once(seed, monkeypatch):
+    monkeypatch.setattr(solvers, "LEAST_GROWTH", 5)
+    if seed % 2:  # work on the rows, as for wide data, rather than on their factors
+        monkeypatch.setattr(deferred, "WIDE", 0)
+    data, arguments, optimum = random_problem(seed)
+    for solver in SOLVERS:
+        solution = posed(data, **arguments).solve(solver)
+        assert_certifies(solution, optimum)
+        assert all(step.value >= optimum * (1 - CVXPY_EXCESS) for step in solution.history)
 
 
 @pytest.mark.parametrize("density", [None, 0.1])

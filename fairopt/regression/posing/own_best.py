@@ -18,6 +18,7 @@ from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import SolverError
 from fairopt.regression.posing.raw_losses import RawLosses
+from fairopt.regression.posing.small_groups import solve_together
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.scatter import Scatter, pooled_mean, residual_rounding
@@ -85,11 +86,28 @@ class OwnBests:
         """Work until all are known or the deadline passes. True if all are known."""
         if self.features:
             self._check_size()
+        self._settle_small_groups(deadline)
         for group in np.flatnonzero(~self._known.settled).tolist():
             if time.perf_counter() >= deadline:
                 break
             self._known.losses[group], self._known.settled[group] = self._solve(group, deadline)
         return bool(self._known.settled.all())
+
+    def _settle_small_groups(self, deadline: float) -> None:
+        """Solve many groups at once. Any that this leaves in doubt are then solved alone."""
+        known = self._known
+        for groups, values, bounds in solve_together(
+            self.raw.data,
+            self.raw.loss,
+            np.flatnonzero(~known.settled),
+            intercept=self.intercept,
+            features=self.features,
+            tol=OWN_BEST_TOL,
+            deadline=deadline,
+        ):
+            is_proven = values <= (1 + OWN_BEST_ACCURACY) * bounds
+            known.losses[groups[is_proven]] = values[is_proven]
+            known.settled[groups[is_proven]] = True
 
     def _check_size(self) -> None:
         data = self.raw.data

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -21,7 +22,10 @@ from fairopt.regression.solvers.newton import newton, newton_obstacle
 from fairopt.regression.wide.solvers import MAX_FACTORED, wide_obstacle
 
 #: Cutting planes take many cheap passes, and more with more unknowns. The interior-point method
-#: takes few dear ones. It wins with fewer rows than unknowns squared, within these sizes.
+#: takes few dear ones. It wins with fewer rows than unknowns squared, within these sizes. With any
+#: number of rows it wins from INTERIOR_MIN_SIZE unknowns on, and far sooner under a cap.
+INTERIOR_MIN_SIZE = 120
+INTERIOR_MIN_CAPPED_SIZE = 30
 INTERIOR_MAX_SIZE = 1000
 INTERIOR_MAX_TERMS = 200
 #: Up to this many numbers in the design, a backend is quick.
@@ -134,9 +138,10 @@ def _fastest(traits: Traits) -> str:
         return "newton"
     if traits.loss.is_quadratic and traits.has_constraints:
         return "socp"
-    few_rows = traits.n_rows <= traits.size**2 and traits.size <= INTERIOR_MAX_SIZE
+    least_size = INTERIOR_MIN_CAPPED_SIZE if traits.has_cap else INTERIOR_MIN_SIZE
+    many_unknowns = min(least_size, math.sqrt(traits.n_rows)) <= traits.size <= INTERIOR_MAX_SIZE
     compact = traits.n_terms <= INTERIOR_MAX_TERMS and not traits.is_sparse
-    if few_rows and compact and not interior_point_obstacle(traits):
+    if many_unknowns and compact and not interior_point_obstacle(traits):
         return "interior-point"
     if traits.is_restricted and traits.size > RESTRICTED_CUTS_MAX_SIZE and _conic_is_quick(traits):
         return "conic"

@@ -1,61 +1,52 @@
-"""The solver "interior-point", for the absolute and quantile losses. It eliminates the rows.
+"""The solver "interior-point", for the absolute and quantile losses, with or without a penalty.
 
-Split each row's error into its positive and negative sides, which cost `above` and `below` a unit,
-and let A sum rows into terms. The program is the LP
-
-    minimise level  subject to  Z @ point - target = over - under,
-                                A @ (above * over + below * under) + slack - level = offsets,
-
-with over, under and slack non-negative, and no level in a capped term. Its duals are `row_duals`
-and the terms' `multipliers`. A Newton step needs one system in the point and one in the terms.
-
-The bound. With `mass = multipliers @ A`, every iterate has
-`-below * mass <= row_duals <= above * mass`. So `row_duals @ (Z @ point - target)` is an affine
-function below the weighted terms. Its slope `row_duals @ Z` is zero up to rounding, and the ball
-pays for that.
-
-Mehrotra's predictor and corrector, as in Portnoy and Koenker, "The Gaussian hare and the Laplacian
-tortoise", Statistical Science 12, 1997.
+The method and its bound are in `methods/row_elimination.py`. A step costs a weighted Gram matrix of
+the rows, so on a large table most rows are first merged, as in `methods/merged_rows.py`. Some
+cutting-plane steps find a point near which to do that. Rows that prove to be on the wrong side are
+kept apart in the next round, and in the last resort all rows are.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
-
-from fairopt.core.methods.interior import longest_step, solver_for
-from fairopt.core.runs import per_run, run_products
+from fairopt.core.methods.level_method import minimise
 from fairopt.core.search import Search
 from fairopt.data.types import Array
-from fairopt.regression.methods.dual_bounds import Duals, prove_rows
+from fairopt.regression.methods.dual_bounds import prove_rows
+from fairopt.regression.methods.merged_rows import RowMerger
+from fairopt.regression.methods.row_elimination import RowElimination
+from fairopt.regression.program.oracles.base import Rows
+from fairopt.regression.program.oracles.rows import RowOracle
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.solvers.conic import rows_obstacle
 
 MAX_TERMS = 2000
-MAX_ITER = 200
+MAX_ITER = 500
 #: The gap to aim for, which settles the coefficients too.
 TARGET_GAP = 1e-9
-#: A step goes this share of the way to the boundary.
-STEP_SHARE = 0.999
 #: The method has stalled once its duality gap is this share of the tolerance.
 STALL_SHARE = 1e-2
 #: A value nearer to zero counts as this large, so that the accuracy asked for is not zero.
 LEAST_VALUE = 1e-6
-#: Both sides of each error begin half the mean error plus this above zero. The slacks begin at
-#: a share of that.
-LEAST_FIRST_SIDE = 1e-3
-FIRST_SLACK_SHARE = 0.1
+
+#: Fewer rows than this are not merged.
+LEAST_MERGED = 10_000
+#: The cutting-plane steps that come first.
+FIRST_STEPS = 20
+#: The first round keeps this many rows for each unknown apart, and at least this share of all.
+KEPT_PER_UNKNOWN = 6
+KEPT_SHARE = 0.05
+#: Merging is given up beyond this share of the rows, or after so many rounds.
+MOST_KEPT_SHARE = 0.5
+MAX_ROUNDS = 6
 
 
 def interior_point_obstacle(traits: Traits) -> str | None:
     """Why the solver does not apply, or None if it does."""
     if not traits.loss.is_piecewise_linear:
         return "it takes the absolute and quantile losses alone"
-    if traits.is_restricted:
-        return "it takes no penalties, bounds or constraints"
+    if traits.has_box or traits.has_constraints:
+        return "it takes no bounds or constraints"
     if traits.n_terms > MAX_TERMS:
         return f"it takes {MAX_TERMS:,} groups at most"
     return rows_obstacle(traits)
@@ -65,155 +56,61 @@ def interior_point(program: Program, search: Search) -> Array | None:
     """Solve, and return rows whose product with a step between equally good points is zero."""
     if search.closed or not search.in_time():
         return None
-    state = _State(program, search.candidate)
+    n_rows = program.traits.n_rows
+    count = max(KEPT_PER_UNKNOWN * program.size, int(KEPT_SHARE * n_rows))
+    if n_rows >= LEAST_MERGED and count <= MOST_KEPT_SHARE * n_rows:
+        is_finished, pins = _solve_merged(program, search, count)
+        if is_finished:
+            return pins
+    return _solve_on(program.oracle.rows(), program, search, is_merged=False)[1]
+
+
+def _solve_merged(program: Program, search: Search, count: int) -> tuple[bool, Array | None]:
+    """Solve with `count` rows kept apart at first. Return the pins, unless all rows are needed."""
+    _approach(program, search)
+    if not search.in_time():
+        return True, None
+    assert isinstance(program.oracle, RowOracle)
+    merger = RowMerger(program.oracle, search.rng())
+    errors = merger.errors(search.candidate)
+    kept = merger.nearest(errors, count)
+    for _ in range(MAX_ROUNDS):
+        if kept.mean() > MOST_KEPT_SHARE:
+            break
+        is_over = errors > 0
+        point, pins = _solve_on(merger.merged(kept, is_over), program, search, is_merged=True)
+        crossed = ~kept & ((merger.errors(point) > 0) != is_over)
+        if search.closed or search.limited or not crossed.any():
+            return True, pins
+        errors = merger.errors(search.candidate)
+        if crossed.sum() < kept.sum():
+            kept |= crossed
+        else:  # too few rows held the point, which then says nothing of the others
+            count = min(2 * count, len(kept) - 1)
+        kept |= merger.nearest(errors, count)
+    return False, None
+
+
+def _approach(program: Program, search: Search) -> None:
+    """Improve the candidate by a few cheap passes."""
+    inner = search.child(max_iter=FIRST_STEPS)
+    program.begin(inner, search.candidate)
+    minimise(program.separate, program.ball, inner)
+    search.offer(inner.candidate, inner.value)
+
+
+def _solve_on(
+    rows: Rows, program: Program, search: Search, is_merged: bool
+) -> tuple[Array, Array | None]:
+    """Follow the central path on these rows. Return its last point, and the pins of its proof."""
+    method = RowElimination(program, rows, search.candidate)
     with search.polishing(TARGET_GAP):
         while search.running(MAX_ITER):
-            if not state.step(STALL_SHARE * search.tol * max(abs(search.value), LEAST_VALUE)):
+            if not method.step(STALL_SHARE * search.tol * max(abs(search.value), LEAST_VALUE)):
                 break
-            program.offer(search, state.point)
-            state.prove(search)
-    return prove_rows(program, search, state.rows, Duals(state.multipliers), state.row_duals)
-
-
-class _Direction(NamedTuple):
-    point: Array
-    level: float
-    primal: Array
-    row_duals: Array
-    multipliers: Array
-
-
-class _State:
-    """The iterate. `primal` stacks (over, under, slack), and `dual` their partners."""
-
-    def __init__(self, program: Program, point: Array) -> None:
-        self.program, self.point = program, point
-        self.rows = program.oracle.rows()
-        self.target = (self.rows.target - self.rows.offset)[:, 0]
-        assert program.loss.summand is not None
-        least_slope, greatest_slope = program.loss.summand.slope_range(self.target)
-        self.below, self.above = -float(least_slope), float(greatest_slope)
-        terms = program.terms
-        self.matrix = terms.of_parts(terms.matrix.toarray())
-        self.uncapped = 1.0 * ~terms.capped
-
-        errors = self._errors()
-        room = np.abs(errors).mean() / 2 + LEAST_FIRST_SIDE
-        over, under = np.maximum(errors, 0) + room, np.maximum(-errors, 0) + room
-        values = self._to_terms(self.above * over + self.below * under) - terms.offsets
-        self.level = float(values.max() + FIRST_SLACK_SHARE * room)
-        slack = np.maximum(self.level * self.uncapped - values, FIRST_SLACK_SHARE * room)
-        self.primal = np.concatenate([over, under, slack])
-        self.row_duals = np.zeros(len(errors))
-        self.multipliers = np.full(len(slack), 1 / self.uncapped.sum())
-
-    def step(self, accuracy: float) -> bool:
-        """Predict, correct and move. False if the duality gap is already within the accuracy."""
-        primal, dual = self.primal, self._dual(self.row_duals, self.multipliers)
-        gap = float(primal @ dual)
-        if gap < accuracy or not dual.min() > 0:
-            return False
-        solve = self._linearise(dual)
-
-        def attempt(centring: Array) -> tuple[_Direction, Array, float, float]:
-            direction = solve(centring)
-            d_dual = self._dual(direction.row_duals, direction.multipliers)
-            primal_length = min(1.0, STEP_SHARE * longest_step(primal, direction.primal))
-            dual_length = min(1.0, STEP_SHARE * longest_step(dual, d_dual))
-            return direction, d_dual, primal_length, dual_length
-
-        products = primal * dual
-        direction, d_dual, primal_length, dual_length = attempt(-products)
-        predicted_gap = (primal + primal_length * direction.primal) @ (dual + dual_length * d_dual)
-        goal = (predicted_gap / gap) ** 2 * gap / len(dual)
-        direction, _, primal_length, dual_length = attempt(
-            goal - products - direction.primal * d_dual
-        )
-
-        self.point = self.point + primal_length * direction.point
-        self.level += primal_length * direction.level
-        self.primal += primal_length * direction.primal
-        self.row_duals += dual_length * direction.row_duals
-        self.multipliers += dual_length * direction.multipliers
-        return True
-
-    def prove(self, search: Search) -> None:
-        """The bound from the present duals."""
-        total = self.uncapped @ self.multipliers
-        value = self.row_duals @ self._errors() - self.multipliers @ self.program.terms.offsets
-        slope = self.row_duals @ self.rows.design
-        multipliers = self.multipliers / total
-        self.program.prove(search, multipliers, self.point, value / total, slope / total)
-
-    def _errors(self) -> Array:
-        return self.rows.design @ self.point - self.target
-
-    def _to_terms(self, of_rows: Array) -> Array:
-        """A @ of_rows."""
-        return self.matrix @ np.add.reduceat(self.rows.weights * of_rows, self.rows.starts)
-
-    def _to_rows(self, of_terms: Array) -> Array:
-        """of_terms @ A."""
-        of_cells = self.matrix.T @ of_terms
-        return self.rows.weights * per_run(of_cells, self.rows.starts, len(self.target))
-
-    def _dual(self, row_duals: Array, multipliers: Array) -> Array:
-        """The partners of (over, under, slack), or their change: the map is linear."""
-        mass = self._to_rows(multipliers)
-        of_over, of_under = self.above * mass - row_duals, self.below * mass + row_duals
-        return np.concatenate([of_over, of_under, multipliers])
-
-    def _split(self, stacked: Array) -> list[Array]:
-        n_rows = len(self.target)
-        return np.split(stacked, [n_rows, 2 * n_rows])
-
-    def _linearise(self, dual: Array) -> Callable[[Array], _Direction]:
-        """Factor Newton's equations. The result maps a change of `primal * dual` to a direction.
-
-        Eliminating the primal variables leaves, in each row,
-        `d_row_duals = stiffness * (Z @ d_point + tilt * d_mass) + known`. The equation
-        `row_duals @ Z = 0` then gives the point in terms of the multipliers.
-        """
-        design, weights, starts = self.rows.design, self.rows.weights, self.rows.starts
-        above, below, uncapped = self.above, self.below, self.uncapped
-        ratios = self.primal / dual
-        over_ratio, under_ratio, slack_ratio = self._split(ratios)
-        stiffness = 1 / (over_ratio + under_ratio)
-        tilt = above * over_ratio - below * under_ratio
-
-        scaled = design * np.sqrt(stiffness)[:, None]
-        solve_for_point = solver_for(scaled.T @ scaled)
-        coupling = self.matrix @ run_products(weights * tilt * stiffness, design, starts)
-        point_per_multiplier = -solve_for_point(coupling.T)
-        of_rows = (weights * (above + below)) ** 2 * over_ratio * under_ratio * stiffness
-        direct = (self.matrix * np.add.reduceat(of_rows, starts)) @ self.matrix.T
-        solve_for_terms = solver_for(
-            direct + np.diag(slack_ratio) - coupling @ point_per_multiplier
-        )
-        multipliers_per_level = -solve_for_terms(uncapped)
-
-        over, under, slack = self._split(self.primal)
-        row_infeasibility = self._errors() - over + under
-        used = self._to_terms(above * over + below * under) + slack
-        term_infeasibility = used - self.program.terms.offsets - self.level * uncapped
-
-        def solve(centring: Array) -> _Direction:
-            wanted = centring / dual
-            of_over, of_under, of_slack = self._split(wanted)
-            known = stiffness * (row_infeasibility - of_over + of_under)
-            base_point = -solve_for_point((self.row_duals + known) @ design)
-            from_rows = self._to_terms(above * of_over + below * of_under + tilt * known)
-            right = from_rows + of_slack + term_infeasibility + coupling @ base_point
-            base_multipliers = solve_for_terms(right)
-
-            # The level is what keeps the uncapped multipliers summing to one.
-            shortfall = 1 - uncapped @ (self.multipliers + base_multipliers)
-            d_level = shortfall / (uncapped @ multipliers_per_level)
-            d_multipliers = base_multipliers + d_level * multipliers_per_level
-            d_point = base_point + point_per_multiplier @ d_multipliers
-            d_mass = self._to_rows(d_multipliers)
-            d_row_duals = known + stiffness * (design @ d_point + tilt * d_mass)
-            d_primal = wanted - ratios * self._dual(d_row_duals, d_multipliers)
-            return _Direction(d_point, d_level, d_primal, d_row_duals, d_multipliers)
-
-        return solve
+            if not is_merged:  # else a pass over all rows costs more than the step
+                program.offer(search, method.point)
+            method.prove(search)
+    if is_merged:
+        program.offer(search, method.point)
+    return method.point, prove_rows(program, search, rows, method.duals, method.loss_duals)

@@ -1,0 +1,231 @@
+"""A primal-dual interior-point method for the absolute and quantile losses. It eliminates the rows.
+
+Split each row's error into its positive and negative sides, which cost `above` and `below` a unit,
+and let A sum rows into terms. Without a ridge, the program is the LP
+
+    minimise level  subject to  Z @ point - target = over - under,
+                                A @ (above * over + below * under) + slack - level = offsets,
+
+with over, under and slack non-negative, and no level in a capped term. Its duals are `row_duals`
+and the terms' `multipliers`. A Newton step needs one system in the point and one in the terms.
+
+A lasso is one more row for each coefficient, which every uncapped term shares. A ridge has duals of
+its own, which tend to its slope. So the equation "the slopes in the point cancel" stays linear in
+the duals, and holds at every iterate as it does at the first.
+
+The bound. With `mass = multipliers @ A`, every iterate has
+`-below * mass <= row_duals <= above * mass`. So `row_duals @ (Z @ point - target)` is an affine
+function below the weighted terms. With the penalty's, its slope is zero up to rounding, and the
+ball pays for that.
+
+Mehrotra's predictor and corrector, as in Portnoy and Koenker, "The Gaussian hare and the Laplacian
+tortoise", Statistical Science 12, 1997.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fairopt.core.methods.interior import longest_step, solver_for
+from fairopt.core.runs import per_run, run_products
+from fairopt.core.search import Search
+from fairopt.data.types import Array
+from fairopt.regression.methods.dual_bounds import Duals
+from fairopt.regression.program.oracles.base import Rows
+from fairopt.regression.program.program import Program
+
+#: A step goes this share of the way to the boundary.
+STEP_SHARE = 0.999
+#: Both sides of each error begin half the mean error plus this above zero. The slacks begin at
+#: a share of that.
+LEAST_FIRST_SIDE = 1e-3
+FIRST_SLACK_SHARE = 0.1
+
+
+class _Direction(NamedTuple):
+    point: Array
+    level: float
+    primal: Array
+    row_duals: Array
+    multipliers: Array
+    ridge_duals: Array
+
+
+class RowElimination:
+    """The iterate. `primal` stacks (over, under, slack), and `dual` their partners."""
+
+    def __init__(self, program: Program, rows: Rows, point: Array) -> None:
+        self.program, self.point = program, point
+        self._formulate(rows)
+        terms = program.terms
+
+        errors = self._errors()
+        room = np.abs(errors).mean() / 2 + LEAST_FIRST_SIDE
+        over, under = np.maximum(errors, 0) + room, np.maximum(-errors, 0) + room
+        values = self._to_terms(self.above * over + self.below * under) - terms.offsets
+        self.level = float(values.max() + FIRST_SLACK_SHARE * room)
+        slack = np.maximum(self.level * self.uncapped - values, FIRST_SLACK_SHARE * room)
+        self.primal = np.concatenate([over, under, slack])
+        self.row_duals = np.zeros(len(errors))
+        self.multipliers = np.full(len(slack), 1 / self.uncapped.sum())
+        self.ridge_duals = np.zeros(len(self.ridge))
+
+    @property
+    def loss_duals(self) -> Array:
+        """The duals of the rows that were given."""
+        return self.row_duals[: self.n_given]
+
+    @property
+    def duals(self) -> Duals:
+        """The terms' multipliers and the penalty's slope."""
+        if self.program.regulariser is None:
+            return Duals(self.multipliers)
+        of_lasso = self.row_duals[self.n_given :]
+        return Duals(self.multipliers, self.ridge_duals + (of_lasso if len(of_lasso) else 0.0))
+
+    def step(self, accuracy: float) -> bool:
+        """Predict, correct and move. False if the duality gap is already within the accuracy."""
+        primal, dual = self.primal, self._dual(self.row_duals, self.multipliers)
+        gap = float(primal @ dual)
+        if gap < accuracy or not dual.min() > 0:
+            return False
+        solve = self._linearise(dual)
+
+        def attempt(centring: Array) -> tuple[_Direction, Array, float, float]:
+            direction = solve(centring)
+            d_dual = self._dual(direction.row_duals, direction.multipliers)
+            primal_length = min(1.0, STEP_SHARE * longest_step(primal, direction.primal))
+            dual_length = min(1.0, STEP_SHARE * longest_step(dual, d_dual))
+            if self.ridge.any():  # its equation joins the point to its duals
+                primal_length = dual_length = min(primal_length, dual_length)
+            return direction, d_dual, primal_length, dual_length
+
+        products = primal * dual
+        direction, d_dual, primal_length, dual_length = attempt(-products)
+        predicted_gap = (primal + primal_length * direction.primal) @ (dual + dual_length * d_dual)
+        goal = (predicted_gap / gap) ** 2 * gap / len(dual)
+        direction, _, primal_length, dual_length = attempt(
+            goal - products - direction.primal * d_dual
+        )
+
+        self.point = self.point + primal_length * direction.point
+        self.level += primal_length * direction.level
+        self.primal += primal_length * direction.primal
+        self.row_duals += dual_length * direction.row_duals
+        self.multipliers += dual_length * direction.multipliers
+        self.ridge_duals += dual_length * direction.ridge_duals
+        return True
+
+    def prove(self, search: Search) -> None:
+        """The bound from the present duals."""
+        program, given = self.program, slice(self.n_given)
+        total = self.uncapped @ self.multipliers
+        value = self.loss_duals @ self._errors()[given] - self.multipliers @ program.terms.offsets
+        slope = self.loss_duals @ self.design[given]
+        if (duals := self.duals.normalised(program)) is not None:
+            duals.prove(program, search, self.point, value / total, slope / total)
+
+    def _formulate(self, rows: Rows) -> None:
+        """Set the rows, the lasso's included, and the ridge on `centre + to_coef @ point`."""
+        terms, loss, regulariser = self.program.terms, self.program.loss, self.program.regulariser
+        self.design, self.weights, self.starts = rows.design, rows.weights, rows.starts
+        self.target, self.n_given = (rows.target - rows.offset)[:, 0], len(rows.design)
+        assert loss.summand is not None
+        least_slope, greatest_slope = loss.summand.slope_range(self.target)
+        self.below = np.full(self.n_given, -least_slope)
+        self.above = np.full(self.n_given, greatest_slope)
+        self.matrix = terms.of_parts(terms.matrix.toarray())
+        self.uncapped = 1.0 * ~terms.capped
+        self.ridge = self.centre = np.zeros(0)
+        self.to_coef = np.zeros((0, self.program.size))
+        if regulariser is not None:
+            self.ridge = regulariser.penalty.ridge
+            self.centre, self.to_coef = regulariser.centre, regulariser.matrix
+        self.ridge_hessian = (self.to_coef.T * (2 * self.ridge)) @ self.to_coef
+        if regulariser is not None and regulariser.penalty.has_lasso:
+            ones = np.ones(len(self.centre))
+            self.design = np.vstack([self.design, self.to_coef])
+            self.target = np.append(self.target, -self.centre)
+            self.weights = np.append(self.weights, regulariser.penalty.lasso)
+            self.below, self.above = np.append(self.below, ones), np.append(self.above, ones)
+            self.starts = np.append(self.starts, self.n_given)
+            self.matrix = np.column_stack([self.matrix, self.uncapped])
+
+    def _errors(self) -> Array:
+        return self.design @ self.point - self.target
+
+    def _to_terms(self, of_rows: Array) -> Array:
+        """A @ of_rows."""
+        return self.matrix @ np.add.reduceat(self.weights * of_rows, self.starts)
+
+    def _to_rows(self, of_terms: Array) -> Array:
+        """of_terms @ A."""
+        of_cells = self.matrix.T @ of_terms
+        return self.weights * per_run(of_cells, self.starts, len(self.target))
+
+    def _dual(self, row_duals: Array, multipliers: Array) -> Array:
+        """The partners of (over, under, slack), or their change: the map is linear."""
+        mass = self._to_rows(multipliers)
+        of_over, of_under = self.above * mass - row_duals, self.below * mass + row_duals
+        return np.concatenate([of_over, of_under, multipliers])
+
+    def _split(self, stacked: Array) -> list[Array]:
+        n_rows = len(self.target)
+        return np.split(stacked, [n_rows, 2 * n_rows])
+
+    def _linearise(self, dual: Array) -> Callable[[Array], _Direction]:
+        """Factor Newton's equations. The result maps a change of `primal * dual` to a direction.
+
+        Eliminating the primal variables leaves, in each row,
+        `d_row_duals = stiffness * (Z @ d_point + tilt * d_mass) + known`. The equation
+        that the slopes cancel then gives the point in terms of the multipliers.
+        """
+        design, weights, starts = self.design, self.weights, self.starts
+        above, below, uncapped = self.above, self.below, self.uncapped
+        ratios = self.primal / dual
+        over_ratio, under_ratio, slack_ratio = self._split(ratios)
+        stiffness = 1 / (over_ratio + under_ratio)
+        tilt = above * over_ratio - below * under_ratio
+
+        scaled = design * np.sqrt(stiffness)[:, None]
+        solve_for_point = solver_for(scaled.T @ scaled + self.ridge_hessian)
+        coupling = self.matrix @ run_products(weights * tilt * stiffness, design, starts)
+        point_per_multiplier = -solve_for_point(coupling.T)
+        of_rows = (weights * (above + below)) ** 2 * over_ratio * under_ratio * stiffness
+        direct = (self.matrix * np.add.reduceat(of_rows, starts)) @ self.matrix.T
+        solve_for_terms = solver_for(
+            direct + np.diag(slack_ratio) - coupling @ point_per_multiplier
+        )
+        multipliers_per_level = -solve_for_terms(uncapped)
+
+        over, under, slack = self._split(self.primal)
+        row_infeasibility = self._errors() - over + under
+        used = self._to_terms(above * over + below * under) + slack
+        term_infeasibility = used - self.program.terms.offsets - self.level * uncapped
+        ridge_slope = 2 * self.ridge * (self.centre + self.to_coef @ self.point)
+        ridge_gradient = ridge_slope @ self.to_coef
+
+        def solve(centring: Array) -> _Direction:
+            wanted = centring / dual
+            of_over, of_under, of_slack = self._split(wanted)
+            known = stiffness * (row_infeasibility - of_over + of_under)
+            base_point = -solve_for_point((self.row_duals + known) @ design + ridge_gradient)
+            from_rows = self._to_terms(above * of_over + below * of_under + tilt * known)
+            right = from_rows + of_slack + term_infeasibility + coupling @ base_point
+            base_multipliers = solve_for_terms(right)
+
+            # The level is what keeps the uncapped multipliers summing to one.
+            shortfall = 1 - uncapped @ (self.multipliers + base_multipliers)
+            d_level = shortfall / (uncapped @ multipliers_per_level)
+            d_multipliers = base_multipliers + d_level * multipliers_per_level
+            d_point = base_point + point_per_multiplier @ d_multipliers
+            d_mass = self._to_rows(d_multipliers)
+            d_row_duals = known + stiffness * (design @ d_point + tilt * d_mass)
+            d_primal = wanted - ratios * self._dual(d_row_duals, d_multipliers)
+            d_ridge = ridge_slope + 2 * self.ridge * (self.to_coef @ d_point) - self.ridge_duals
+            return _Direction(d_point, d_level, d_primal, d_row_duals, d_multipliers, d_ridge)
+
+        return solve
