@@ -20,6 +20,7 @@ PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(e[-+]?[0-9]+)?")
 TIME_WITH_ZEROS = re.compile(r"^(\d\d:\d\d:\d\d)\.0+$")
 MONTH_OR_QUARTER = re.compile(r"\d{4}(-\d\d|-?[Qq][1-4])")
 FLOAT_DIGITS = 15  # significant digits that survive a trip through float64
+EXACT_DIGITS = 17  # significant digits that tell any two float64 apart
 MOST_WARNINGS = 5  # about the spellings in one column
 
 
@@ -35,13 +36,13 @@ def date_level(cell: str, order: DateOrder) -> str:
     return level if moment is None else date_text(moment)
 
 
-def _meaning(level: str, order: DateOrder) -> object:
+def _meaning(level: str, order: DateOrder, digits: int) -> object:
     """What two spellings of one number, date, time or truth value have in common."""
     lower = level.lower()
     if lower in ("true", "false"):
         return lower
     if PLAIN_NUMBER.fullmatch(lower):
-        return f"{float(lower):.{FLOAT_DIGITS}g}"
+        return f"{float(lower):.{digits}g}"
     return parse_date(level, order) or TIME_WITH_ZEROS.sub(r"\1", level)
 
 
@@ -49,16 +50,17 @@ def find_levels(written: Sequence[str], levels: Sequence[str], order: DateOrder)
     """Each spelling's position among a model's levels, or -1. The same spelling comes first."""
     by_spelling = {tidy(level): position for position, level in enumerate(levels)}
     found = np.array([by_spelling.get(level_of(cell), -1) for cell in written], int)
-    if (found >= 0).all():
-        return found
-    # A long code must agree in every digit, which a float cannot tell.
-    by_meaning = {
-        _meaning(level, order): position
-        for level, position in by_spelling.items()
-        if not (level.lstrip("-").isdigit() and len(level) > FLOAT_DIGITS)
-    }
-    for index in np.flatnonzero(found < 0).tolist():
-        found[index] = by_meaning.get(_meaning(level_of(written[index]), order), -1)
+    for digits in (EXACT_DIGITS, FLOAT_DIGITS):
+        if (found >= 0).all():
+            break
+        # A long code must agree in every digit, which a float cannot tell.
+        by_meaning = {
+            _meaning(level, order, digits): position
+            for level, position in by_spelling.items()
+            if not (level.lstrip("-").isdigit() and len(level) > FLOAT_DIGITS)
+        }
+        for index in np.flatnonzero(found < 0).tolist():
+            found[index] = by_meaning.get(_meaning(level_of(written[index]), order, digits), -1)
     return found
 
 

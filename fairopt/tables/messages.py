@@ -58,7 +58,7 @@ class OptionError(InputError):
     interface: Interface | None = None
 
     def __str__(self) -> str:
-        return _join(self.args, self.interface or "python")
+        return _join(self.args, self.interface or _INTERFACE.get())
 
 
 def advise(*parts: str | Option) -> None:

@@ -36,7 +36,8 @@ TYPED_FORMATS = {
     rb"ARROW1|FEA1|" + ARROW_STREAM: open_feather,
     rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00": open_stata,  # from version 117, and before
 }
-JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')
+#: JSON allows no comments above it. They are passed over here so that the error can say so.
+JSON_START = re.compile(rb'\s*((#|//|```)[^\n]*\n\s*)*(\[\s*)?\{\s*"')
 #: The bytes of byte-order marks, and the zero bytes of UTF-16, which would hide that start.
 NOT_TEXT = b"\x00\xef\xbb\xbf\xfe\xff"
 

@@ -60,6 +60,8 @@ def test_timestamps_become_one_number(stamps):
         )
     with pytest.raises(fo.InputError, match=r"must hold dates.*'soon'"):
         data.encoding.from_frame(pd.DataFrame({"seen": ["soon"]}))
+    with pytest.raises(fo.InputError, match="must hold dates, but has numbers"):
+        data.encoding.from_frame(pd.DataFrame({"seen": [45306]}))
     assert read(frame, features="seen", categorical="seen").n_features == 60
 
 

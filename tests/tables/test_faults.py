@@ -50,6 +50,7 @@ ONLY_THOUSANDS = FRAME[["region", "visits"]].assign(
         (FRAME[["age", "spend"]].to_csv(index=False, header=False), "--header-row 0", None),
         ('{"region": "a", "spend": 1, "x": 2}\n{"region"', "row 2 is not one whole JSON", None),
         ('[{"region": "a", "spend": 1, "x": 2}, {"reg', "not one whole JSON list", None),
+        ('// rows\n{"region": "a", "spend": 1, "x": 2}', "row 1 is not one whole JSON", None),
         (FRAME.to_json(orient="columns"), "one nested JSON object", None),
         (gzip.compress(gzip.compress(CLEAN.encode())), "one layer of gzip", None),
         (b"ARROW1 and no more", "as Feather", None),

@@ -77,4 +77,5 @@ def check_timestamps(name: str, evidence: Evidence, order: DateOrder) -> None:
             f"The column {name!r} has dates in which the day or the month could come first"
             f"{example}. Write them as 2024-01-31."
         )
-    raise InputError(f"The column {name!r} must hold dates, but has other cells{example}.")
+    others = f"other cells{example}" if example else "numbers. Write them as 2024-01-31"
+    raise InputError(f"The column {name!r} must hold dates, but has {others}.")
