@@ -22,6 +22,8 @@ def wide_fit(n, d, rules, loss="squared"):
     return WeightedFit(X, y, rng.uniform(1, 3, n) / n, loss_named(loss), rules)
 
 
+# From a start at zero, coordinate descent needs several calls, and warns when one stops short.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize(
     "rules", [Rules(True, 0.01), Rules(True, 0, 0.02), Rules(False, 0.01, 0.02)], ids=str
@@ -40,11 +42,12 @@ def test_both_ends_meet_cvxpys_minimum(rules, loss):
         assert lasso_step(fit, start, 1e7 * expected)[1] <= expected * (1 + 1e-8)
 
 
-@pytest.mark.parametrize("rules", [Rules(True, 1e-3), Rules(True, 0, 5e-3)], ids=str)
+@pytest.mark.parametrize("rules", [Rules(True, 1e-3), Rules(True, 0, 0.08)], ids=str)
 def test_memory_stays_far_below_a_square_of_the_features(rules, peak_memory):
     fit = wide_fit(2000, 20_000, rules)
     with peak_memory() as peak:
         found = minimum(fit, np.zeros((20_001, 1)))
+    assert found.model[1:].any()
     assert found.settled and peak.bytes < 20_000**2 / 4
 
 
