@@ -19,6 +19,7 @@ from fairopt.data.types import Label
 from fairopt.encoding import storage
 from fairopt.errors import InputError
 from fairopt.files.plain import read_array, read_label, read_number, read_number_or_array
+from fairopt.files.sections import choose
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 
@@ -81,7 +82,7 @@ READERS: dict[str, Callable[[Any], Any]] = {
 def read_solution(document: dict[str, Any], file: str) -> Solution:
     """The solution in a saved model. `file` names it in an error."""
     with _reading("kind", file):
-        solution_type = KINDS[document["kind"]]
+        solution_type = choose("kind", document["kind"], KINDS)
     with _reading("labels", file):
         labels = [*map(read_label, document["labels"])]
         if not 0 < len(labels) == len(set(labels)):
@@ -105,7 +106,10 @@ def _reading(name: str, file: str) -> Iterator[None]:
     try:
         yield
     except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{file} is damaged: its {name!r} is absent or wrong ({error}).") from None
+        cause = (
+            f"there is no key {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        )
+        raise InputError(f"{file} is damaged: its {name!r} is absent or wrong ({cause}).") from None
 
 
 def _read_field(document: dict[str, Any], name: str, labels: Sequence[Label]) -> Any:

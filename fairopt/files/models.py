@@ -66,7 +66,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{path} is not a saved model: it is not JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved model. Make one with --save or fairopt.save.")
-    check_version(document.get("version"), NEWEST_VERSION)
+    try:
+        check_version(document.get("version"), NEWEST_VERSION)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     return read_solution(document, str(path))
 
 
