@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from fairopt.analysis.compare import Comparison, compare
+from fairopt.analysis.evidence.check import DEFAULT_FOLDS
 from fairopt.analysis.frontier import frontier
 from fairopt.analysis.tune import tune
 from fairopt.cli import exit_codes, output
@@ -74,12 +75,18 @@ def answer(problem: Problem[Any], request: Request) -> int:
         _print(problem, solution, None, request)
         raise
     _print(problem, solution, comparison, request)
-    return exit_codes.LIMIT_REACHED if solution.status is Status.LIMIT else exit_codes.DONE
+    return exit_codes.LIMIT_REACHED if _reached_a_limit(solution) else exit_codes.DONE
+
+
+def _reached_a_limit(solution: Solution) -> bool:
+    """Tuning can run out of time in its folds, and still solve its final problem."""
+    tuning = solution.info.get("tuning", {})
+    return solution.status is Status.LIMIT or bool(tuning.get("timed_out"))
 
 
 def _solve(problem: Problem[Any], request: Request) -> Solution:
     tol = {**problem.settings, **request.settings}.get("tol", DEFAULT_TOL)
-    with working("solving") as bar:
+    with working("tuning" if request.blend == "auto" else "solving") as bar:
         solve = partial(tune, problem) if request.blend == "auto" else problem.solve
         return solve(progress=partial(bar.solving, tol), **request.settings)
 
@@ -92,7 +99,7 @@ def _save(solution: Solution, request: Request) -> None:
 def _why_no_further_solves(problem: Problem[Any], request: Request) -> str | None:
     """The reason to make no fit that was not asked for, as a clause."""
     if "time_limit" in {**problem.settings, **request.settings}:
-        return "a time limit was set"
+        return f"a time limit was set. --cv {DEFAULT_FOLDS} runs it anyway"
     return None if problem.loss.is_quadratic else problem.data.rows.elsewhere
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +55,7 @@ def predict(
     **dialect: Any,
 ) -> None:
     """Predict, project or select with a saved model."""
+    from fairopt.cli.progress import working
     from fairopt.data.atomic import replacing
     from fairopt.files.models import load
     from fairopt.files.predictions import predict_table, write_tables
@@ -66,12 +66,14 @@ def predict(
     suffix = Path(out or "").suffix.lower()
     if suffix in UNWRITTEN_SUFFIXES:
         raise InputError(f"--out writes .csv, .tsv or .parquet, not {suffix}.")
-    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing == "drop", unseen)
-    destination = nullcontext(sys.stdout.buffer) if path is None else replacing(path)
+    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing, unseen)
     try:
-        with destination as stream:
-            write_tables(tables, stream, suffix)
-            stream.flush()
+        if path is None:  # the rows themselves show the progress
+            write_tables(tables, sys.stdout.buffer, suffix)
+            sys.stdout.buffer.flush()
+        else:
+            with replacing(path) as stream, working("predicting") as bar:
+                write_tables(bar.predicting(tables), stream, suffix)
     except BrokenPipeError:  # a reader such as `head` has what it wanted
         output.discard(sys.stdout)
 

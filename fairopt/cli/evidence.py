@@ -12,9 +12,10 @@ from fairopt.cli.options import examples
 
 
 @click.command(
+    short_help="Judge any model's predictions, group by group.",
     epilog=examples(
         "fairopt audit problems/loans.csv --target repaid --group region --prediction score"
-    )
+    ),
 )
 @option("--target", required=True, metavar="COL", help="The column that was predicted.")
 @option(
@@ -64,10 +65,11 @@ def audit(
 
 
 @click.command(
+    short_help="Check a saved model's certificate on its training table.",
     epilog=examples(
         "fairopt regress problems/rents.csv --target rent --group district --save model.json",
         "fairopt verify model.json problems/rents.csv",
-    )
+    ),
 )
 @click.argument("model")
 @click.argument("file")

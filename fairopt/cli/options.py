@@ -15,6 +15,8 @@ from fairopt.errors import InputError
 Decorator = Callable[[Any], Any]
 
 LOSS_NAMES = "absolute, max, lp:P, huber:DELTA or quantile:Q"
+#: Arguments that the commands themselves give to `solve` and `tune`.
+NOT_SOLVER_OPTIONS = ("self", "problem", "cv", "progress")
 
 
 def examples(*lines: str) -> str:
@@ -59,9 +61,9 @@ def solver_option(pair: str) -> tuple[str, Any]:
     [('eps', 0.01), ('extra_rank', 2), ('weighted', False)]
     """
     key, equals, text = pair.partition("=")
-    if not equals or key in ("progress", "self"):
-        raise InputError(f"--option takes a solver's KEY=VALUE, such as backend=scs; got {pair!r}.")
     name = key.strip().replace("-", "_")
+    if not equals or name in NOT_SOLVER_OPTIONS:
+        raise InputError(f"--option takes a solver's KEY=VALUE, such as backend=scs; got {pair!r}.")
     for read in (int, float, _toml_value):
         with suppress(ValueError):
             return name, read(text)

@@ -31,6 +31,8 @@ def solve(path: str, **settings: Any) -> int:
     request.check_outputs(path)
     with working("reading"):
         problem = load_problem(path)
+        if (source := problem.data.source) is not None and source.file is not None:
+            request.check_outputs(source.file)
         if request.blend is not None:
             if problem.kind == "columns":
                 raise InputError("A choice of columns has no blend, so leave out --blend.")

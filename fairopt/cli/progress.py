@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -42,6 +43,14 @@ class Bar:
         """Count the rows of a table."""
         self._counts_rows = True
         self.say(f"reading: {rows:,} rows", rows, total)
+
+    def predicting(self, tables: Iterator[Any]) -> Iterator[Any]:
+        """Pass tables on, and count their rows."""
+        rows = 0
+        for table in tables:
+            rows += len(table)
+            self.say(f"predicting: {rows:,} rows")
+            yield table
 
     def solving(self, tol: float, step: Step) -> None:
         """Count the digits that are proven, out of those that the tolerance asks for."""

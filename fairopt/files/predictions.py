@@ -26,7 +26,7 @@ from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, warn
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats
-from fairopt.tables.messages import Message, Option
+from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric
 from fairopt.tables.opening import open_table
 
@@ -42,16 +42,19 @@ def predict_table(
     name: str,
     dialect: Dialect,
     keep: Sequence[str] = (),
-    drop_missing: bool = False,
+    missing: str = "error",
     unseen: str = "error",
 ) -> Iterator[Any]:
     """Arrow tables with one row for each row of the file, and the `keep` columns copied first.
 
-    A model that imputes fills the gaps. For any other, a gap is an error, or with `drop_missing`
-    gives an empty result. `unseen` is as in `fairopt.read`.
+    A model that imputes fills the gaps. For any other, a gap is an error, or with
+    ``missing="drop"`` gives an empty result. `unseen` is as in `fairopt.read`.
     """
     check_unseen(unseen)
     encoding = _encoding_in_use(solution)
+    if missing == "impute" and not encoding.imputes:
+        fitted_with = "The model was not fitted with ", Option("missing", "impute")
+        raise OptionError(*fitted_with, ", so it has no values to fill in.")
     table = encoding.prepare(open_table(name, encoding.columns, dialect))
     copied = split_columns(keep, table.names)
     columns = encoding.find_columns(table, Streamed(table.chunks), Roles(decimal=dialect.decimal))
@@ -59,7 +62,7 @@ def predict_table(
     n_empty = 0
     averaged: Averaged = Counter()
     for chunk in table.chunks():
-        complete = ~columns.gaps(chunk, required, None if drop_missing else GAP_ADVICE)
+        complete = ~columns.gaps(chunk, required, None if missing == "drop" else GAP_ADVICE)
         results = _apply(solution, encoding, encoding.matrix(chunk, columns, complete, unseen))
         check_repeats([*copied, *results], "With the columns that are kept, the output")
         if encoding.imputes or unseen == "average":

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import fairopt as fo
@@ -101,3 +102,22 @@ def test_a_long_file_shows_each_pass(cli, monkeypatch):
     cli(*REGRESS, "--loss=huber:50", "--json")
     assert "reading: 48 rows" in lines
     assert any(line.startswith("solving") and "(part 1" in line for line in lines)
+
+
+def test_a_problem_files_table_is_not_overwritten(cli, tmp_path):
+    table = tmp_path / "rents.json"
+    pd.read_csv(RENTS).to_json(table, orient="records", lines=True)
+    problem = RENTS.with_suffix(".toml").read_text().replace("rents.csv", table.name)
+    (tmp_path / "rents.toml").write_text(problem)
+    assert "uses that file" in cli("solve", tmp_path / "rents.toml", "--save", table, code=2).err
+    assert len(pd.read_json(table, lines=True)) == 48
+
+
+def test_predict_counts_its_rows_and_imputes_only_if_the_model_can(cli, tmp_path, monkeypatch):
+    lines, model = [], tmp_path / "model.json"
+    cli(*REGRESS, "--json", "--save", model)
+    monkeypatch.setattr(Bar, "say", lambda self, text: lines.append(text))
+    cli("predict", model, RENTS, "--out", tmp_path / "out.csv")
+    assert lines == ["predicting: 48 rows"]
+    refusal = cli("predict", model, RENTS, "--missing=impute", code=2).err
+    assert "not fitted with --missing impute" in refusal

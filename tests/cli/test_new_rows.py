@@ -66,8 +66,13 @@ def test_the_check_of_a_tuned_fit_tunes_without_the_rows_that_it_tests(cli, monk
         ([*REGRESS, "--blend=1.5"], "from 0 to 1"),
         ([*REGRESS, "--cv=1"], "at least 2"),
         ([*REGRESS, "--blend=auto", "--cap=9000"], "cap"),
+        ([*REGRESS, "--blend=auto", "--option", "cv=3"], "a solver's KEY=VALUE"),
         (["solve", COLUMNS, "--blend=0.5"], "has no blend"),
     ],
 )
 def test_mistakes(command, message, cli):
     assert message in cli(*command, code=2).err
+
+
+def test_tuning_that_is_cut_short_exits_with_three(cli):
+    assert "time limit" in cli(*REGRESS, "--blend=auto", "--time-limit=1e-9", code=3).err

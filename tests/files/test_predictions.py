@@ -35,7 +35,7 @@ def test_gaps_are_refused_left_empty_or_imputed(predict):
     with pytest.raises(fo.InputError, match="row 2, column 'income' has a missing value"):
         predict(solution, GAPPY)
     with pytest.warns(match="empty result: 9 in all"):
-        found = predict(solution, GAPPY, drop_missing=True).prediction
+        found = predict(solution, GAPPY, missing="drop").prediction
     assert found[:9].isna().all()
     assert found[9:].to_numpy() == pytest.approx(solution.predict(FRAME[9:]))
     imputing = fit(GAPPY, missing="impute")
