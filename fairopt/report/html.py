@@ -12,11 +12,13 @@ from fairopt.analysis.audit import Audit
 from fairopt.analysis.compare import Comparison
 from fairopt.analysis.frontier import Point
 from fairopt.core.grid import Grid, Heading, as_html
+from fairopt.core.solution import Solution
 from fairopt.core.summary import model_and_certificate
 from fairopt.data.atomic import replacing
 from fairopt.errors import InputError
 from fairopt.report import plots
 from fairopt.report.pictures import picture
+from fairopt.report.tuning import plot_tuning
 
 #: Nothing scrolls inside the page, so no table is cut off, on screen or on paper. Cells wrap at
 #: spaces, and a label anywhere.
@@ -29,6 +31,7 @@ h1, p { overflow-wrap: anywhere; } img { max-width: 100%; }
 table { border-collapse: collapse; margin: 1rem 0; font-size: .9rem;
         font-variant-numeric: tabular-nums; }
 th, td { padding: .25em .6em; border-bottom: 1px solid #dde1e6; vertical-align: top; }
+tr { break-inside: avoid; }
 th { position: sticky; top: 0; background: #f1f3f6; }
 .left { white-space: pre-wrap; overflow-wrap: anywhere; min-width: 6em; }
 @media print, (max-width: 50rem) { table { font-size: .75rem; } th { position: static; } }
@@ -59,10 +62,13 @@ def write_report(
     opening = comparison.opening()
     if isinstance(comparison, Audit):
         body = _with_plot(comparison.by_group(), comparison)
+        body += _frontier_section(frontier, comparison.best_linear, "best linear")
         ending = _elements(comparison.certificate())
     else:
         sections = [*comparison.on_new_rows(), *comparison.on_training_rows()]
         body = _with_plot(sections, comparison.held_out or comparison)
+        body += _frontier_section(frontier, comparison.fair, "fair")
+        body += _tuning_section(comparison.fair)
         ending = _elements(model_and_certificate(comparison.fair))
         ending.append(_image(plots.plot_convergence, comparison.fair, "The value and the bound"))
     head = (
@@ -70,7 +76,7 @@ def write_report(
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{escape(str(opening[0]))}</title><style>{STYLE}</style></head><body>"
     )
-    page = [head, *_elements(opening), *body, *_frontier_section(frontier), *ending]
+    page = [head, *_elements(opening), *body, *ending]
     with replacing(path) as file:
         file.write("\n".join([*page, "</body></html>\n"]).encode(errors="backslashreplace"))
 
@@ -86,15 +92,31 @@ def _with_plot(sections: Sequence[Grid | str], subject: Any) -> list[str]:
     return [heading, _image(plots.plot_groups, subject, "Each group's loss", height), *rest]
 
 
-def _frontier_section(frontier: Sequence[Point] | None) -> list[str]:
+def _frontier_section(frontier: Sequence[Point] | None, fit: Solution, name: str) -> list[str]:
+    """The frontier, with the report's own fit marked. A tuned or blended one is not at its end."""
     if frontier is None:
         return []
+
+    def plot(points: Sequence[Point], ax: Any) -> None:
+        plots.plot_frontier(points, ax)
+        ring = {"facecolors": "none", "edgecolors": "black", "zorder": 4}
+        ax.scatter(fit.overall, fit.worst, 160, label=f"this report's {name} fit", **ring)
+        ax.legend(frameon=False)
+
     key = (
         "Each point is a model, measured on the training rows only. Where the curve is steep, "
         "fairness is cheap on those rows."
     )
-    image = _image(plots.plot_frontier, frontier, "The worst loss against the overall loss")
+    image = _image(plot, frontier, "The worst loss against the overall loss")
     return [*_elements([Heading("What fairness costs"), key]), image]
+
+
+def _tuning_section(fit: Solution) -> list[str]:
+    if "tuning" not in fit.info or not fit.info["tuning"]["results"]["blend"]:
+        return []
+    key = "These held-out rows chose the blend, so they explain the choice but do not confirm it."
+    image = _image(plot_tuning, fit, "The held-out losses against the blend")
+    return [*_elements([Heading("How the blend was chosen"), key]), image]
 
 
 def _image(plot: Callable[..., Any], subject: Any, description: str, height: float = 3.4) -> str:

@@ -129,7 +129,7 @@ def plot_frontier(frontier: Sequence[Point], ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     ax.plot([p.overall for p in frontier], [p.worst for p in frontier], ".-", color="#59626e")
     ax.scatter(*frontier[0][:2], 60, ORDINARY, marker="s", label="ordinary", zorder=3)
-    ax.scatter(*frontier[-1][:2], 60, FAIR, label="fair", zorder=3)
+    ax.scatter(*frontier[-1][:2], 60, FAIR, label="min-max", zorder=3)
     ax.set(xlabel="overall loss", ylabel="worst group's loss")
     ax.legend(frameon=False)
     return ax

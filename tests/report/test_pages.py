@@ -87,3 +87,21 @@ def test_a_backend_that_is_not_installed_does_no_harm():
     environment = os.environ | {"MPLBACKEND": "absent"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert done.stdout.split() == [b"b'<?xml'", b"absent"], done.stderr
+
+
+def test_a_tuned_fit_is_not_drawn_as_the_end_of_the_frontier(tmp_path, monkeypatch):
+    drawn = []
+
+    def keep_axes(plot, subject, height, kind):
+        drawn.append(Figure().subplots())
+        plot(subject, drawn[-1])
+        return b""
+
+    monkeypatch.setattr("fairopt.report.html.picture", keep_axes)
+    tuned, best = fo.tune(PROBLEM, 2), PROBLEM.solve()
+    fo.write_report(fo.compare(PROBLEM, tuned), tmp_path / "report.html", fo.frontier(PROBLEM, 2))
+    _, frontier, tuning, _ = drawn
+    worst = {points.get_label(): points.get_offsets()[0, 1] for points in frontier.collections}
+    assert worst["this report's fair fit"] == tuned.worst > 1.01 * best.worst
+    assert worst["min-max"] == pytest.approx(best.worst)
+    assert tuning.get_xlabel().startswith("blend")
