@@ -1,8 +1,11 @@
 """The alarms about a constant and a penalty are raised with cause, and only then."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from sklearn.linear_model import Lasso, Ridge
+from sklearn.linear_model import Lasso, LogisticRegression, Ridge
+from sklearn.metrics import log_loss
 
 import fairopt as fo
 from fairopt.analysis.compare.alarms import constant_alarms, penalty_alarms, penalty_cautions
@@ -138,3 +141,34 @@ def test_the_verdict_says_that_its_rival_is_penalised_and_comes_before_a_mere_ca
     verdict, caution = fo.compare(problem, cv=3).notes
     assert verdict.startswith("On new rows the gain holds") and "Both fits are penalised" in verdict
     assert caution.startswith("On new rows the gain over plain least squares is")
+
+
+def test_on_new_rows_it_is_the_fair_fit_that_meets_the_constant():
+    X, y, labels = offset_group()
+    problem = fo.FairRegression(fo.GroupedData(X[::2], y[::2], labels[::2]))
+    comparison = fo.compare(problem, test=fo.GroupedData(X[1::2], y[1::2], labels[1::2]))
+    fair = np.mean((y - comparison.fair.predict(X))[1::2] ** 2)
+    constant = np.mean((y[1::2] - y[::2].mean()) ** 2)
+    assert notes_with(comparison, f"{fair:.5g} against {constant:.5g} on new rows")
+
+
+@pytest.mark.parametrize("by_class", [False, True])
+def test_only_a_fit_by_class_is_excused_for_losing_to_a_constant(by_class):
+    solution = fo.FairRegression(fo.GroupedData(*neglected(n=50))).solve()
+    solution = replace(solution, definition={"by_class": by_class})
+    (alarm,) = constant_alarms(Baselines(Change(1, 2)), None, solution)
+    assert ("That is usual" in alarm) == by_class
+
+
+def test_overall_harm_is_quoted_for_the_ordinary_fit():
+    overall = PenaltyEffect(Change(100, 120), Change(100, 150), 100)
+    (alarm,) = penalty_alarms(replace(baselines(100, 100), overall=overall), None, "it")
+    assert "ordinary fit's mean loss is 120, 20.0% above the 100 of it" in alarm
+
+
+def test_an_unpenalised_log_loss_is_expected_to_be_higher_on_new_rows():
+    X, y, labels = neglected(n=100)
+    problem = fo.FairRegression(fo.GroupedData(X[:, :1], y > 0, labels), "logistic", ridge=0.1)
+    peer = LogisticRegression(C=1e12, tol=1e-10).fit(X[:, :1], y > 0)
+    expected = log_loss(y > 0, peer.predict_proba(X[:, :1])) + 2 / 98
+    assert fo.compare(problem).baselines.overall.on_new_rows == pytest.approx(expected, rel=1e-4)

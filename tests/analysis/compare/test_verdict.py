@@ -8,7 +8,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 import fairopt as fo
 from fairopt.analysis.compare.groups import who_is_affected
-from fairopt.analysis.evidence.bootstrap import Change
+from fairopt.analysis.evidence.bootstrap import Change, Estimates, Scale
 from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
 
 
@@ -179,12 +179,13 @@ def test_the_verdict_gives_the_price(real_gain, after, words):
     [
         ([4, 6, 5], "fits is group b, of size 20. Group a pays most: its loss rises from 1 to 4."),
         ([2, 6, 7], "it is group c, of size 30. Group c pays most: its loss rises from 3 to 7."),
-        ([1, 3, 3], "it is a tie of 2 groups."),
+        ([1, 3, 2.996], "it is a tie of 2 groups."),
+        ([1, 3, 2.995], "both fits is group b, of size 20."),
     ],
 )
 def test_the_worst_groups_and_the_one_that_pays_are_named(fair, ending):
     sentence = who_is_affected({"a": 10.0, "b": 20.0, "c": 30.0}, [1.0, 9.0, 3.0], np.float64(fair))
-    assert sentence.split(". ")[0].endswith(" is group b, of size 20")
+    assert sentence.split(".")[0].endswith(" is group b, of size 20")
     assert sentence.endswith(ending)
 
 
@@ -258,3 +259,12 @@ def test_a_greedy_rival_that_loses_overall_is_pointed_out(real_gain, share, said
     columns = fo.compare(fo.FairColumnSelection(fo.GroupedData(*neglected(n=50)), 1))
     assert bool(notes_with(with_price(columns), "only greedy")) == said
     assert not notes_with(with_price(real_gain), "only greedy")
+
+
+@pytest.mark.parametrize("n_rows", [[4, 99], [99, 4], [5, 5]])
+def test_a_gain_has_an_interval_only_if_both_worst_groups_have_one(n_rows):
+    means = {"before": np.array([[9.0, 1, 5]] * 3), "after": np.array([[2.0, 3, 5]] * 3)}
+    scale = Scale(np.ones(2), np.zeros(2), np.zeros(2))
+    change = Estimates({}, np.array(n_rows), scale, means).worst_change("before", "after")
+    ends = [2 / 3 if min(n_rows) == 5 else np.nan] * 2
+    assert change == pytest.approx((9, 3, *ends), nan_ok=True)
