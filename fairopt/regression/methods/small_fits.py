@@ -28,9 +28,9 @@ LEAST_EIGENVALUE = 1e-6
 LEAST_SPREAD = 1e-6
 MAX_ITER = 40
 #: A step goes this share of the way to the boundary.
-STEP_SHARE = 0.9995
+STEP_SHARE = 0.99995
 #: Both sides of each error begin this share of the mean error above zero.
-FIRST_SIDE = 0.5
+FIRST_SIDE = 0.25
 
 
 def least_losses(
