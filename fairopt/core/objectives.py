@@ -66,7 +66,7 @@ def group_loss(
         noise = (raw_noise + accuracy * best) / per_row
         return GroupLoss(1 / per_row, best / per_row, noise, per_row)
     reference = own_best() if objective == "ratio" else empty()
-    vanishing = [labels[group] for group in np.flatnonzero(reference <= raw_noise)]
+    vanishing = [labels[group] for group in np.flatnonzero(reference <= raw_noise).tolist()]
     if vanishing:
         what = "own best loss" if objective == "ratio" else "loss under the empty model"
         raise UndefinedObjectiveError(
