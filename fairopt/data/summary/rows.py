@@ -16,7 +16,10 @@ from fairopt.data.types import Array, Matrix
 PIECE_SIZE = 2**16
 #: The same for all cells together, where X is stored by column. Each column is then a run of its
 #: own in memory, which must be long for the processor to fetch it ahead.
-BY_COLUMN_SIZE = 2**20
+BY_COLUMN_SIZE = 2**19
+#: NumPy copies columns that are shorter than its buffer, which doubles the time of a subtraction.
+#: With this buffer it works in place.
+SMALL_BUFFER = 16
 #: Rows whose median is a cell's shift. Any typical value will do, so a few suffice.
 SHIFT_SAMPLE = 15
 
@@ -47,7 +50,7 @@ class CellRows:
 
     def _dense_piece(self, rows: Array) -> Array:
         if _is_stored_by_column(self.block):
-            return next(_pieces_by_column([self], [rows]))
+            return _pieces_by_column([self], [rows])[0]
         d = self.block.X.shape[1]
         piece = np.empty((len(rows), self.block.width + 1))
         np.subtract(self.block.features(rows), self.shift[:d], out=piece[:, :d])
@@ -97,7 +100,7 @@ def _is_stored_by_column(block: Block) -> bool:
     return not block.schema.sparse and block.X.flags.f_contiguous and block.X.dtype == np.float64
 
 
-def _pieces_by_column(cells: Sequence[CellRows], parts: Sequence[Array]) -> Iterator[Array]:
+def _pieces_by_column(cells: Sequence[CellRows], parts: Sequence[Array]) -> list[Array]:
     """A piece for each cell, of its rows in `parts`. Keeping X's order spares a transposition."""
     block = cells[0].block
     d = block.X.shape[1]
@@ -106,11 +109,11 @@ def _pieces_by_column(cells: Sequence[CellRows], parts: Sequence[Array]) -> Iter
     block.X.T.take(rows, axis=1, out=gathered[:, :d].T, mode="wrap")  # "raise" would buffer `out`
     gathered[:, d:-1] = block.Y[rows]
     gathered[:, -1] = 1.0
-    start = 0
-    for cell, part in zip(cells, parts, strict=True):
-        piece = gathered[start : start + len(part)]
-        start += len(part)
-        piece[:, :-1] -= cell.shift
-        if block.weights is not None:
-            piece *= np.sqrt(block.weights[part])[:, None]
-        yield piece
+    pieces = np.split(gathered, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+    with np.errstate():  # which restores the buffer's size, and keeps it from other threads
+        np.setbufsize(SMALL_BUFFER)
+        for cell, piece in zip(cells, pieces, strict=True):
+            piece[:, :-1] -= cell.shift
+    if block.weights is not None:
+        gathered *= np.sqrt(block.weights[rows])[:, None]
+    return pieces
