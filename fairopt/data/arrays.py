@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.frames import column_labels, column_names, offers
+from fairopt.data.frames import column_labels, offers, target_names
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
 
@@ -51,7 +51,7 @@ def as_numbers(values: Any, what: str) -> Matrix:
     try:
         return array.astype(np.float64)
     except (TypeError, ValueError):
-        raise _not_a_number(array, what, column_names(values)) from None
+        raise _not_a_number(array, what, target_names(values)) from None
 
 
 def _is_sparse_frame(values: Any) -> bool:
@@ -166,3 +166,18 @@ def find_non_finite(
         place = f"column {names[column]!r}" if names else f"column {column}"
         return InputError(f"{what} has {kind} in {place}, first at row {first_row + row}.")
     return None
+
+
+def find_faulty_cell(values: Any, what: str) -> InputError | None:
+    """The error that names the first text, NaN or infinity in a user's table, if there is one."""
+    if values is None:
+        return None
+    array = values if sparse.issparse(values) else _as_array(values, what)
+    if array.dtype.kind not in REAL_KINDS + CONVERTIBLE_KINDS or array.ndim not in (1, 2):
+        return None
+    try:
+        numbers = as_numbers(values, what)
+    except InputError as error:
+        return error
+    matrix = numbers if numbers.ndim == 2 else to_dense(numbers)[:, None]
+    return find_non_finite(matrix, what, target_names(values))

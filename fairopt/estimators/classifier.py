@@ -11,9 +11,10 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
+from fairopt.data.frames import offers
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Matrix
-from fairopt.errors import InputError, listing
+from fairopt.errors import InputError, listing, warn
 from fairopt.estimators.groups import group_means
 from fairopt.estimators.regressor import LinearEstimator
 from fairopt.estimators.validation import checked_arrays
@@ -195,10 +196,18 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
     def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         """y becomes 0 for the first class and 1 for the second."""
         _refuse_missing_classes(y)
+        if offers(y, "iloc") and y.ndim == 1:
+            y = y.to_numpy()  # scikit-learn would make floats of pandas' nullable types
         X, y = checked_arrays(self, X, y, reset=reset)
         if reset:
             self.classes_ = _two_classes(y)
-        return X, np.select([y == label for label in self.classes_], [0, 1], UNSEEN_CLASS)
+        codes = np.select([y == label for label in self.classes_], [0, 1], UNSEEN_CLASS)
+        if unseen := dict.fromkeys(y[codes == UNSEEN_CLASS].tolist()):
+            warn(
+                f"y has {listing(unseen)}, but the classes are {listing(self.classes_.tolist())}. "
+                "Those rows count as errors."
+            )
+        return X, codes
 
     def _problem(self, data: GroupedData) -> FairRegression:
         first, second = self.classes_.tolist()

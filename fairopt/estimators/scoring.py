@@ -17,7 +17,7 @@ from fairopt.data.arrays import unmasked
 from fairopt.data.block import Block
 from fairopt.data.frames import column_names, name_order, warn_if_reordered
 from fairopt.data.sources.lazy import computed_together
-from fairopt.errors import InputError, unknown
+from fairopt.errors import InputError, unknown, warn
 from fairopt.estimators.groups import group_rows
 
 RESPONSE_METHODS = ("predict", "predict_proba", "decision_function")
@@ -63,6 +63,7 @@ def worst_group_scorer(
     >>> worst_group_scorer()(DummyRegressor().fit(X, y), X, y, sensitive_features=list("aaab"))
     -9.0
     """
+    _check_metric(metric, greater_is_better)
     if response_method not in RESPONSE_METHODS:
         raise unknown("response_method", response_method, RESPONSE_METHODS)
     if labels is not None and not callable(labels):
@@ -74,6 +75,21 @@ def worst_group_scorer(
     return WorstGroupScorer(
         metric, greater_is_better, labels, overlapping, response_method, requests
     )
+
+
+def _check_metric(metric: Any, greater_is_better: bool) -> None:
+    """With the wrong direction, a scorer would judge the best group and prefer the worst model."""
+    if not callable(metric):
+        raise InputError(
+            f"metric must be a function, such as sklearn.metrics.r2_score; got {metric!r}."
+        )
+    if not str(getattr(metric, "__module__", "")).startswith("sklearn."):
+        return
+    name = getattr(metric, "__name__", "")
+    # scikit-learn's names tell the direction.
+    if name.endswith(("_error", "_loss", "_deviance") if greater_is_better else "_score"):
+        better = "lower" if greater_is_better else "higher"
+        warn(f"A {better} {name} is better, so pass greater_is_better={not greater_is_better}.")
 
 
 @dataclass(eq=False)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fairopt.core.solution import Solution, Status
+from fairopt.data.frames import offers
 from fairopt.data.summary import Summary
 
 
@@ -22,17 +23,32 @@ class Pairs:
     items: list[tuple[Any, Any]]
 
 
+@dataclass
+class StoredTime:
+    """A pandas Timestamp, which skops would store but could not load, and its zone's name."""
+
+    text: str
+    zone: str | None
+
+
 def packed(value: Any) -> Any:
     """A copy of a state, in which each dict has only text for keys."""
     if type(value) is dict and not all(isinstance(key, str) for key in value):
-        return Pairs([(key, packed(item)) for key, item in value.items()])
+        return Pairs([(packed(key), packed(item)) for key, item in value.items()])
+    if offers(value, "tz_convert") and offers(value, "isoformat"):
+        return StoredTime(value.isoformat(), getattr(value.tz, "key", None))
     return _map_inside(packed, value)
 
 
 def unpacked(value: Any) -> Any:
     """The state that was packed. One that was not is returned with the same content."""
     if isinstance(value, Pairs):
-        return {key: unpacked(item) for key, item in value.items}
+        return {unpacked(key): unpacked(item) for key, item in value.items}
+    if isinstance(value, StoredTime):
+        from pandas import Timestamp
+
+        time = Timestamp(value.text)
+        return time if value.zone is None else time.tz_convert(value.zone)
     restored = _map_inside(unpacked, value)
     if isinstance(restored, Solution):  # skops keeps only the status's text
         vars(restored)["status"] = Status(restored.status)
@@ -40,7 +56,9 @@ def unpacked(value: Any) -> Any:
 
 
 def _map_inside(function: Callable[[Any], Any], value: Any) -> Any:
-    """Apply a function to the values of a dict, a solution or a summary."""
+    """Apply a function to the values of a dict, a tuple, a solution or a summary."""
+    if type(value) is tuple:
+        return tuple(map(function, value))
     if type(value) is dict:
         return {key: function(item) for key, item in value.items()}
     if isinstance(value, Solution | Summary):

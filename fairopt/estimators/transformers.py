@@ -19,7 +19,7 @@ from fairopt.data.types import Array
 from fairopt.errors import InputError, quietly
 from fairopt.estimators.groups import share_explained
 from fairopt.estimators.incremental import IncrementalEstimator
-from fairopt.estimators.validation import ONE_AT_A_TIME, check_order
+from fairopt.estimators.validation import ONE_AT_A_TIME, check_order, with_visible_names
 from fairopt.estimators.variance import centred_groups, fewest_components, variance_ratios
 from fairopt.lowrank.problem import FairLowRank
 
@@ -263,6 +263,7 @@ class FairFeatureSelector(SelectorMixin, Reconstructor):
             The columns where `support_` is true.
         """
         (X,) = computed_together(X)
+        X = with_visible_names(X)
         check_order(self, X)
         with ONE_AT_A_TIME:
             return super().transform(X)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from fairopt.data.arrays import refuse_dates, unmasked
-from fairopt.data.frames import column_names
+from fairopt.data.arrays import find_faulty_cell, refuse_dates, unmasked
+from fairopt.data.frames import column_names, offers
 from fairopt.errors import InputError, listing, warn
 
 FLOATS = (np.float64, np.float32)
@@ -25,19 +25,38 @@ def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks
     scikit-learn would read dates as counts of their unit, and masked values as what the mask hides.
     """
     refuse_dates(X, "X")
+    X = with_visible_names(X)
     if not reset:
         check_order(estimator, X)
     arrays = map(unmasked, (X, *y))
-    with ONE_AT_A_TIME:
-        return validate_data(
-            estimator,
-            *arrays,
-            accept_sparse="csr",
-            dtype=FLOATS,
-            reset=reset,
-            ensure_all_finite=not reset,  # a fit's own pass finds a NaN, and names its place
-            **target_checks,
-        )
+    try:
+        with ONE_AT_A_TIME:
+            return validate_data(
+                estimator,
+                *arrays,
+                accept_sparse="csr",
+                dtype=FLOATS,
+                reset=reset,
+                ensure_all_finite=not reset,  # a fit's own pass finds a NaN, and names its place
+                **target_checks,
+            )
+    except ValueError:
+        # scikit-learn reports text, NaN and infinity without saying where they are.
+        fault = find_faulty_cell(X, "X")
+        if fault is None and target_checks.get("y_numeric"):
+            fault = find_faulty_cell(y[0], "y")
+        if fault is None:
+            raise
+        raise fault from None
+
+
+def with_visible_names(X: Any) -> Any:
+    """An Arrow record batch as a table, because scikit-learn sees only a table's column names."""
+    if offers(X, "column_names") and offers(X, "to_struct_array"):
+        import pyarrow
+
+        return pyarrow.table(X)
+    return X
 
 
 def check_order(estimator: Any, X: Any) -> None:

@@ -21,6 +21,8 @@ REORDERINGS = {
     "merge": lambda frame: frame.merge(dd.from_pandas(LOOKUP, 3), on="key").shuffle("other"),
     "group": lambda frame: frame.groupby("x").first(split_out=3).reset_index(),
     "random": lambda frame: frame.map_partitions(lambda part: part.sample(frac=1)),
+    "loaded": lambda _: dd.from_map(lambda start: FRAME[start::2].sample(frac=1), [0, 1]),
+    "delayed": lambda _: dd.from_delayed([dask.delayed(FRAME.sample)(frac=1)], FRAME[:0]),
 }
 
 

@@ -198,3 +198,14 @@ def test_a_frame_of_sparse_columns(fill):
     assert data.schema.sparse == (fill == 0)
     assert data.feature_names == tuple("abcd")
     assert data.moments.origin + data.moments.mean == pytest.approx([0.25] * 4)
+
+
+def test_the_levels_of_an_index_are_label_columns():
+    columns = pd.DataFrame({"sex": list("ffmm"), "age": [1, 2, 1, 2]})
+    data = fo.GroupedData(np.eye(4), None, pd.MultiIndex.from_frame(columns), overlapping=True)
+    assert data.labels == (("sex", "f"), ("sex", "m"), ("age", 1), ("age", 2))
+
+
+def test_records_are_not_read_as_their_keys():
+    with pytest.raises(fo.InputError, match="not dicts"):
+        fo.GroupedData(np.eye(2), None, [{"sex": "f"}, {"sex": "m"}])

@@ -53,9 +53,16 @@ def test_the_score_is_the_worst_groups_accuracy():
     model = fo.FairClassifier().fit(X, y, sensitive_features=LABELS)
     y[:20] = "new"  # a class that no prediction can match
     is_right = pd.Series(model.predict(X) == y)
-    assert model.score(X, y) == pytest.approx(is_right.mean())
     worst = is_right.groupby(LABELS).mean().min()
-    assert model.score(X, y, sensitive_features=LABELS) == pytest.approx(worst)
+    with pytest.warns(fo.FairoptWarning, match="y has 'new', but the classes are 'high', 'low'"):
+        assert model.score(X, y) == pytest.approx(is_right.mean())
+        assert model.score(X, y, sensitive_features=LABELS) == pytest.approx(worst)
+
+
+def test_nullable_classes_keep_every_digit():
+    codes = pd.Series(10**17 + IS_HIGH.astype(int), dtype="Int64")
+    model = fo.FairClassifier().fit(X, codes, sensitive_features=LABELS)
+    assert model.classes_.tolist() == [10**17, 10**17 + 1]
 
 
 def test_extreme_scores_do_not_overflow_and_skops_keeps_the_model():

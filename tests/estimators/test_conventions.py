@@ -273,3 +273,32 @@ def test_skops_keeps_labels_that_are_timestamps():
 def test_misplaced_options_are_named(model, message):
     with pytest.raises(fo.InputError, match=message):
         model.fit(X, y > 0, sensitive_features=LABELS)
+
+
+@every_estimator
+def test_a_record_batch_is_checked_by_name(make):
+    model = make().fit(pa.record_batch(FRAME), y, sensitive_features=LABELS)
+    assert list(model.feature_names_in_) == list("abcd")
+    with pytest.raises(ValueError, match="same order"):
+        output(model, pa.record_batch(FRAME[list("dcba")]))
+
+
+def test_text_and_gaps_are_named_by_column_and_row():
+    model = fo.FairRegressor().fit(FRAME, y, sensitive_features=LABELS)
+    is_kept = np.arange(150) != 7
+    with pytest.raises(fo.InputError, match="y has NaN in column 'pay', first at row 7"):
+        model.fit(FRAME, pd.Series(y, name="pay").where(is_kept), sensitive_features=LABELS)
+    with pytest.raises(fo.InputError, match="X has 'red' in column 'b', row 0"):
+        model.fit(FRAME.assign(b="red"), y, sensitive_features=LABELS)
+    with pytest.raises(fo.InputError, match="X has infinity in column 'c', first at row 7"):
+        model.predict(FRAME.assign(c=FRAME.c.where(is_kept, np.inf)))
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Paris"])
+def test_skops_keeps_labels_with_a_time_zone(zone):
+    days = pd.to_datetime(LABELS, unit="D").tz_localize(zone)
+    model = fo.FairRegressor().fit(X, y, sensitive_features=days)
+    stored = skops.io.dumps(model)
+    back = skops.io.loads(stored, trusted=skops.io.get_untrusted_types(data=stored))
+    assert back.solution_.group_losses == model.solution_.group_losses
+    assert back.partial_fit(X, y, sensitive_features=days).coef_ == pytest.approx(model.coef_)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from sklearn import config_context
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.metrics import accuracy_score, brier_score_loss, get_scorer, log_loss
+from sklearn.metrics import accuracy_score, brier_score_loss, get_scorer, log_loss, r2_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
@@ -75,3 +75,12 @@ def test_classifiers_with_a_group_of_one_class():
 def test_a_group_whose_metric_is_undefined_is_not_passed_over(undefined):
     scorer = fo.worst_group_scorer(lambda true, _: np.nan if true[0] == undefined else 1.0)
     assert np.isnan(scorer(LinearRegression().fit(X, y), X, LABELS, sensitive_features=LABELS))
+
+
+def test_a_metric_in_the_wrong_direction_or_by_name():
+    with pytest.warns(fo.FairoptWarning, match="pass greater_is_better=True"):
+        fo.worst_group_scorer(r2_score)
+    with pytest.warns(fo.FairoptWarning, match="pass greater_is_better=False"):
+        fo.worst_group_scorer(greater_is_better=True)
+    with pytest.raises(fo.InputError, match="metric must be a function"):
+        fo.worst_group_scorer("r2")

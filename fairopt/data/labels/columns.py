@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.data.frames import column_labels, is_dask, series_name
+from fairopt.data.frames import column_labels, is_dask, offers, series_name
 from fairopt.errors import InputError
 
 
@@ -28,7 +28,9 @@ def label_columns(groups: Any, n_rows: int) -> dict[Hashable, Any]:
 
 def split_labels(groups: Any, n_rows: int) -> dict[Hashable, Any]:
     """Labels in any accepted form as columns, by name or else by position. None is computed."""
-    if (names := column_labels(groups)) is not None:
+    if offers(groups, "get_level_values") and groups.nlevels > 1:  # a pandas MultiIndex
+        columns = _named([groups.get_level_values(level) for level in range(groups.nlevels)])
+    elif (names := column_labels(groups)) is not None:
         if len(set(names)) < len(names):
             raise InputError("Two label columns have the same name.")
         columns = {name: groups[name] for name in names}
@@ -64,6 +66,11 @@ def _matrix_columns(matrix: Any) -> dict[Hashable, Any]:
 
 def _nested_columns(items: Sequence[Any], n_rows: int) -> dict[Hashable, Any]:
     """A list of sequences is a list of rows if it has one entry a row, else a list of columns."""
+    if isinstance(items[0], Mapping):
+        raise InputError(
+            "Group labels must be hashable values, such as text or numbers, and not dicts. "
+            "Make a data frame of them."
+        )
     if any(map(is_dask, items)):
         return _named(items)
     lengths = {len(item) for item in items}

@@ -18,8 +18,11 @@ from fairopt.data.frames import columns_in, is_dask, offers
 from fairopt.errors import InputError, warn
 
 #: The classes of steps in a frame's plan whose rows can differ from run to run, or in order.
-#: A user's function may draw at random, as in the usual ``map_partitions(shuffle)``.
-UNSTABLE_STEP = re.compile("Shuffle|Merge|Join|Sort|SetIndex|Sample|MapPartitions")
+#: A user's function may draw at random, as in the usual ``map_partitions(shuffle)``, or load the
+#: rows of a database query, which come in any order.
+UNSTABLE_STEP = re.compile(
+    "Shuffle|Merge|Join|Sort|SetIndex|Sample|MapPartitions|FromDelayed|FromMap$"
+)
 #: Dask's optimiser fails when it takes single columns from this step, so it is run beforehand too.
 FRAGILE_STEP = "Categorize"
 #: The names of tasks that deliver rows in the order in which they happen to arrive.
