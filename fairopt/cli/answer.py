@@ -9,7 +9,7 @@ from typing import Any
 
 from fairopt.analysis.compare import Comparison, compare
 from fairopt.analysis.evidence.check import DEFAULT_FOLDS
-from fairopt.analysis.frontier import frontier
+from fairopt.analysis.frontier import Frontier, frontier
 from fairopt.analysis.tune import tune
 from fairopt.cli import exit_codes, output
 from fairopt.cli.options import solver_option
@@ -18,7 +18,9 @@ from fairopt.core.grid import render
 from fairopt.core.problem import Problem
 from fairopt.core.search import DEFAULT_TOL
 from fairopt.core.solution import Interrupted, Solution, Status
+from fairopt.errors import InputError, SolverError, warn
 from fairopt.files import models
+from fairopt.regression.wide.solvers import WIDE_SOLVERS
 from fairopt.report import html, text
 
 FRONTIER_POINTS = 12
@@ -114,10 +116,23 @@ def _compare(problem: Problem[Any], solution: Solution, request: Request) -> Com
     with working("comparing"):
         comparison = compare(problem, solution, cv=cv, **request.settings)
         if request.report and cheap and problem.kind != "columns":
-            points = frontier(problem.replace(blend=1.0), FRONTIER_POINTS)
+            points = _frontier(problem, solution)
     if request.report:
         html.write_report(comparison, request.report, points)
     return comparison
+
+
+def _frontier(problem: Problem[Any], solution: Solution) -> Frontier | None:
+    """The trade-off for a report's plot. The report is written even if that cannot be traced."""
+    if solution.solver in WIDE_SOLVERS:  # they take no cap, and the other solvers would be slow
+        reason = "It would take too long with this many features."
+    else:
+        try:
+            return frontier(problem.replace(blend=1.0), FRONTIER_POINTS)
+        except (InputError, SolverError) as error:
+            reason = str(error)
+    warn(f"The report has no plot of the trade-off between overall and worst loss. {reason}")
+    return None
 
 
 def _print(

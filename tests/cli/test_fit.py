@@ -121,3 +121,15 @@ def test_predict_counts_its_rows_and_imputes_only_if_the_model_can(cli, tmp_path
     assert lines == ["predicting: 48 rows"]
     refusal = cli("predict", model, RENTS, "--missing=impute", code=2).err
     assert "not fitted with --missing impute" in refusal
+
+
+def test_a_report_is_written_without_a_frontier_that_cannot_be_traced(cli, tmp_path, monkeypatch):
+    def frontier(*arguments):
+        raise fo.SolverError("It failed.")
+
+    monkeypatch.setattr("fairopt.cli.answer.frontier", frontier)
+    for solver, reason in (("newton", "It failed."), ("conjugate-gradient", "too long")):
+        report = tmp_path / f"{solver}.html"
+        done = cli(*REGRESS, "--ridge=1", "--cv=0", "--solver", solver, "--report", report)
+        assert "no plot of the trade-off" in done.err and reason in done.err
+        assert "The certificate" in report.read_text("utf-8")
