@@ -43,6 +43,7 @@ def test_the_tables_hold_the_losses_and_the_model():
 def test_the_certificate_names_what_it_covers(make, words):
     text = str(make(DATA).solve().summary())
     assert words in text and "says nothing of new rows" in text
+    assert "has a value below the bound" in text
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,8 @@ MAX_BUNDLES = 1000
 #: As many draws are made as this number of terms allows, within the range.
 TERMS_IN_ALL_DRAWS = 10_000_000
 RANGE_OF_DRAWS = (200, 1000)
+#: On separable classes the log loss tends to zero. Below this, it shows only where a fit ended.
+VANISHING_LOG_LOSS = 1e-9
 
 WHAT_INTERVALS_COVER = (
     "The intervals take the rows to be independent and the fitted models to be fixed, so they "
@@ -94,7 +96,10 @@ class Scale(NamedTuple):
         groups = [position[label] for label in labels]
         group_loss = problem.group_loss
         factor = group_loss.scale * group_loss.per_row
-        return cls(factor[groups], group_loss.offset[groups], group_loss.noise[groups])
+        noise = group_loss.noise
+        if problem.loss.is_binary:
+            noise = np.maximum(noise, VANISHING_LOG_LOSS * factor)
+        return cls(factor[groups], group_loss.offset[groups], noise[groups])
 
     def losses(self, means: Array) -> Array:
         """From mean losses to the objective's scale."""

@@ -93,6 +93,7 @@ def test_an_exact_model_is_as_good_as_an_exact_linear_one():
     [
         (100, 100, "as good", "No linear model would do better on"),
         (99.96, 99.96, "as good", "No linear model would do better, by more than 0.05%,"),
+        (120, 130, "as good", "loss of 100, and none can keep every group below 120."),
         (99.94, 99.94, "worse", "worse off"),
         (90, 99.96, "undecided", "lies from 90 to 99.96"),
         (90, 120, "undecided", "undecided"),
@@ -145,3 +146,12 @@ def test_a_tiny_group_has_no_interval_and_no_check():
 def test_without_a_check_the_audit_says_so():
     result = fo.audit(fo.GroupedData(X, y, labels), np.zeros(len(y)), cv=0)
     assert result.cross_validated is None and "New rows were not checked" in result.notes[1]
+
+
+def test_the_printed_figures_are_under_their_headings(of_least_squares):
+    grid, row = of_least_squares.grid(), of_least_squares.to_frame().loc["few"]
+    shown = dict(zip(grid.headers, grid.rows[0], strict=True))
+    assert shown["model"] == f"{row.loss:.5g} [{row.low:.5g}, {row.high:.5g}]"
+    assert shown["bias"] == f"{row.bias:.5g}"
+    assert shown["best linear"] == of_least_squares.best_linear.group_losses["few"]
+    assert shown["cross-validated"] == of_least_squares.cross_validated["few"]

@@ -268,3 +268,11 @@ def test_a_gain_has_an_interval_only_if_both_worst_groups_have_one(n_rows):
     change = Estimates({}, np.array(n_rows), scale, means).worst_change("before", "after")
     ends = [2 / 3 if min(n_rows) == 5 else np.nan] * 2
     assert change == pytest.approx((9, 3, *ends), nan_ok=True)
+
+
+def test_two_fits_that_separate_the_classes_do_the_same():
+    X, y, labels = neglected(n=100)
+    data = fo.GroupedData(np.c_[X[:, 0], y > 0], y > 0, labels)
+    with pytest.warns(fo.FairoptWarning, match="separable"):
+        held_out = fo.compare(fo.FairRegression(data, "logistic"), cv=2).held_out
+    assert held_out.verdict == "same" and not held_out.losses.any()
