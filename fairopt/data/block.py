@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.arrays import (
-    as_numbers as as_numbers,
-    find_non_finite as find_non_finite,
-    to_dense as to_dense,
-)
+from fairopt.data.arrays import as_numbers, find_non_finite, to_dense
 from fairopt.data.frames import column_names, target_names
 from fairopt.data.labels import encode_cells, label_columns
 from fairopt.data.schema import Alignment, Schema  # released pickles look for Schema here
@@ -22,8 +18,9 @@ from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Label, Matrix
 from fairopt.errors import InputError
 
-#: Numbers, and the least rows, in a run whose residuals one thread computes at a time.
+#: A thread computes the residuals of about this many numbers at a time, so that they stay in cache.
 RUN_SIZE = 2**17
+#: It takes at least this many rows, however wide they are.
 LEAST_RUN_ROWS = 256
 
 
@@ -112,10 +109,11 @@ class Block:
         cells = {}
         for key, rows in self.cells.items():
             y = self.Y[rows, 0]
-            if (other := (y != 0) & (y != 1)).any():
+            is_neither = (y != 0) & (y != 1)
+            if is_neither.any():
                 raise InputError(
                     f"To split groups by class, y must be 0 or 1; "
-                    f"row {self.first_row + rows[other][0]} has {y[other][0]:g}."
+                    f"row {self.first_row + rows[is_neither][0]} has {y[is_neither][0]:g}."
                 )
             for code, name in enumerate(classes):
                 if len(members := rows[y == code]):
@@ -135,7 +133,7 @@ class Block:
         return np.concatenate([np.zeros(0, int), *lists]), owners
 
     def residuals(self, origin: Array, coef: Array, level: float) -> Array:
-        """y less its prediction, which is `level` above `origin` there."""
+        """The residuals ``(y - y0) - (X - x0) @ coef - level``, where `origin` is [x0, y0]."""
         step = max(RUN_SIZE // self.row_size, LEAST_RUN_ROWS)
 
         def run(start: int) -> Array:

@@ -180,14 +180,14 @@ def by_feature(
 def _table_by_feature(table: Any, names: Sequence[str], what: str, axis: int) -> Any:
     """A table's values, with the features along `axis`."""
     row_labels = list(table.index) if offers(table, "iloc") else range(len(table))
-    labels = [row_labels, column_labels(table) or []]
-    other = 1 - axis
-    if not _are_names(labels[axis], names) and not _same_names(labels[other], names):
+    header = column_labels(table) or []
+    along, across = (header, row_labels) if axis else (row_labels, header)
+    is_transposed = _same_names(across, names) and not _same_names(along, names)
+    if not is_transposed and not _are_names(along, names):
         return table
-    transposed = _same_names(labels[other], names) and not _same_names(labels[axis], names)
-    given = [str(label) for label in labels[other if transposed else axis]]
+    given = [str(label) for label in (across if is_transposed else along)]
+    matrix = np.asarray(table).T if is_transposed else np.asarray(table)
     order = name_order(given, names, what)
-    matrix = np.asarray(table).T if transposed else np.asarray(table)
     return matrix[:, order] if axis else matrix[order]
 
 

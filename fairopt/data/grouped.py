@@ -64,6 +64,14 @@ class GroupedData:
         The columns' names, if they have any.
     classes : tuple, or None
         The labels that y = 0 and y = 1 stand for, if the target is a class.
+    overlapping : bool
+        As given.
+
+    Notes
+    -----
+    Solvers use four more attributes. `rows` holds the rows, in blocks, and `schema` describes
+    their columns. `moments` has the statistics of each *cell*, the rows with one combination of
+    labels. `membership` is the sparse 0/1 matrix of the cells (columns) in each group (rows).
 
     Examples
     --------
@@ -199,7 +207,7 @@ def assemble(
     overlapping: bool = False,
     feature_names: Sequence[str] | None = None,
 ) -> GroupedData:
-    """Data from blocks that are already checked."""
+    """Data from blocks that are already checked. Without their `summary`, it takes a pass."""
     data = GroupedData.__new__(GroupedData)
     data._load(rows, summary or _summary_of(rows), overlapping, feature_names)
     return data
@@ -255,8 +263,7 @@ def aligned_with(data: GroupedData, reference: GroupedData, what: str) -> Groupe
     The groups are formed as in `reference`: overlapping or not, and split by class if it is.
     `what` names `data` in an error, such as "The test set".
     """
-    both_classes = data.classes is not None and reference.classes is not None
-    if both_classes and list(data.classes or ()) != list(reference.classes or ()):
+    if data.classes and reference.classes and tuple(data.classes) != tuple(reference.classes):
         raise InputError(f"{what} has the classes {data.classes}, not {reference.classes}.")
     alignment = Alignment.of(
         replace(data.schema, feature_names=data.feature_names),

@@ -7,7 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -65,14 +65,14 @@ class _SerialBlas:
 _SERIAL = _SerialBlas()
 
 
-@contextmanager
-def blas_for(width: int) -> Iterator[None]:
+def serial_blas() -> AbstractContextManager[int]:
+    """Run BLAS on one thread. The context gives the number of threads that the user allows."""
+    return _SERIAL.hold()
+
+
+def blas_for(width: int) -> AbstractContextManager[object]:
     """Run BLAS on one thread, unless the matrices are wide enough to gain from more."""
-    if width >= WIDE:
-        yield
-    else:
-        with _SERIAL.hold():
-            yield
+    return nullcontext() if width >= WIDE else serial_blas()
 
 
 def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
@@ -81,7 +81,7 @@ def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     def map_run(run: Sequence[T]) -> list[U]:
         return [function(item) for item in run]
 
-    with _SERIAL.hold() as allowed:
+    with serial_blas() as allowed:
         threads = min(allowed, len(items))
         if threads <= 1:
             return map_run(items)

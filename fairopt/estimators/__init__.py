@@ -1,1 +1,6 @@
-"""scikit-learn estimators: thin wrappers round the three problems."""
+"""scikit-learn estimators, and a scorer of the worst group.
+
+`base.FairEstimator.fit` checks the input, poses a problem, solves it and sets the fitted
+attributes. Each estimator supplies the problem and the attributes. `incremental` adds
+`partial_fit` to those that need only the groups' statistics.
+"""

@@ -64,7 +64,7 @@ class FairEstimator(BaseEstimator):
         self
         """
         with self._unchanged_on_failure():
-            block = self._block(X, y, sensitive_features, sample_weight, reset=True)
+            block = self._checked_block(X, y, sensitive_features, sample_weight, reset=True)
             data = assemble(InMemory([block]), None, self.overlapping)
             self._fit_data(data)
         return self
@@ -72,14 +72,14 @@ class FairEstimator(BaseEstimator):
     def _fit_data(self, data: GroupedData) -> None:
         """Solve, and set the fitted attributes."""
         if data.schema.labelled is False:
-            by_class = getattr(self, "by_class", False)
-            groups = (
-                "each class is a group" if by_class else "all rows form one group: the ordinary fit"
-            )
-            warn(f"No sensitive_features were given, so {groups}.")
+            warn(f"No sensitive_features were given, so {self._groups_without_labels()}.")
         check_labels(data)
         self.solution_ = self._find_solution(data)
-        self._publish(data)
+        self._set_fitted_attributes(data)
+
+    def _groups_without_labels(self) -> str:
+        """What is fitted if no labels are given, in words."""
+        return "all rows form one group: the ordinary fit"
 
     def _find_solution(self, data: GroupedData) -> Any:
         """Pose the problem and solve it."""
@@ -89,7 +89,7 @@ class FairEstimator(BaseEstimator):
         """The problem that the parameters describe."""
         raise NotImplementedError
 
-    def _publish(self, data: GroupedData) -> None:
+    def _set_fitted_attributes(self, data: GroupedData) -> None:
         """Set the attributes that scikit-learn's users expect, from `solution_`."""
         raise NotImplementedError
 
@@ -104,8 +104,8 @@ class FairEstimator(BaseEstimator):
             "solver": self.solver,
             "tol": self.tol,
             "time_limit": self.time_limit,
+            "seed": seed,
         }
-        settings["seed"] = seed
         options = self.solver_options or {}
         if repeated := sorted(settings.keys() & options.keys()):
             raise InputError(
@@ -130,7 +130,7 @@ class FairEstimator(BaseEstimator):
         recorded = getattr(self, "feature_names_in_", None)
         return self._column_names if recorded is None else tuple(recorded)
 
-    def _block(self, X: Any, y: Any, groups: Any, weights: Any, reset: bool) -> Block:
+    def _checked_block(self, X: Any, y: Any, groups: Any, weights: Any, reset: bool) -> Block:
         """Check the arguments of a fit (with `reset`), or of a later call against the fit."""
         if not self.__sklearn_tags__().target_tags.required:
             y = None
@@ -138,18 +138,18 @@ class FairEstimator(BaseEstimator):
         if reset:
             self._column_names = column_names(X)
             self._target_names = target_names(y)
-        block = Block.of(*self._arrays(X, y, reset), groups, weights)
+        block = Block.of(*self._checked_arrays(X, y, reset), groups, weights)
         warn_if_reordered(X, y=y, sensitive_features=groups, sample_weight=weights)
         # scikit-learn's checks return bare arrays.
         names = self._feature_names
         schema = replace(block.schema, feature_names=names, target_names=target_names(y))
         return replace(block, schema=schema)
 
-    def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
+    def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         """X and y as arrays of numbers."""
         return checked_arrays(self, X, reset=reset), None
 
-    def _new_rows(self, X: Any) -> Matrix:
+    def _checked_rows(self, X: Any) -> Matrix:
         """Rows to predict or transform, checked against the fit."""
         check_is_fitted(self)
         (X,) = computed_together(X)

@@ -46,10 +46,26 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
     ridge, lasso : float, default 0
         The penalty is ``ridge * sum(coef**2) + lasso * sum(abs(coef))``. Classes that the
         features separate need one.
-    bounds, constraints, cap, blend, overlapping
-        As in `FairRegressor`.
-    solver, tol, time_limit, random_state, solver_options
-        As in `FairRegressor`.
+    bounds : (lower, upper), optional
+        Limits on the coefficients.
+    constraints : callable, optional
+        Given the coefficients as a cvxpy expression, returns convex constraints on them.
+    cap : float, optional
+        If given, minimise the overall loss while every group's stays under the cap.
+    blend : float, default 1
+        From 0, the ordinary fit, to 1, the worst group alone.
+    overlapping : bool, default False
+        If true, each value of each label column is a group, and not each combination of values.
+    solver : str, default "auto"
+        The method, by name.
+    tol : float, default 1e-6
+        The relative gap between value and lower bound that counts as optimal.
+    time_limit : float, optional
+        Seconds after which the best model so far is kept.
+    random_state : int, RandomState, Generator or None, default 0
+        For the solvers that draw at random.
+    solver_options : dict, optional
+        Further arguments of `FairRegression.solve`.
 
     Attributes
     ----------
@@ -122,7 +138,7 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
         ndarray of shape (n_samples,)
             Positive where ``classes_[1]`` is the likelier.
         """
-        return self._log_odds(self._new_rows(X))
+        return self._log_odds(self._checked_rows(X))
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class.
@@ -186,14 +202,14 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
             The least share of a group's rows that is classified rightly.
         """
         check_is_fitted(self)
-        block = self._block(X, y, sensitive_features, sample_weight, reset=False)
+        block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
         is_right = (self._log_odds(block.X) > 0) == block.Y[:, 0]
         return float(group_means(is_right, block, self.overlapping).min())
 
     def _log_odds(self, rows: Matrix) -> Array:
         return np.asarray(rows @ self.coef_[0] + self.intercept_[0])
 
-    def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
+    def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         """y becomes 0 for the first class and 1 for the second."""
         _refuse_missing_classes(y)
         if offers(y, "iloc") and y.ndim == 1:
@@ -209,12 +225,15 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
             )
         return X, codes
 
+    def _groups_without_labels(self) -> str:
+        return "each class is a group" if self.by_class else super()._groups_without_labels()
+
     def _problem(self, data: GroupedData) -> FairRegression:
         first, second = self.classes_.tolist()
         data.classes = first, second
         return FairRegression(data, "logistic", **self._linear_options())
 
-    def _publish(self, data: GroupedData) -> None:
+    def _set_fitted_attributes(self, data: GroupedData) -> None:
         self.coef_ = np.reshape(self.solution_.coef, (1, -1))
         self.intercept_ = np.reshape(self.solution_.intercept, 1)
 

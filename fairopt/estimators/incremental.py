@@ -10,7 +10,7 @@ from sklearn.utils.metaestimators import available_if
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.schema import Alignment
-from fairopt.data.sources.streaming import Streamed, spent
+from fairopt.data.sources.streaming import Streamed, refuse_second_pass
 from fairopt.data.summary import Summary, merge_summaries, summarise
 from fairopt.data.summary.sweep import factor_size
 from fairopt.errors import InputError, UndefinedObjectiveError, warn
@@ -57,9 +57,10 @@ class IncrementalEstimator(FairEstimator):
         """
         with self._unchanged_on_failure():
             is_first = not hasattr(self, "_summary")
-            block = self._block(X, y, sensitive_features, sample_weight, reset=is_first)
+            block = self._checked_block(X, y, sensitive_features, sample_weight, reset=is_first)
             self._summary = summarise(block) if is_first else self._summary_with(block)
-            data = assemble(Streamed(spent), self._summary, self.overlapping, self._feature_names)
+            no_rows = Streamed[Block](refuse_second_pass)
+            data = assemble(no_rows, self._summary, self.overlapping, self._feature_names)
             try:
                 self._fit_data(data)
             except UndefinedObjectiveError as error:
@@ -79,8 +80,9 @@ class IncrementalEstimator(FairEstimator):
                 "the squared one, or its data were too wide. Call fit with all of the rows."
             )
         schema = earlier.schema
-        if schema.labelled is None:  # in an old pickle, rows without labels all have the label 0
-            schema = replace(schema, labelled=None if set(earlier.cells) == {(0,)} else True)
+        # An old pickle does not say whether it had labels. Without them, its only label is 0.
+        if schema.labelled is None and set(earlier.cells) != {(0,)}:
+            schema = replace(schema, labelled=True)
         batch = block.aligned(Alignment.of(block.schema, schema, "This batch"))
         # Statistics do not depend on whether their rows were sparse.
         return merge_summaries([earlier, replace(summarise(batch), schema=earlier.schema)])

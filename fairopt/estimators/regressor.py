@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from fairopt.core.losses import Loss, Norm, Squared, parse_loss
 from fairopt.data.arrays import refuse_dates, unmasked
+from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.schema import Alignment
 from fairopt.data.types import Array, Matrix
@@ -19,7 +20,7 @@ from fairopt.errors import InputError
 from fairopt.estimators.base import FairEstimator
 from fairopt.estimators.groups import group_means, share_explained
 from fairopt.estimators.incremental import IncrementalEstimator
-from fairopt.estimators.validation import ONE_AT_A_TIME, checked_arrays
+from fairopt.estimators.validation import WARNING_FILTERS_LOCK, checked_arrays
 from fairopt.regression.problem import FairRegression
 
 #: The parameters that an estimator hands to FairRegression under their own names, if it has them.
@@ -65,7 +66,7 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_targets)
             ``X @ coef_.T + intercept_``.
         """
-        return self._new_rows(X) @ self.coef_.T + self.intercept_
+        return self._checked_rows(X) @ self.coef_.T + self.intercept_
 
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
@@ -85,27 +86,32 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
             At most 1, and higher is better.
         """
         check_is_fitted(self)
-        block = self._block(X, y, sensitive_features, sample_weight, reset=False)
+        block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
         coef = np.atleast_2d(self.coef_)
-        shape = block.schema.target_shape if block.Y.shape[1] == len(coef) else (len(coef),)
-        fitted = replace(block.schema, target_shape=shape, target_names=self._target_names)
-        if len(coef) == 1:  # one target cannot be out of order, and held-out ones are often renamed
-            fitted = replace(fitted, target_names=None)
-        block = block.aligned(Alignment.of(block.schema, fitted, "The data to score"))
+        block = self._with_targets_as_fitted(block, n_targets=len(coef))
         residuals = block.Y - (block.X @ coef.T + self.intercept_)
         errors = group_means(residuals**2, block, self.overlapping)
         deviations = block.Y - np.average(block.Y, axis=0, weights=block.weights)
         variances = np.average(deviations**2, axis=0, weights=block.weights)
         return float(share_explained(errors, variances).mean(axis=1).min())
 
+    def _with_targets_as_fitted(self, block: Block, n_targets: int) -> Block:
+        """Rows to score, with several named targets in the order of the fit."""
+        # A vector and a matrix of one column may stand for each other.
+        shape = block.schema.target_shape if block.Y.shape[1] == n_targets else (n_targets,)
+        # One target cannot be out of order, and a held-out one is often renamed.
+        names = None if n_targets == 1 else self._target_names
+        fitted = replace(block.schema, target_shape=shape, target_names=names)
+        return block.aligned(Alignment.of(block.schema, fitted, "The data to score"))
+
     def _is_squared(self) -> bool:
         """Whether the loss is the one that takes several targets, and needs one pass alone."""
         return self.loss in ("squared", Squared())
 
-    def _arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
+    def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         refuse_dates(y, "y")
         if y is not None and not self._is_squared():
-            with ONE_AT_A_TIME:
+            with WARNING_FILTERS_LOCK:
                 y = column_or_1d(unmasked(y), warn=True)
         return checked_arrays(self, X, y, reset=reset, multi_output=True, y_numeric=True)
 
@@ -114,7 +120,7 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
             raise InputError("This loss is for a yes-or-no target. Use FairClassifier.")
         return FairRegression(data, self.loss, **self._linear_options())
 
-    def _publish(self, data: GroupedData) -> None:
+    def _set_fitted_attributes(self, data: GroupedData) -> None:
         self.coef_ = self.solution_.coef.T
         self.intercept_ = self.solution_.intercept
 

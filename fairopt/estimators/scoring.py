@@ -68,10 +68,12 @@ def worst_group_scorer(
         raise unknown("response_method", response_method, RESPONSE_METHODS)
     if labels is not None and not callable(labels):
         raise InputError("labels must be a function from the rows being scored to their labels.")
-    # A scorer with its own labels takes nothing that it is not told to.
-    requests = (
-        {"sample_weight": False} if labels else {"sensitive_features": True, "sample_weight": None}
-    )
+    # Under routing, None makes unrequested weights an error, and False leaves them out.
+    requests: dict[str, Any]
+    if labels is None:
+        requests = {"sensitive_features": True, "sample_weight": None}
+    else:
+        requests = {"sample_weight": False}
     return WorstGroupScorer(
         metric, greater_is_better, labels, overlapping, response_method, requests
     )
@@ -113,7 +115,20 @@ class WorstGroupScorer:
         *,
         sensitive_features: Any = None,
     ) -> float:
-        """The worst group's score of a fitted estimator."""
+        """Score a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted regressor, classifier, pipeline or search.
+        X, y_true, sample_weight, sensitive_features
+            The rows to score, as in `FairRegressor.fit`.
+
+        Returns
+        -------
+        float
+            The worst group's metric, negated if it is a loss.
+        """
         X, y_true, groups, weights = computed_together(X, y_true, sensitive_features, sample_weight)
         if self.labels is not None:
             groups = self.labels(X)

@@ -1,7 +1,7 @@
 """An estimator's state in a form that skops can store.
 
 skops writes a dict's keys as JSON keys. Group labels may be tuples, booleans or dates, which do
-not survive that, so a dict with such keys travels as a list of pairs.
+not survive that, so a dict with such keys travels as a list of pairs. pandas' times travel as text.
 """
 
 from __future__ import annotations

@@ -19,7 +19,7 @@ from fairopt.data.types import Array
 from fairopt.errors import InputError, quietly
 from fairopt.estimators.groups import share_explained
 from fairopt.estimators.incremental import IncrementalEstimator
-from fairopt.estimators.validation import ONE_AT_A_TIME, check_order, with_visible_names
+from fairopt.estimators.validation import WARNING_FILTERS_LOCK, check_order, with_visible_names
 from fairopt.estimators.variance import centred_groups, fewest_components, variance_ratios
 from fairopt.lowrank.problem import FairLowRank
 
@@ -43,7 +43,7 @@ class Reconstructor(IncrementalEstimator):
             At most 1, and higher is better.
         """
         check_is_fitted(self)
-        block = self._block(X, y, sensitive_features, sample_weight, reset=False)
+        block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
         data = assemble(InMemory([block]), None, self.overlapping)
         variance = data.moments.variances.sum()
         return float(share_explained(self._mean_errors(data), variance).min())
@@ -55,6 +55,12 @@ class Reconstructor(IncrementalEstimator):
 
 class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
     """Orthonormal components that minimise the worst group's squared error of reconstruction.
+
+    With X_g a group's centred rows, it finds orthonormal components V, and a lower bound, for::
+
+        minimise  max_g  |X_g - X_g @ V.T @ V|**2 / len(X_g)
+
+    That is the objective "mean". The error is in the features' own units, so scale them first.
 
     Parameters
     ----------
@@ -69,8 +75,18 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         Subtract the mean of all rows, each group's own mean, or nothing.
     blend : float, default 1
         Minimise ``blend * worst + (1 - blend) * overall``. At 0 that is ordinary PCA.
-    overlapping, solver, tol, time_limit, random_state, solver_options
-        As in `FairRegressor`. The time limit holds for each number of components that is tried.
+    overlapping : bool, default False
+        If true, each value of each label column is a group, and not each combination of values.
+    solver : str, default "auto"
+        The method, by name.
+    tol : float, default 1e-6
+        The relative gap between value and lower bound that counts as optimal.
+    time_limit : float, optional
+        Seconds after which the best model so far is kept, for each number of components tried.
+    random_state : int, RandomState, Generator or None, default 0
+        For the solvers that draw at random.
+    solver_options : dict, optional
+        Further arguments of `FairLowRank.solve`.
 
     Attributes
     ----------
@@ -133,7 +149,7 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         ndarray of shape (n_samples, n_components_)
             ``(X - mean_) @ components_.T``.
         """
-        rows = self._new_rows(X)
+        rows = self._checked_rows(X)
         return self.solution_.transform(rows)
 
     def inverse_transform(self, X: Any) -> Array:
@@ -154,7 +170,7 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         names = self.get_feature_names_out().tolist()
         if set(column_names(X) or ()) == set(names):
             X = select_columns(X, names)
-        with ONE_AT_A_TIME:
+        with WARNING_FILTERS_LOCK:
             coordinates = check_array(X)
         return self.solution_.inverse_transform(coordinates)
 
@@ -164,13 +180,16 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         return float(asked) if isinstance(asked, numbers.Real) and 0 < float(asked) < 1 else None
 
     def _problem(self, data: GroupedData) -> FairLowRank:
-        count = self.n_components if self._share() is None else 1  # a search starts from 1
-        k: Any = min(2, data.n_features) if count is None else count
-        if not isinstance(k, numbers.Integral):
-            raise InputError(
-                f"n_components must be a whole number, or a share above 0 and below 1; got {k!r}."
-            )
-        return FairLowRank(data, k, self.objective, self.center, blend=self.blend)
+        return FairLowRank(data, self._rank(data), self.objective, self.center, blend=self.blend)
+
+    def _rank(self, data: GroupedData) -> int:
+        """The number of components, or 1 as the start of the search for a share."""
+        asked = self.n_components
+        if asked is None:
+            return min(2, data.n_features)
+        if self._share() is not None:
+            return 1
+        return _count(asked, "n_components must be a whole number, or a share above 0 and below 1")
 
     def _find_solution(self, data: GroupedData) -> Any:
         share = self._share()
@@ -178,7 +197,7 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
             return super()._find_solution(data)
         return fewest_components(self._problem(data), share, self._solver_settings())
 
-    def _publish(self, data: GroupedData) -> None:
+    def _set_fitted_attributes(self, data: GroupedData) -> None:
         self.components_ = self.solution_.components
         self.mean_ = self.solution_.mean
         self.n_components_ = self._n_features_out = len(self.components_)
@@ -195,6 +214,12 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
 class FairFeatureSelector(SelectorMixin, Reconstructor):
     """The features from which the worst group's other features are rebuilt best.
 
+    With X_g a group's centred rows, it finds a set S of features, and a lower bound, for::
+
+        minimise  max_g  min_B  |X_g - X_g[:, S] @ B|**2 / len(X_g)
+
+    That is the objective "mean". The error is in the features' own units, so scale them first.
+
     Parameters
     ----------
     n_features : int, optional
@@ -205,8 +230,18 @@ class FairFeatureSelector(SelectorMixin, Reconstructor):
         Subtract the mean of all rows, each group's own mean, or nothing.
     include, exclude : sequence of int or str, optional
         Features that must be chosen, and that must not.
-    overlapping, solver, tol, time_limit, random_state, solver_options
-        As in `FairRegressor`.
+    overlapping : bool, default False
+        If true, each value of each label column is a group, and not each combination of values.
+    solver : str, default "auto"
+        The method, by name.
+    tol : float, default 1e-6
+        The relative gap between value and lower bound that counts as optimal.
+    time_limit : float, optional
+        Seconds after which the best model so far is kept.
+    random_state : int, RandomState, Generator or None, default 0
+        For the solvers that draw at random.
+    solver_options : dict, optional
+        Further arguments of `FairColumnSelection.solve`.
 
     Attributes
     ----------
@@ -265,16 +300,19 @@ class FairFeatureSelector(SelectorMixin, Reconstructor):
         (X,) = computed_together(X)
         X = with_visible_names(X)
         check_order(self, X)
-        with ONE_AT_A_TIME:
+        with WARNING_FILTERS_LOCK:
             return super().transform(X)
 
     def _problem(self, data: GroupedData) -> FairColumnSelection:
-        k = max(1, data.n_features // 2) if self.n_features is None else self.n_features
+        if self.n_features is None:
+            k = max(1, data.n_features // 2)
+        else:
+            k = _count(self.n_features, "n_features must be a whole number")
         return FairColumnSelection(
             data, k, self.objective, self.center, include=self.include, exclude=self.exclude
         )
 
-    def _publish(self, data: GroupedData) -> None:
+    def _set_fitted_attributes(self, data: GroupedData) -> None:
         self.support_ = np.isin(np.arange(data.n_features), self.solution_.columns)
 
     def _get_support_mask(self) -> Array:
@@ -286,3 +324,10 @@ class FairFeatureSelector(SelectorMixin, Reconstructor):
         with quietly():  # a held-out group may well be small
             problem = FairColumnSelection(data, len(columns), "mean", self.center)
         return np.array(list(problem.evaluate(columns).values()))
+
+
+def _count(value: Any, rule: str) -> int:
+    """A parameter that must be a whole number. The problem checks its range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{rule}; got {value!r}.")
+    return int(value)

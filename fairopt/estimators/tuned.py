@@ -119,8 +119,8 @@ class FairRegressorCV(LinearRegressor):
         folds = {} if self.cv is None else {"cv": self.cv}
         return tune(self._problem(data), **folds, **self._solver_settings())
 
-    def _publish(self, data: GroupedData) -> None:
-        super()._publish(data)
+    def _set_fitted_attributes(self, data: GroupedData) -> None:
+        super()._set_fitted_attributes(data)
         tuning = self.solution_.info["tuning"]
         self.blend_ = tuning["blend"]
         self.cv_results_ = {name: np.array(column) for name, column in tuning["results"].items()}

@@ -16,7 +16,7 @@ FLOATS = (np.float64, np.float32)
 
 # scikit-learn's checks save and restore the process's warning filters, which goes wrong if two
 # threads overlap.
-ONE_AT_A_TIME = threading.RLock()
+WARNING_FILTERS_LOCK = threading.RLock()
 
 
 def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks: Any) -> Any:
@@ -30,7 +30,7 @@ def checked_arrays(estimator: Any, X: Any, *y: Any, reset: bool, **target_checks
         check_order(estimator, X)
     arrays = map(unmasked, (X, *y))
     try:
-        with ONE_AT_A_TIME:
+        with WARNING_FILTERS_LOCK:
             return validate_data(
                 estimator,
                 *arrays,

@@ -19,9 +19,13 @@ SHARE_ROUNDING = 1e-12
 def centred_groups(data: GroupedData, center: str | bool) -> list[Array]:
     """For each group, a matrix with the Gram matrix of its rows, centred as FairLowRank does."""
     moments = data.moments
-    common = moments.mean if center else -moments.origin
-    subsets = (moments.subset(cells_of(data, group)) for group in range(data.n_groups))
-    return [each.about(each.mean if center == "group" else common)[0] for each in subsets]
+    common = moments.mean if center else -moments.origin  # centres are measured from the origin
+    groups = []
+    for group in range(data.n_groups):
+        own = moments.subset(cells_of(data, group))
+        rows, _ = own.about(own.mean if center == "group" else common)
+        groups.append(rows)
+    return groups
 
 
 def variance_ratios(groups: list[Array], components: Array) -> Array:
@@ -49,9 +53,9 @@ def fewest_components(
 
     with quietly():  # any doubts about the data came with `problem`
         try:
-            judge = problem.replace(objective="relative", blend=1.0)
+            by_share = problem.replace(objective="relative", blend=1.0)
         except UndefinedObjectiveError:  # a group has no variance to take a share of
-            judge = problem
+            by_share = problem
         # No common subspace serves a group better than its own, which gives the first rank to try.
         too_few = max((_own_rank(rows, share) for rows in groups), default=1) - 1
         enough = problem.data.n_features
@@ -59,7 +63,7 @@ def fewest_components(
         step = 1
         while too_few + 1 < enough:
             rank = min(too_few + step, (too_few + enough) // 2)  # doubling steps, then bisection
-            solution = judge.replace(k=rank).solve(**settings)
+            solution = by_share.replace(k=rank).solve(**settings)
             if keeps_share(solution):
                 enough, best = rank, solution
             else:

@@ -11,7 +11,7 @@ from fairopt.core.checks import number
 from fairopt.core.problem import Outcome
 from fairopt.core.search import Search
 from fairopt.core.solution import Solution
-from fairopt.data.block import as_numbers
+from fairopt.data.arrays import as_numbers
 from fairopt.data.frames import by_feature, name_order
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Array, Label

@@ -127,8 +127,10 @@ def test_a_pass_reports_each_partition(lazy):
 def test_a_shuffle_beside_rows_that_are_settled_draws_a_warning(settle, lazy):
     frame = lazy.shuffle("key", ignore_index=True)
     X = getattr(frame[["x"]], settle)()
-    with pytest.warns(fo.FairoptWarning, match="from run to run"):
+    # If the two runs of the shuffle do differ, the index shows it, with a warning of its own.
+    with pytest.warns(fo.FairoptWarning, match="from run to run|in another order") as caught:
         fo.GroupedData(X, frame.y, frame.side)
+    assert "from run to run" in str(caught[0].message)
 
 
 def test_blocks_may_each_have_a_shuffle_of_their_own(lazy):

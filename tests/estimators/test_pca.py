@@ -62,3 +62,9 @@ def test_other_fractions_are_refused(count):
     X, _, labels = sample()
     with pytest.raises(fo.InputError, match="n_components must be a whole number, or a share"):
         fo.FairPCA(count).fit(X, sensitive_features=labels)
+
+
+def test_a_share_of_features_is_refused_by_name():
+    X, _, labels = sample()
+    with pytest.raises(fo.InputError, match="n_features must be a whole number"):
+        fo.FairFeatureSelector(0.5).fit(X, sensitive_features=labels)

@@ -25,6 +25,7 @@ def encode_cells(columns: Mapping[Hashable, Any], first_row: int = 0) -> tuple[l
     for name, column in columns.items():
         values, column_codes = _encode_checked(name, column, first_row)
         if keys:
+            # Number each pair of an earlier key and a value, and keep the pairs that occur.
             pairs, codes = _encode(codes * len(values) + column_codes)
             positions = (divmod(pair, len(values)) for pair in pairs)
             keys = [(*keys[earlier], values[value]) for earlier, value in positions]

@@ -17,15 +17,18 @@ from fairopt.data.sources.lazy import is_dask_frame, kept_in_line
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 
+#: Sums of hashes wrap around, as NumPy's unsigned 64-bit integers do.
+HASH_MODULUS = 2**64
 
-class _Survey(NamedTuple):
+
+class _Fingerprint(NamedTuple):
     """The height of a partition, and hashes of its pandas index if it has one."""
 
     height: int
     #: The sum of the labels' hashes, which ignores their order.
-    content: int = 0
+    labels_hash: int = 0
     #: The sum of each hash times its position.
-    order: int = 0
+    order_hash: int = 0
 
 
 class _Partitioned(NamedTuple):
@@ -34,9 +37,9 @@ class _Partitioned(NamedTuple):
     parts: list[Any]
     #: The row at which each part starts, and last the number of rows.
     bounds: Array
-    #: As in a survey, for the whole index. Both are 0 without one.
-    content: int
-    order: int
+    #: As in a fingerprint, for the whole index. Both are 0 without one.
+    labels_hash: int
+    order_hash: int
 
 
 def dask_blocks(X: Any, y: Any, groups: Any, sample_weight: Any) -> OnWorkers[Block]:
@@ -51,9 +54,9 @@ def dask_blocks(X: Any, y: Any, groups: Any, sample_weight: Any) -> OnWorkers[Bl
     others = [("y", y), ("sample_weight", sample_weight)]
     others += [("groups", column) for column in labels.values()]
     cuts = [_cut_like(features, value, what) for what, value in others]
-    make = delayed(partial(_make_block, tuple(labels)))
+    make_block = delayed(partial(_make_block, tuple(labels)))
     tasks = [
-        make(int(bounds[index]), part, *(cut[index] for cut in cuts))
+        make_block(int(bounds[index]), part, *(cut[index] for cut in cuts))
         for index, part in enumerate(features.parts)
         if bounds[index + 1] > bounds[index]
     ]
@@ -63,6 +66,7 @@ def dask_blocks(X: Any, y: Any, groups: Any, sample_weight: Any) -> OnWorkers[Bl
 def _make_block(
     names: tuple[Hashable, ...], first_row: int, X: Any, y: Any, weights: Any, *labels: Any
 ) -> list[Block]:
+    """The task that turns one partition of each argument into a block."""
     groups = dict(zip(names, labels, strict=True)) or None
     return [Block.of(X, y, groups, weights, first_row)]
 
@@ -70,40 +74,40 @@ def _make_block(
 def _partition(value: Any) -> _Partitioned:
     """Find an argument's partitions and their heights."""
     if not is_dask(value):
-        return _joined([value], [_survey(value)])
+        return _joined([value], [_fingerprint(value)])
     if is_dask_frame(value):
         parts = list(value.to_delayed())
     else:
         whole_rows = value.rechunk({1: -1}) if value.ndim == 2 else value
         parts = list(np.ravel(whole_rows.to_delayed()))
         if not np.isnan(value.chunks[0]).any():
-            return _joined(parts, [_Survey(height) for height in value.chunks[0]])
+            return _joined(parts, [_Fingerprint(height) for height in value.chunks[0]])
     dask = require_dask()
     parts = list(dask.persist(*parts))
-    return _joined(parts, dask.compute(*map(dask.delayed(_survey), parts)))
+    return _joined(parts, dask.compute(*map(dask.delayed(_fingerprint), parts)))
 
 
-def _survey(part: Any) -> _Survey:
+def _fingerprint(part: Any) -> _Fingerprint:
     """Measure one partition."""
     height = part.shape[0] if hasattr(part, "shape") else len(part)
     if not offers(part, "iloc"):
-        return _Survey(height)
+        return _Fingerprint(height)
     from pandas.util import hash_pandas_object
 
     hashes = hash_pandas_object(part.index).to_numpy()
     positions = np.arange(height, dtype=np.uint64)
-    return _Survey(height, int(hashes.sum()), int(hashes @ positions))
+    return _Fingerprint(height, int(hashes.sum()), int(hashes @ positions))
 
 
-def _joined(parts: list[Any], surveys: Any) -> _Partitioned:
-    """Add up the surveys, so that the hashes do not depend on where the cuts are."""
-    bounds = np.cumsum([0, *(survey.height for survey in surveys)])
-    content = sum(survey.content for survey in surveys)
-    order = sum(
-        survey.order + start * survey.content
-        for survey, start in zip(surveys, bounds.tolist(), strict=False)
+def _joined(parts: list[Any], fingerprints: Any) -> _Partitioned:
+    """Add up the fingerprints, so that the hashes do not depend on where the cuts are."""
+    bounds = np.cumsum([0, *(fingerprint.height for fingerprint in fingerprints)])
+    labels_hash = sum(fingerprint.labels_hash for fingerprint in fingerprints)
+    order_hash = sum(
+        fingerprint.order_hash + start * fingerprint.labels_hash
+        for fingerprint, start in zip(fingerprints, bounds.tolist(), strict=False)
     )
-    return _Partitioned(parts, bounds, content % 2**64, order % 2**64)
+    return _Partitioned(parts, bounds, labels_hash % HASH_MODULUS, order_hash % HASH_MODULUS)
 
 
 def _cut_like(features: _Partitioned, value: Any, what: str) -> list[Any]:
@@ -115,7 +119,7 @@ def _cut_like(features: _Partitioned, value: Any, what: str) -> list[Any]:
     own = _partition(value)
     if own.bounds[-1] != features.bounds[-1]:
         raise InputError(f"{what} has {own.bounds[-1]} rows, but X has {features.bounds[-1]}.")
-    if own.content == features.content and own.order != features.order:
+    if own.labels_hash == features.labels_hash and own.order_hash != features.order_hash:
         warn_of_other_order(what, "X")
     spans = list(pairwise(features.bounds.tolist()))
     if not is_dask(value):

@@ -93,17 +93,26 @@ def _in_line(collections: list[Any], any_local: bool) -> list[Any]:
                 collections[index] = new_collection(each.expr.substitute(step, result))
                 shuffles[index] |= _unstable_tasks(shared)
     if len(collections) > 1 or any_local:
-        remaining = map(_unstable_tasks, collections)
-        histories = {done | to_do for done, to_do in zip(shuffles, remaining, strict=True)}
-        if len(histories - {frozenset()}) > 1:
-            _report_separate_shuffles(collections)
-        elif any(histories) and (any_local or not all(histories)):
-            warn(
-                "Some of these rows come from a Dask shuffle, merge or set_index, whose order can "
-                "change from run to run, and others do not. Rows are matched by position. Unless "
-                "all are sorted by the same unique key, take all columns from one frame."
-            )
+        _check_shuffles(collections, shuffles, any_local)
     return collections
+
+
+def _check_shuffles(collections: list[Any], done: list[frozenset[str]], any_local: bool) -> None:
+    """Rows are sure to be in line only if all go through the same shuffles, or through none.
+
+    `done` holds each collection's shuffles that have been run already.
+    """
+    histories = {past | _unstable_tasks(each) for each, past in zip(collections, done, strict=True)}
+    shuffled = histories - {frozenset()}
+    any_unshuffled = any_local or frozenset() in histories
+    if len(shuffled) > 1:
+        _report_separate_shuffles(collections)
+    elif shuffled and any_unshuffled:
+        warn(
+            "Some of these rows come from a Dask shuffle, merge or set_index, whose order can "
+            "change from run to run, and others do not. Rows are matched by position. Unless "
+            "all are sorted by the same unique key, take all columns from one frame."
+        )
 
 
 def _next_step_to_run(collections: list[Any]) -> Any:

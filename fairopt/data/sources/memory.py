@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -28,11 +27,11 @@ def block_in_memory(X: Any, y: Any, groups: Any, sample_weight: Any, first_row: 
 
 def stacked_block(blocks: Sequence[Any], targets: Sequence[Any] | None) -> Block:
     """One matrix (and one target) for each group, as one block with the labels 0, 1, ..."""
-    pairs = [
-        computed_together(*pair) for pair in zip_longest(blocks, () if targets is None else targets)
-    ]
-    tables = [table for table, _ in pairs[: len(blocks)]]
-    columns = [column for _, column in pairs[: 0 if targets is None else len(targets)]]
+    tables = list(blocks)
+    columns = [] if targets is None else list(targets)
+    for index, (table, column) in enumerate(zip(tables, columns, strict=False)):
+        tables[index], columns[index] = computed_together(table, column)
+    tables = [computed_together(table)[0] for table in tables]  # those without a target
     matrices = [as_numbers(table, f"block {index}") for index, table in enumerate(tables)]
     if not matrices:
         raise InputError("There are no blocks.")

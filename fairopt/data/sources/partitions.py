@@ -1,4 +1,4 @@
-"""The row-source seam: solvers reach the rows through `map`, `fold` and `local` alone."""
+"""The interface to rows wherever they are kept: solvers use `map`, `fold` and `local` alone."""
 
 from __future__ import annotations
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 from fairopt.data.block import Block
 from fairopt.data.schema import Alignment, Schema
@@ -31,7 +31,7 @@ class Streamed(Partitions[T]):
 
     def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
         """Apply `function` again in each pass."""
-        return Streamed(partial(_flat_map, function, self.source))
+        return Streamed(partial(_mapped_source, function, self.source))
 
     def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
         """Read the parts in turn, and merge the results as they come."""
@@ -51,12 +51,15 @@ class Streamed(Partitions[T]):
         return merge(results)
 
 
-def _flat_map(function: Callable[[T], list[U]], source: Callable[[], Iterable[T]]) -> Iterator[U]:
+def _mapped_source(
+    function: Callable[[T], list[U]], source: Callable[[], Iterable[T]]
+) -> Iterator[U]:
+    """The source of a mapped stream. Unlike a lambda, it can be pickled."""
     return flat_map(function, source())
 
 
-def spent() -> Iterator[Block]:
-    """The source of rows that were seen once and are gone."""
+def refuse_second_pass() -> NoReturn:
+    """Stand in as the source of rows that were read once and not kept."""
     raise InputError(
         "This needs another pass over the rows, but the batches can be read only once. Only the "
         "squared loss, low rank and columns work from one pass. Give from_batches a list, or a "
@@ -77,7 +80,7 @@ class Batches:
     def __call__(self) -> Iterator[Block]:
         is_first_pass = self.n_rows is None
         if not is_first_pass and isinstance(self.batches, Iterator):
-            spent()
+            refuse_second_pass()
         seen = 0
         for batch in self.batches() if callable(self.batches) else self.batches:
             with nullcontext() if is_first_pass else quietly():

@@ -16,7 +16,7 @@ from fairopt.data.sizes import MAX_STATISTICS, check_size
 from fairopt.data.summary.cells import CellMean, Summary
 from fairopt.data.summary.rows import CellRows, piece_count
 from fairopt.data.summary.sweep import factor_size, summarise
-from fairopt.data.threads import WIDE, blas_for
+from fairopt.data.threads import WIDE, serial_blas
 from fairopt.data.types import Array, Key
 
 #: The least rows in a piece, so that adding up the pieces' column sums costs little.
@@ -53,7 +53,7 @@ class DeferredSummary:
         self.cells: dict[Key, CellMean] = {}
         self.squares: dict[Key, Array] = {}
         # NaN, infinity and overflow show in the results, which are checked.
-        with blas_for(0), np.errstate(invalid="ignore", over="ignore"):
+        with serial_blas(), np.errstate(invalid="ignore", over="ignore"):
             for key, rows in block.cells.items():
                 if len(rows):
                     self.cells[key], self.squares[key] = _mean_and_squares(CellRows(block, rows))

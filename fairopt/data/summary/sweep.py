@@ -16,7 +16,7 @@ from fairopt.data.sizes import check_factor_size
 from fairopt.data.summary.cells import Cell, Summary, merge_by_key
 from fairopt.data.summary.rows import CellRows, pieces_in_turn
 from fairopt.data.threads import WIDE, blas_for, parallel_map
-from fairopt.data.types import Array, Key
+from fairopt.data.types import Array, Key, Matrix
 
 #: Numbers in one thread's task, so that one large cell still uses every core.
 TASK_SIZE = 2**23
@@ -46,8 +46,9 @@ def summarise(block: Block) -> Summary:
     tasks = _tasks(block)
     run = partial(_run_task, block)
     size = block.X.shape[0] * block.width
-    large = size > max(THREADED_SIZE, len(tasks) * THREADED_TASK_SIZE)
-    threaded = large and (block.width < WIDE or len(tasks) >= MANY_TASKS)
+    is_large = size > max(THREADED_SIZE, len(tasks) * THREADED_TASK_SIZE)
+    blas_threads_do_better = block.width >= WIDE and len(tasks) < MANY_TASKS
+    threaded = is_large and not blas_threads_do_better
     with blas_for(block.width):
         results = parallel_map(run, tasks) if threaded else map(run, tasks)
         cells = merge_by_key(part for result in results for part in result.items())
@@ -120,19 +121,36 @@ def _short_cell(cell: CellRows) -> Cell:
 def _tall_cell(cell: CellRows, gram: Array) -> Cell:
     """Centre the Gram matrix of the shifted rows, and factor it."""
     mean = cell.mean(gram[-1, :-1])
-    delta = mean.delta
-
-    def products(right: Array, back: bool) -> Iterator[tuple[Array, Array | None]]:
-        # The centred rows are each piece's other columns, less its last one times delta.
-        centring = np.vstack([right, -delta @ right])
-        for _, piece in pieces_in_turn([cell], _least_height(cell.block)):
-            image = piece @ centring
-            if back:
-                both = piece.T @ image
-                yield image, both[:-1] - np.outer(delta, both[-1])
-            else:
-                yield image, None
-
-    scatter = gram[:-1, :-1] - mean.weight * np.outer(delta, delta)
-    factor = factor_gram(scatter, np.diag(gram)[:-1], products)
+    scatter = gram[:-1, :-1] - mean.weight * np.outer(mean.delta, mean.delta)
+    squares = np.diag(gram)[:-1]
+    factor = factor_gram(scatter, squares, _CentredRows(cell, mean.delta))
     return Cell(**vars(mean), factor=factor)
+
+
+class _CentredRows:
+    """Products with a cell's centred rows C, which are not formed because they would be dense.
+
+    For a piece [A, w] of the shifted rows, C is ``A - outer(w, delta)``.
+    """
+
+    def __init__(self, cell: CellRows, delta: Array) -> None:
+        self.cell = cell
+        self.delta = delta
+
+    def times(self, right: Array) -> Iterator[Array]:
+        """The pieces of ``C @ right``."""
+        return (product for _, product in self._products(right))
+
+    def gram_times(self, right: Array) -> Array:
+        """``C.T @ (C @ right)``."""
+        total = np.zeros_like(right)
+        for piece, product in self._products(right):
+            uncentred = piece.T @ product
+            total += uncentred[:-1] - np.outer(self.delta, uncentred[-1])
+        return total
+
+    def _products(self, right: Array) -> Iterator[tuple[Matrix, Array]]:
+        """Each piece of the shifted rows, with its piece of ``C @ right``."""
+        centring = np.vstack([right, -self.delta @ right])
+        for _, piece in pieces_in_turn([self.cell], _least_height(self.cell.block)):
+            yield piece, piece @ centring
