@@ -75,3 +75,10 @@ def test_a_problem_file_stands_for_its_data(cli, tmp_path):
     cli("solve", problem, "--json", "--save", model)
     assert cli("verify", model, problem, "--json").json["holds"] is True
     cli("verify", model, RENTS.with_name("rents.toml"), code=4)
+
+
+def test_an_ambiguous_file_is_asked_about_and_not_refuted(model, cli, tmp_path):
+    rents = pd.read_csv(RENTS)
+    rents.assign(rent=rents.rent.map("{:,}".format)).to_csv(tmp_path / "marked.csv", index=False)
+    assert "--decimal" in cli("verify", model, tmp_path / "marked.csv", code=2).err
+    assert cli("verify", model, tmp_path / "marked.csv", "--decimal=.", "--json").json["holds"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import fields
 from typing import Any
 
 from fairopt.analysis.verify.rows import OtherData
@@ -12,6 +13,7 @@ from fairopt.encoding.features import Feature
 from fairopt.encoding.loading import reload_data
 from fairopt.encoding.roles import Roles
 from fairopt.errors import InputError, quietly
+from fairopt.tables.cells import Dialect
 from fairopt.tables.messages import Option, OptionError
 from fairopt.tables.opening import open_table
 
@@ -31,7 +33,7 @@ def training_rows(solution: Any, table: Any, **stated: Any) -> GroupedData:
         return reload_data(table, encoding, **stated)
     except InputError as error:
         # The training table could be read in this way, so a table that cannot is another one.
-        if stated or not _is_a_table(table, encoding.roles):
+        if stated or _asks_about_layout(error) or not _is_a_table(table, encoding.roles):
             raise
         raise OtherData(str(error).rstrip(".")) from None
 
@@ -52,6 +54,12 @@ def _check_stated(solution: Any, stated: dict[str, Any]) -> None:
             raise OptionError(
                 "The model does not record how its table was read. Give ", Option(name), " again."
             )
+
+
+def _asks_about_layout(error: InputError) -> bool:
+    """Whether these may be the training rows after all, in a file that needs an option."""
+    layout = {field.name for field in fields(Dialect)}
+    return any(isinstance(part, Option) and part.name in layout for part in error.args)
 
 
 def _is_a_table(table: Any, roles: Roles | None) -> bool:
