@@ -115,7 +115,9 @@ def _reading(name: str, file: str) -> Iterator[None]:
 def _read_field(document: dict[str, Any], name: str, labels: Sequence[Label]) -> Any:
     if name == "encoding":
         return storage.from_json(document)
-    stored = document.get(name) if name == "definition" else document[name]  # 0.1.0 wrote none
+    if name == "definition" and name not in document:  # 0.1.0 wrote none
+        return None
+    stored = document[name]
     if stored is None and name in OPTIONAL:
         return None
     if name in BY_GROUP:

@@ -35,7 +35,8 @@ class Reconstruction:
         centres = solution.group_means or dict.fromkeys(solution.group_losses, solution.mean)
 
         # Each group's rows are replaced by a triangle that has the same singular values and axes.
-        self.blocks, means, lengths = [], [], []
+        self.blocks: list[Any] = []
+        means, lengths = [], []
         for rows, centre in zip(groups, centres.values(), strict=True):
             A, root = dense(X[rows]), np.sqrt(w[rows])[:, None]
             self.blocks.append(np.linalg.qr(root * (A - centre), mode="r"))

@@ -33,7 +33,7 @@ class Regression:
         self.rules = _rules(solution.definition, self.model)
         self.penalty = self.rules.penalty(self.model)
         self.rows = _rows(solution, data, n_targets=coef.shape[1])
-        self.members = [*self.rows.groups, slice(None)]
+        self.members: list[Array | slice] = [*self.rows.groups, slice(None)]
 
     @cached_property
     def loss(self) -> Any:
@@ -107,7 +107,8 @@ class Regression:
 def _rules(definition: dict[str, Any] | None, model: Array) -> Rules:
     if definition is None:
         return Rules(intercept=bool(model[0].any()))
-    stated = {"intercept": True, "ridge": 0.0, "lasso": 0.0, "bounds": None} | definition
+    defaults: dict[str, Any] = {"intercept": True, "ridge": 0.0, "lasso": 0.0, "bounds": None}
+    stated = defaults | definition
     rules = Rules(stated["intercept"], stated["ridge"], stated["lasso"])
     if stated["bounds"] is None:
         return rules

@@ -30,7 +30,7 @@ def cvxpy_step(fit: WeightedFit, model: Array, value: float, n_kept: int) -> tup
     r = (fit.y - predictions(fit.X, model)) / axes.unit
     if fit.loss.sums_rows and len(r) > 2 * n_kept:
         Z, r, w = _merge_far_rows(Z, r, w, n_kept)
-    check_size(*Z.shape, MOST_NUMBERS)
+    check_size(len(Z), Z.shape[1], MOST_NUMBERS)
 
     def loss(cp: Any, z: Any) -> Any:
         return fit.loss.expression(cp, r - Z @ z, w, axes.unit)
