@@ -1,7 +1,8 @@
 """Rule out nearly all ways to add the last one, two or three columns, a few operations each.
 
-A choice can only win if *every* group's error ends below a ceiling. So one group at a time tests
-the choices that are left, and most fall to the first group.
+A *choice* is one such way, and a *screen* tests them all. A choice can only beat the best so far if
+every group's error ends below its *ceiling*: the error at which its loss would equal that best
+value. So one group at a time tests the choices that are left, and most fall to the first group.
 
 Let R be the group's residual, with error E, and U the chosen candidates' residuals at length one.
 With their correlations `C = U.T @ U` and `N = U.T @ R @ R.T @ U`, adding s columns gains
@@ -17,6 +18,10 @@ The surplus is a short polynomial in entries no larger than 1 and E. Nothing is 
 rounding error is a small multiple of `EPS * E` however collinear the columns are, and a choice is
 ruled out only by more than that. Collinear columns have a surplus near zero, and so pass. Whatever
 passes is measured by Gram-Schmidt, which is accurate for them too.
+
+If a few directions of R dwarf the ceiling, all its columns are collinear, and every choice would
+pass. So those directions are shrunk first. That multiplies R from the left by a matrix of norm one,
+which makes no choice's error larger: a choice that then falls short did so before.
 """
 
 from __future__ import annotations
@@ -36,6 +41,9 @@ MAX_CHOICES = 500_000  # in one screen, whose index tables take 48 bytes a choic
 #: The rounding error of a surplus or a gain, over E and the root of the blocks' height. The
 #: surplus has twelve terms, each a product of three inner products of that length at most.
 ROUNDING = 32 * EPS
+#: A direction is shrunk to this many times the root of the ceiling. That hides a share of about
+#: MAX_STRENGTH**-2 of an error, and rounding then hides about `ROUNDING * MAX_STRENGTH**6`.
+MAX_STRENGTH = 30
 
 FEW_CHOICES = 4  # measuring this many costs no more than one group's test
 MAX_TESTING_GROUPS = 16  # a choice that passes so many groups is worth measuring
@@ -85,8 +93,7 @@ class Screen:
                 break
             self.work += setup_work(self.program.shape, len(candidates))
             self.work += TEST_WORK * table.shape[1]
-            surplus = self._surplus(residual, group, candidates, table, n_more, needs[group])
-            table = table[:, np.flatnonzero(surplus >= -self._rounding * errors[group])]
+            table = self._test(residual[group], group, ceilings[group], candidates, table, n_more)
 
         step = max(1, MEASURED_AT_ONCE // (len(residual) * max(residual.shape[1:])))
         for start in range(0, table.shape[1], step):
@@ -106,18 +113,33 @@ class Screen:
             self._tables[n_more] = _index_table(n_candidates, n_more)
         return self._tables[n_more][:, :count]
 
-    def _surplus(
-        self, residual: Array, group: int, candidates: Array, table: Array, n_more: int, need: float
+    def _test(
+        self, R: Array, group: int, ceiling: float, candidates: Array, table: Array, n_more: int
     ) -> Array:
+        """The choices in the table that may bring one group's error down to its ceiling."""
+        squares = np.einsum("hd,hd->d", R, R)
+        error = squares.sum()
+        resolved = squares[candidates] > self.program.resolution[group, candidates] ** 2
+        if 0 < MAX_STRENGTH**2 * ceiling < error:
+            self.work += CALL_WORK
+            R = _shrink(R, MAX_STRENGTH * math.sqrt(ceiling), n_more)
+            # Shrinking leaves rounding errors in proportion to the residual as it was.
+            ceiling = (math.sqrt(ceiling) + self._rounding * math.sqrt(error)) ** 2
+            error = np.vdot(R, R)
+        if error <= ceiling:
+            return table
+        U = unit_columns(R[None, :, candidates], np.where(resolved, 0.0, np.inf))[0]
+        surplus = self._surplus(R, U, table, n_more, need=error - ceiling)
+        return table[:, np.flatnonzero(surplus >= -self._rounding * error)]
+
+    def _surplus(self, R: Array, U: Array, table: Array, n_more: int, need: float) -> Array:
         """One group's surplus, for each choice in the table."""
-        R, resolution = residual[group], self.program.resolution[group, candidates]
-        U = unit_columns(R[None, :, candidates], resolution[None])[0]
         images = U.T @ R
         diagonal = np.einsum("jd,jd->j", images, images) - need / n_more
         if n_more == 1:
             return diagonal[table[0]]
         # A column of zeros is uncorrelated with the rest and gains nothing, as it should be.
-        lower, higher = self._table(len(candidates), 2)[:2]
+        lower, higher = self._table(U.shape[1], 2)[:2]
         correlations = (U.T @ U)[higher, lower]
         off_diagonal = (images @ images.T)[higher, lower] - correlations * (need / n_more)
         expand = _surplus_of_pairs if n_more == 2 else _surplus_of_triples
@@ -141,6 +163,23 @@ class Screen:
             directions.append(unit_columns(remainder, resolution[:, columns]))
             gains += squared_lengths(R.mT @ directions[-1])
         return gains
+
+
+def _shrink(R: Array, length: float, count: int) -> Array:
+    """R with up to `count` of its strongest directions cut down to this length.
+
+    Any unit vector q would be valid, so one step of the power method is near enough.
+    """
+    for _ in range(count):
+        longest = R[:, np.einsum("hd,hd->d", R, R).argmax()]
+        q = R @ (longest @ R)
+        q /= np.linalg.norm(q)
+        w = q @ R
+        strength = np.linalg.norm(w)
+        if strength <= length:
+            break
+        R = R - np.outer(q, (1 - length / strength) * w)
+    return R
 
 
 def _index_table(n_candidates: int, n_more: int) -> Array:

@@ -1,7 +1,7 @@
 """A set of columns that grows and changes, at the cost of one rank-one update a step.
 
 With R a group's residual, adding the column r of R lowers the error by `|R.T @ r|² / |r|²`. Both
-lengths are kept up to date for every column, so one step prices all the candidates.
+lengths are kept up to date for every column, so one step gives the gains of all the candidates.
 
 Reference: Farahat, Ghodsi and Kamel (2011), An Efficient Greedy Method for Unsupervised Feature
 Selection.
@@ -26,13 +26,14 @@ from fairopt.data.types import Array
 
 #: Once an error is under this share of its peak, the updates have cancelled too many digits.
 REFRESH_SHARE = 1e-3
-PRICE_ROUNDING = 1e-13  # the relative rounding error of a price
-MIN_SWAP_GAIN = 1e-12  # relative; above PRICE_ROUNDING, so that swaps cannot go round in a circle
+GAIN_ROUNDING = 1e-13  # the relative rounding error of a gain
+MIN_SWAP_GAIN = 1e-12  # relative; above GAIN_ROUNDING, so that swaps cannot go round in a circle
 CACHED_NUMBERS = 2**15  # an update works on this many at a time, to stay in cache
 #: Up to this many numbers in the blocks, a step is so quick that it ignores the time limit.
 QUICK_STEP = 10**5
 
-#: Orders choices by their errors, which have the groups along the first axis. Less is better.
+#: A merit function: it orders choices by their errors, which have the groups along the first
+#: axis. Less is better.
 Merit = Callable[[Array], Array]
 
 
@@ -48,6 +49,10 @@ class Selection:
     squares, overlap : ndarray of shape (n_groups, n_features)
         `|r|²` and `|R.T @ r|²`, for each column r of each R.
     """
+
+    squares: Array
+    overlap: Array
+    _peak_errors: Array  # each group's largest error since the lengths were computed afresh
 
     def __init__(self, program: ColumnProgram) -> None:
         self.program = program
@@ -113,7 +118,10 @@ class Selection:
         return q, q.mT @ self.program.blocks
 
     def _swap_merits(self, w: Array, candidates: Array) -> Array:
-        """The merit after each exchange, as an array (column removed, candidate added)."""
+        """The merit after each exchange, as an array (column removed, candidate added).
+
+        Removing a column adds `w.T @ w` to `R.T @ R`, which gives the new lengths without a new R.
+        """
         restored = (w * w).sum(axis=2, keepdims=True)
         image = self._times_covariance(w)[:, :, candidates]
         part = w[:, :, candidates]
@@ -123,8 +131,8 @@ class Selection:
             self.overlap[:, None, candidates] + part * (2 * image + part * restored),
             self.program.resolution[:, None, candidates],
         )
-        # Removing a huge column leaves a price that is all rounding. It must win by more than that.
-        return self.program.merit(after) + PRICE_ROUNDING * restored.max(axis=0)
+        # Removing a huge column leaves a gain that is all rounding. It must win by more than that.
+        return self.program.merit(after) + GAIN_ROUNDING * restored.max(axis=0)
 
     def _times_covariance(self, rows: Array) -> Array:
         """`rows @ R.T @ R`."""
@@ -148,10 +156,10 @@ class Selection:
         """Compute the lengths from the residual itself."""
         self.squares = squared_lengths(self.residual)
         self.overlap = overlaps(self.residual)
-        self._peak_errors: Array = self.errors
+        self._peak_errors = self.errors
 
 
 def _first_least(merits: Array) -> int:
     """The first of the least, so that rounding does not pick among equal columns."""
     least = merits.min()
-    return int(np.argmax(merits <= least + PRICE_ROUNDING * abs(least)))
+    return int(np.argmax(merits <= least + GAIN_ROUNDING * abs(least)))

@@ -109,8 +109,8 @@ def test_an_optimum_of_zero_ends_the_search_at_once():
 
 
 def test_auto_stops_when_its_work_is_spent(monkeypatch):
-    monkeypatch.setattr(solvers, "SURE_WORK", 0)
-    monkeypatch.setattr(solvers, "HOPEFUL_WORK", 1e8)
+    monkeypatch.setattr(solvers, "MAX_ENUMERATION_WORK", 0)
+    monkeypatch.setattr(solvers, "MAX_PRUNING_WORK", 1e8)
     X, labels = correlated(3, 30)
     solution = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 10).solve()
     assert (solution.solver, solution.status) == ("exact", "approximate")
@@ -122,3 +122,26 @@ def test_a_time_limit_inside_a_screen_leaves_its_node_open(poor_start, monkeypat
     monkeypatch.setattr(exact.Tree, "_within_limits", lambda tree: False)
     solution = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 3).solve("exact", budget=2)
     assert solution.lower_bound <= optimum_of(X, labels, 3) < solution.value
+
+
+def nearly_low_rank(rank, noise, d):
+    rng = np.random.default_rng(rank)
+    X = rng.normal(size=(160, rank)) @ rng.normal(size=(rank, d))
+    return X + noise * rng.normal(size=X.shape), np.arange(160) % 4
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize(("rank", "k"), [(1, 2), (1, 3), (2, 3), (3, 4), (3, 5)])
+def test_a_few_factors_that_dwarf_the_error_hide_no_choice(rank, k, noise, poor_start):
+    X, labels = nearly_low_rank(rank, noise, 12)
+    solution = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), k).solve("exact")
+    assert solution.status == "optimal"
+    assert solution.value == pytest.approx(optimum_of(X, labels, k), rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize(("rank", "noise"), [(2, 1e-3), (3, 1e-6)])
+def test_such_factors_cost_little_more_work_than_any_columns(rank, noise):
+    X, labels = nearly_low_rank(rank, noise, 36)
+    problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 4)
+    usual_work = exact.enumeration_work(problem.program.shape, 36, 4)
+    assert problem.solve("exact", max_work=4 * usual_work).status == "optimal"

@@ -5,7 +5,7 @@ candidate: one child takes that column, and the other leaves it out. A node is c
 
 - `columns.bounds` gives each group an error e_i that no choice below the node gets under. If
   `max_i (e_i - offsets[i])` is above the best value so far, nothing there can win.
-- With at most three columns to go, `columns.screening` tests all its choices at once.
+- With at most three columns to go, `columns.screening` tests all its choices at once: a *screen*.
 
 On strongly correlated columns the bound seldom closes a node, and it costs more than a small
 screen. So it is computed only where it could save several times its cost.
@@ -129,7 +129,7 @@ class Tree:
         self.open = [Node(chosen, program.free, residual, no_errors, math.inf, is_sorted=False)]
         self.closed_bound = math.inf  # no choice outside the open nodes has a lower worst loss
         self.best_errors = program.errors(search.candidate)
-        self._own_work = 0.0
+        self._own_work = 0.0  # all but that of the screens
 
     @property
     def work(self) -> float:

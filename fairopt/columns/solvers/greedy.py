@@ -33,7 +33,7 @@ def greedy(program: ColumnProgram, k: int, search: Search, *, restarts: int | No
     if restarts is None:
         restarts = int(min(MAX_RESTARTS, CHEAP_WORK // max(program.work, 1)))
     restarts = integer("restarts", restarts, 0)
-    # A dear bound comes last, so that a time limit is spent on the answer first.
+    # A costly bound comes last, so that a time limit is spent on the answer first.
     is_cheap = program.work <= CHEAP_WORK
     if is_cheap:
         prove_first_bound(program, k, search)

@@ -20,7 +20,8 @@ from fairopt.data.factor import compress
 def pooled(program: ColumnProgram, k: int, search: Search, *, weighted: bool = True) -> None:
     """With `weighted` the groups count equally. Without it the rows do."""
     roots = np.ones(program.n_groups) if weighted else np.sqrt(program.overall_weights)
-    rows = compress(np.vstack(program.blocks * roots[:, None, None]))
+    blocks = program.blocks * roots[:, None, None]
+    rows = compress(blocks.reshape(-1, program.shape.n_features))
     resolution = np.linalg.norm(program.resolution * roots[:, None], axis=0)
     one_group = replace(program, blocks=rows[None], resolution=resolution[None])
     program.offer(search, Selection(one_group).fill(k, lambda errors: errors[0], search))
