@@ -22,8 +22,9 @@ from fairopt.lowrank.bases import fix_signs
 from fairopt.lowrank.program import LowRankProgram
 
 #: An axis is shrunk to at most this many times the norm of the error. That lowers the optimum by
-#: a share of about MAX_STRENGTH**-2, which is also the rounding error of an eigenvalue afterwards.
-MAX_STRENGTH = 1e4
+#: a share of about MAX_STRENGTH**-2. For each such axis, the bound also gives up a share of
+#: `EIGENVALUE_ROUNDING * MAX_STRENGTH**2`. The two together must stay under the default tolerance.
+MAX_STRENGTH = 2500
 
 # The user's columns are kept as coordinates if both of these hold, as shares of the top eigenvalue.
 MIN_ERROR = 1e-2  # the error at rank k is above this, so a bound loses two digits at most
@@ -60,7 +61,7 @@ def condition(
         rows, starts, loss.offset / unit, overall_weights, blend=blend, axes=axes, unit=unit
     )
     if axes is None and (covariances := unscaled.grams.stored) is not None:
-        covariances /= unit  # they are too dear to form twice
+        covariances /= unit  # they are too costly to form twice
         program.grams = Grams(rows, starts, covariances)
     return program
 

@@ -1,4 +1,7 @@
-"""Each group's own best: the least squared error of any approximation of rank k to its rows."""
+"""Each group's own best: the least squared error of any approximation of rank k to its rows.
+
+A group is given by its factor, a matrix with the same Gram matrix as its centred rows.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from fairopt.data.types import Array
 #: An error under this share of the top eigenvalue has lost too many digits in the Gram matrix.
 MIN_GRAM_ERROR = 1e-3
 THREADED_HEIGHT = 100  # factors taller than this are each worth a thread
-#: A lower limit looks at this many columns more than k at a time. More are tighter, and dearer.
+#: A lower limit looks at this many columns more than k at a time. More are tighter, and slower.
 SPARE_COLUMNS = 64
 
 
@@ -62,7 +65,7 @@ class OwnBests:
         bests add up to no more than that of the whole.
         """
         limits, width = self._errors.copy(), self.k + SPARE_COLUMNS
-        for group in np.flatnonzero(np.isnan(limits)):
+        for group in np.flatnonzero(np.isnan(limits)).tolist():
             factor = self.factors[group]
             blocks = np.hsplit(factor, range(width, factor.shape[1], width))
             limits[group] = rank_errors(blocks, self.k).sum()

@@ -1,4 +1,4 @@
-"""What low rank and column selection share: each rebuilds the centred rows from less of them.
+"""What low rank and column selection share: each rebuilds the rows from k directions or columns.
 
 A group's rows enter only through its factor: a matrix with the same Gram matrix as its weighted,
 centred rows, and so with the same squared error under any linear map.
@@ -34,7 +34,7 @@ FACTOR_ROUNDING = 30 * EPS  # from factoring, as a share of the centred column's
 MEAN_ROUNDING = 2 * EPS  # from storing the data, as a share of the mean in each entry
 
 #: Own bests of up to this much work, a tenth of a second, are found by the constructor, so that it
-#: can refuse a ratio to zero. Dearer ones wait for `solve` and its time limit.
+#: can refuse a ratio to zero. Costlier ones wait for `solve` and its time limit.
 EAGER_WORK = 5e8
 
 

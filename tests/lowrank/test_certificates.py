@@ -143,3 +143,13 @@ def test_a_lone_group_has_no_regret_however_unequal_its_axes(seed, turned):
         X = X @ np.linalg.qr(rng.normal(size=(4, 4))).Q
     solution = fo.FairLowRank(fo.GroupedData(X, groups=np.zeros(16)), 3, "regret").solve()
     assert (solution.value, solution.status) == (0, "optimal")
+
+
+@pytest.mark.parametrize("n_huge", [1, 4, 10])
+def test_many_huge_columns_leave_the_proof_within_the_tolerance(n_huge):
+    rng = np.random.default_rng(n_huge)
+    X = rng.normal(size=(200, n_huge + 3))
+    X[:, :n_huge] *= 1e6
+    labels = np.arange(200) % 2
+    solution = fo.FairLowRank(fo.GroupedData(X, groups=labels), n_huge + 1).solve()
+    assert solution.status == "optimal"
