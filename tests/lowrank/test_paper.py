@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fairopt as fo
-from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank
+from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank, sketch
 from fairopt.sketch.embeddings import dvoretzky_embedding
 from tests.lowrank.cases import FOUR_GROUPS, in_the_papers_setting, small_groups
 from tests.reference import masks_of, sample
@@ -34,6 +34,15 @@ def test_a_dense_g_measures_the_sum_and_a_block_diagonal_one_the_worst():
         assert np.linalg.norm(G @ even, p) / np.linalg.norm(G @ lopsided, p) == pytest.approx(
             ratio, rel=0.03
         )
+
+
+@pytest.mark.parametrize(("simplified", "groups_in_a_row"), [(False, 1), (True, 4)])
+def test_algorithm_3_mixes_the_groups_only_in_its_simplified_form(simplified, groups_in_a_row):
+    blocks = list(np.diag([4.0, 3, 2, 1])[:, None, :])  # each group has an axis to itself
+    program = in_the_papers_setting(fo.FairLowRank, blocks, 1).program
+    sizes = SketchSizes.of(4, 2, simplified=simplified)
+    _, TGA = sketch(program, sizes, np.random.default_rng(0))
+    assert set((np.abs(TGA) > 1e-12).sum(axis=1)) == {groups_in_a_row}
 
 
 def test_algorithm_3s_rank_and_p_are_kept_meaningful():
