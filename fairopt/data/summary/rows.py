@@ -16,7 +16,7 @@ from fairopt.data.types import Array, Matrix
 PIECE_SIZE = 2**16
 #: The same for all cells together, where X is stored by column. Each column is then a run of its
 #: own in memory, which must be long for the processor to fetch it ahead.
-BY_COLUMN_SIZE = 2**19
+BY_COLUMN_SIZE = 2**20
 #: NumPy copies columns that are shorter than its buffer, which doubles the time of a subtraction.
 #: With this buffer it works in place.
 SMALL_BUFFER = 16

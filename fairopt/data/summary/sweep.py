@@ -74,6 +74,7 @@ def _divide(task: Task, width: int) -> list[Task]:
     count = math.ceil(sum(map(len, task.values())) * width / TASK_SIZE)
     if count <= 1:
         return [task]
+    count += count % 2  # an odd task would leave one of two threads idle at the end
     parts = {key: np.array_split(rows, count) for key, rows in task.items()}
     return [{key: parts[key][index] for key in task} for index in range(count)]
 
