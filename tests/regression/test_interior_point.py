@@ -144,3 +144,21 @@ def test_overlapping_groups_are_measured_against_their_medians(solved_alone):
     expected = [np.abs(y[m]).sum() / np.abs(y[m] - np.median(y[m])).sum() for m in masks]
     np.testing.assert_allclose([*losses.values()], expected, rtol=1e-9)
     assert not solved_alone
+
+
+def test_a_lasso_on_correlated_columns_of_unlike_sizes_closes_its_gap():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 5)) @ rng.normal(size=(5, 60)) + 0.3 * rng.normal(size=(4000, 60))
+    y = X @ rng.normal(size=60) + 5 * rng.standard_t(2, 4000)
+    data = fo.GroupedData(X * 10 ** rng.uniform(-2, 2, 60), y, rng.integers(4, size=4000))
+    assert fo.FairRegression(data, "absolute", lasso=0.01).solve("interior-point").gap < 2e-8
+
+
+def test_auto_merges_the_rows_of_a_long_sparse_table():
+    rng = np.random.default_rng(0)
+    levels, y = rng.integers(130, size=12_000), rng.normal(size=12_000)
+    data = fo.GroupedData(sparse.eye_array(130, format="csr")[levels], y + levels)
+    solution = fo.FairRegression(data, "absolute").solve()
+    medians = np.array([np.median(y[mask]) for mask in masks_of(levels)])
+    assert solution.solver == "interior-point"
+    assert_certified(solution, np.abs(y - medians[levels]).mean())

@@ -124,7 +124,7 @@ class PrimalDual:
         predictor = direction(infeasibility, -slack * dual)
         length = min(1.0, self._longest(predictor))
         predicted_gap = (slack + length * predictor.slack) @ (dual + length * predictor.dual)
-        reduction = max(predicted_gap / self.duality_gap, LEAST_CENTRING) ** 2
+        reduction = max(float(predicted_gap) / self.duality_gap, LEAST_CENTRING) ** 2
         goal = reduction * self.duality_gap / len(dual)
 
         infeasibility[: len(self.terms)] += length**2 * self._second_order(predictor)

@@ -176,6 +176,19 @@ class RowElimination:
         n_rows = len(self.target)
         return np.split(stacked, [n_rows, 2 * n_rows])
 
+    def _point_solver(self, stiffness: Array) -> Callable[[Array], Array]:
+        """Solve with the rows' Gram matrix under these weights, plus the ridge's Hessian."""
+        of_loss, of_lasso = np.split(self.design * np.sqrt(stiffness)[:, None], [self.n_given])
+        hessian = of_loss.T @ of_loss + self.ridge_hessian
+        if not len(of_lasso):
+            return solver_for(hessian)
+        # At a zero coefficient, the lasso's row is so stiff that adding it would round the others
+        # away. Axes along those rows, the stiffest first, confine it to the leading entries.
+        order = np.argsort(-stiffness[self.n_given :])
+        axes, triangle = np.linalg.qr(of_lasso[order].T, mode="complete")
+        solve = solver_for(axes.T @ hessian @ axes + triangle @ triangle.T)
+        return lambda right: axes @ solve(axes.T @ right)
+
     def _linearise(self, dual: Array) -> Callable[[Array], _Direction]:
         """Factor Newton's equations. The result maps a change of `primal * dual` to a direction.
 
@@ -190,8 +203,7 @@ class RowElimination:
         stiffness = 1 / (over_ratio + under_ratio)
         tilt = above * over_ratio - below * under_ratio
 
-        scaled = design * np.sqrt(stiffness)[:, None]
-        solve_for_point = solver_for(scaled.T @ scaled + self.ridge_hessian)
+        solve_for_point = self._point_solver(stiffness)
         coupling = self.matrix @ run_products(weights * tilt * stiffness, design, starts)
         point_per_multiplier = -solve_for_point(coupling.T)
         of_rows = (weights * (above + below)) ** 2 * over_ratio * under_ratio * stiffness
@@ -224,6 +236,12 @@ class RowElimination:
             d_point = base_point + point_per_multiplier @ d_multipliers
             d_mass = self._to_rows(d_multipliers)
             d_row_duals = known + stiffness * (design @ d_point + tilt * d_mass)
+            if len(design) > self.n_given:  # a lasso's stiff rows magnify rounding, so refine once
+                ridge_change = self.ridge_hessian @ d_point
+                leftover = (self.row_duals + d_row_duals) @ design + ridge_gradient + ridge_change
+                correction = -solve_for_point(leftover)
+                d_point += correction
+                d_row_duals += stiffness * (design @ correction)
             d_primal = wanted - ratios * self._dual(d_row_duals, d_multipliers)
             d_ridge = ridge_slope + 2 * self.ridge * (self.to_coef @ d_point) - self.ridge_duals
             return _Direction(d_point, d_level, d_primal, d_row_duals, d_multipliers, d_ridge)

@@ -17,7 +17,11 @@ from fairopt.regression.program.scaling import MAX_RESTRICTED
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.solvers.conic import form_obstacle, solve_form
 from fairopt.regression.solvers.cutting_plane import cutting_plane
-from fairopt.regression.solvers.interior_point import interior_point, interior_point_obstacle
+from fairopt.regression.solvers.interior_point import (
+    LEAST_MERGED,
+    interior_point,
+    interior_point_obstacle,
+)
 from fairopt.regression.solvers.newton import newton, newton_obstacle
 from fairopt.regression.wide.solvers import MAX_FACTORED, wide_obstacle
 
@@ -140,7 +144,8 @@ def _fastest(traits: Traits) -> str:
         return "socp"
     least_size = INTERIOR_MIN_CAPPED_SIZE if traits.has_cap else INTERIOR_MIN_SIZE
     many_unknowns = min(least_size, math.sqrt(traits.n_rows)) <= traits.size <= INTERIOR_MAX_SIZE
-    compact = traits.n_terms <= INTERIOR_MAX_TERMS and not traits.is_sparse
+    makes_dense = traits.is_sparse and traits.n_rows < LEAST_MERGED
+    compact = traits.n_terms <= INTERIOR_MAX_TERMS and not makes_dense
     if many_unknowns and compact and not interior_point_obstacle(traits):
         return "interior-point"
     if traits.is_restricted and traits.size > RESTRICTED_CUTS_MAX_SIZE and _conic_is_quick(traits):

@@ -77,7 +77,7 @@ class CentralPath:
         predictor = self._direction(solve, gradient, infeasibility, -products)
         length = min(1.0, self._longest(predictor))
         predicted_gap = (primal + length * predictor.primal) @ (dual + length * predictor.dual)
-        reduction = max(predicted_gap / self.duality_gap, LEAST_CENTRING) ** 2
+        reduction = max(float(predicted_gap) / self.duality_gap, LEAST_CENTRING) ** 2
         goal = max(reduction * self.duality_gap, least_gap) / len(dual)
 
         infeasibility += length**2 * self._second_order(predictor)
