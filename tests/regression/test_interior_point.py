@@ -157,7 +157,7 @@ def test_a_lasso_on_correlated_columns_of_unlike_sizes_closes_its_gap():
 def test_auto_merges_the_rows_of_a_long_sparse_table():
     rng = np.random.default_rng(0)
     levels, y = rng.integers(130, size=12_000), rng.normal(size=12_000)
-    data = fo.GroupedData(sparse.eye_array(130, format="csr")[levels], y + levels)
+    data = fo.GroupedData(sparse.eye_array(130, format="csr")[levels], y + levels, 0 * levels)
     solution = fo.FairRegression(data, "absolute").solve()
     medians = np.array([np.median(y[mask]) for mask in masks_of(levels)])
     assert solution.solver == "interior-point"
