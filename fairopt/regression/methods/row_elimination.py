@@ -32,6 +32,7 @@ import numpy as np
 from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.core.runs import per_run, run_products
 from fairopt.core.search import Search
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
 from fairopt.regression.methods.dual_bounds import Duals
 from fairopt.regression.program.oracles.base import Rows
@@ -43,6 +44,9 @@ STEP_SHARE = 0.999
 #: a share of that.
 LEAST_FIRST_SIDE = 1e-3
 FIRST_SLACK_SHARE = 0.1
+#: Threads form the Gram matrix in parts of at least about this many numbers.
+PART_SIZE = 2**19
+MAX_PARTS = 8
 
 
 class _Direction(NamedTuple):
@@ -179,7 +183,8 @@ class RowElimination:
     def _point_solver(self, stiffness: Array) -> Callable[[Array], Array]:
         """Solve with the rows' Gram matrix under these weights, plus the ridge's Hessian."""
         of_loss, of_lasso = np.split(self.design * np.sqrt(stiffness)[:, None], [self.n_given])
-        hessian = of_loss.T @ of_loss + self.ridge_hessian
+        parts = np.array_split(of_loss, min(1 + of_loss.size // PART_SIZE, MAX_PARTS))
+        hessian = sum(parallel_map(lambda part: part.T @ part, parts), self.ridge_hessian)
         if not len(of_lasso):
             return solver_for(hessian)
         # At a zero coefficient, the lasso's row is so stiff that adding it would round the others

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairopt.core.search import Search
+from fairopt.data.threads import serial_blas
 from fairopt.data.types import Array
 from fairopt.regression.posing.finishing import ZEROING_SHARE
 from fairopt.regression.posing.statement import Statement
@@ -88,7 +89,9 @@ class WideRoute:
         search.noise = statement.noise
         program.begin(search, None if self.start is None else self._point(self.start))
         try:
-            yield program
+            # NumPy and SciPy each bring a BLAS, whose threads stall each other in short turns.
+            with serial_blas():
+                yield program
         finally:
             coef, level = search.candidate[1:], search.candidate[0]
             search.candidate = Model(coef, shifted_intercept(-self.design.centre, coef, level))

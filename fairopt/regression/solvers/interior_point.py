@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from fairopt.core.methods.level_method import minimise
 from fairopt.core.search import Search
+from fairopt.data.threads import serial_blas
 from fairopt.data.types import Array
 from fairopt.regression.methods.dual_bounds import prove_rows
 from fairopt.regression.methods.merged_rows import RowMerger
@@ -95,7 +96,8 @@ def _approach(program: Program, search: Search) -> None:
     """Improve the candidate by a few cheap passes."""
     inner = search.child(max_iter=FIRST_STEPS)
     program.begin(inner, search.candidate)
-    minimise(program.separate, program.ball, inner)
+    with serial_blas():
+        minimise(program.separate, program.ball, inner)
     search.offer(inner.candidate, inner.value)
 
 
@@ -104,7 +106,8 @@ def _solve_on(
 ) -> tuple[Array, Array | None]:
     """Follow the central path on these rows. Return its last point, and the pins of its proof."""
     method = RowElimination(program, rows, search.candidate)
-    with search.polishing(TARGET_GAP):
+    # The threads of NumPy's BLAS and of SciPy's would stall each other. A step uses its own.
+    with search.polishing(TARGET_GAP), serial_blas():
         while search.running(MAX_ITER):
             if not method.step(STALL_SHARE * search.tol * max(abs(search.value), LEAST_VALUE)):
                 break

@@ -24,6 +24,7 @@ import numpy as np
 from fairopt.core.methods.interior import solver_for
 from fairopt.core.search import Search
 from fairopt.data.arrays import to_dense
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Matrix
 from fairopt.regression.wide.design import Design, scaled_rows
 
@@ -86,7 +87,8 @@ class Cholesky:
         side, n_cells = design.shape[0], len(design.starts)
         # Mixing the cells' matrices is quicker than a product of the rows, if there are few cells.
         is_worth_keeping = n_cells * side**2 <= MAX_GRAM_NUMBERS and n_cells < len(design.Y) / 8
-        self.grams = np.array([_gram(Z) for _, Z in design.cells]) if is_worth_keeping else None
+        cells = [Z for _, Z in design.cells]
+        self.grams = np.array(parallel_map(_gram, cells)) if is_worth_keeping else None
 
     def prepare(self, equations: Equations) -> Solve:
         hessian = self._hessian(equations.cell_weights)
