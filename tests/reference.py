@@ -63,6 +63,7 @@ def raw_loss(loss, y, prediction, weights):
         return cp.pnorm(cp.multiply(weights ** (1 / loss.p), r), loss.p), total ** (1 / loss.p)
     if isinstance(loss, fo.Huber):
         return weights @ cp.huber(r, loss.delta) / 2, total
+    assert isinstance(loss, fo.Quantile), f"add {loss} to the reference"
     return weights @ cp.maximum(loss.q * r, (loss.q - 1) * r), total
 
 

@@ -104,3 +104,45 @@ def test_a_users_loss_is_certified(loss, solvers):
     assert problem.solvers == solvers
     for solver in solvers[1:]:
         assert_certified(problem.solve(solver), optimum)
+
+
+class HeavierIfPositive(fo.RowSum):
+    name = "heavier-if-positive"
+    of_residual = False
+    residual_order = 2
+
+    def pointwise(self, target, prediction):
+        weight, error = 1.0 + (target > 0), prediction - target
+        return weight * error**2, 2 * weight * error
+
+    def residual_limit(self, mean_loss):
+        return mean_loss**0.5
+
+
+def extended(run):
+    registry = {**fo.FairRegression.registry, "mine": fo.Solver(run)}
+    return type("Extended", (fo.FairRegression,), {"registry": registry})
+
+
+def test_a_tangent_proves_no_more_than_the_optimum_for_a_loss_of_the_target():
+    def one_tangent(program, search):
+        point = np.full(program.size, 0.0)
+        values, slopes = program.measure(point)
+        program.offer(search, -slopes.mean(axis=0) * 0.24)
+        program.prove(search, np.eye(len(values))[0], point, values[0], slopes[0])
+        return point  # which means nothing, and is ignored
+
+    X, y, labels = sample(0, d=1)
+    data = fo.GroupedData(X, 100 + y / 10, labels)
+    optimum = 2 * fo.FairRegression(data).solve().value
+    assert extended(one_tangent)(data, HeavierIfPositive()).solve("mine").lower_bound <= optimum
+
+
+def test_weights_that_do_not_sum_to_one_prove_nothing():
+    def careless(program, search):
+        program.prove(
+            search, np.ones(len(program.terms)), search.candidate, 1.0, 0 * search.candidate
+        )
+
+    with pytest.raises(fo.SolverError, match="sum to one"):
+        extended(careless)(fo.GroupedData(*sample(0))).solve("mine")

@@ -1,3 +1,6 @@
+import warnings
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -168,3 +171,28 @@ def test_mistakes_are_named():
         squared.replace(by_class=True)
     with pytest.raises(fo.InputError, match="log of the odds"):
         squared.evaluate(logistic(X, y, labels).solve())
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e12, 1e13, -1e13, 1e20, 1e36])
+@pytest.mark.parametrize("ridge", [0, 1e-3])
+@pytest.mark.parametrize("n_huge", [1, 40])
+def test_a_huge_value_in_a_column_never_gives_a_false_bound(huge, ridge, n_huge):
+    x = np.array(([-1] * 4 + [1] * 4) * 2 + [huge] * n_huge)
+    y = np.array([0, 0, 0, 1, 1, 1, 1, 0] * 2 + [huge > 0] * n_huge, float)
+    problem = logistic(x[:, None], y, np.arange(len(y)) >= 8, ridge=ridge)
+    witness = np.logaddexp(0, x[:8]).mean() - (x * y)[:8].mean() + ridge  # a slope of 1
+    for solver in ("auto", "newton", "cutting-plane"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", fo.FairoptWarning)
+            solution = problem.solve(solver)
+        assert solution.lower_bound <= witness
+        if solution.status == "approximate":
+            assert any("some values are so huge" in str(each.message) for each in caught)
+    doctored = replace(solution, lower_bound=solution.value, gap=0.0, status=fo.Status.OPTIMAL)
+    assert solution.value <= witness or not fo.verify(doctored, problem.data).holds
+
+
+def test_a_column_of_tiny_probabilities_keeps_its_proof():
+    X, y, labels = binary_sample(0, n=300)
+    X[:, 0] = 10 ** (-100 * np.random.default_rng(0).random(300) ** 2)
+    assert logistic(X, y, labels).solve().status == "optimal"

@@ -37,7 +37,7 @@ def degenerate_columns(rng, X, labels):
 def case(seed):
     """Losses and objectives are taken in turn, so that 45 seeds meet every pair."""
     rng = np.random.default_rng(seed)
-    loss, objective = ALL_LOSSES[seed % 9], OBJECTIVES[seed % 5]
+    loss, objective = ALL_LOSSES[seed % len(ALL_LOSSES)], OBJECTIVES[seed % 5]
     X, y, labels = binary_sample(seed, 180, 2) if loss == "logistic" else sample(seed, 60, 2)
     columns = [labels, rng.integers(2, size=len(y))][: rng.integers(1, 3)]
     options = {"blend": rng.choice([1.0, 1.0, 0.4]), **rng.choice(RESTRICTIONS)}

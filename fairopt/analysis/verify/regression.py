@@ -18,6 +18,7 @@ from fairopt.analysis.verify.tolerances import MOST_BLUR, OPTIMUM_TOL, WIDEST_TO
 from fairopt.core.losses import parse_loss
 from fairopt.data.frames import name_order
 from fairopt.data.grouped import GroupedData, split_by_class
+from fairopt.data.summary.detail import dwarfed_columns
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 
@@ -26,7 +27,7 @@ class Regression:
     """A linear model on its rows. Vectors have an entry for each group, then one for all rows."""
 
     def __init__(self, solution: Any, data: GroupedData, users_loss: Any) -> None:
-        self.solution = solution
+        self.solution, self.data = solution, data
         self.users_loss = users_loss
         coef = solution.coef.reshape(len(solution.coef), -1)
         self.model = np.vstack([np.atleast_1d(solution.intercept), coef])
@@ -100,8 +101,14 @@ class Regression:
         else:
             fit = WeightedFit(X, y, w, replace(self.loss, terms=terms), self.rules)
         best = minimum(fit, self.model)
+        if self.solution.loss == "logistic" and self._has_dwarfed_column():
+            best = best._replace(lower=0.0)  # a Newton step cannot see that column's detail
         constant = shares @ objective.offset
         return best.lower - constant, best.upper + best.error - constant
+
+    def _has_dwarfed_column(self) -> bool:
+        spreads = np.sqrt(self.data.moments.variances[: self.data.n_features])
+        return bool(dwarfed_columns(self.data.rows, spreads).size)
 
 
 def _rules(definition: dict[str, Any] | None, model: Array) -> Rules:

@@ -114,8 +114,9 @@ class Loss(ABC):
     def residual_limit(self, mean_loss: float) -> float:
         """The largest mean size of the residuals that a mean loss allows.
 
-        Bounds rest on this, so it may be too large but never too small. The default, infinity, is
-        always valid. It leaves a solver to cancel its slopes exactly, which can take longer.
+        Bounds rest on this, so it may be too large but never too small. The default, infinity,
+        leaves a solver to cancel its slopes to rounding error, which can take longer. It is not
+        used if `of_residual` is False.
         """
         return math.inf
 

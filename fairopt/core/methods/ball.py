@@ -7,6 +7,9 @@ minimiser x* lies within a known distance R of x, then
     optimum >= m(x*) >= m(x) + g @ (x* - x) >= m(x) - |g| R.
 
 So an inexact solver gives a weaker bound, never a false one.
+
+Some losses, such as the logistic, allow no such R. The slope must then be zero but for rounding. A
+slope that small is taken for rounding only if the data hold no detail that could be its true cause.
 """
 
 from __future__ import annotations
@@ -34,11 +37,12 @@ TINY = 1e-300
 class Ball:
     """Some minimiser lies within `radius` of zero, leaving the last `n_free` coordinates aside.
 
-    The radius may be infinite.
+    The radius may be infinite. Nothing is then proven unless `trusts_small_slopes`.
     """
 
     radius: float
     n_free: int = 0
+    trusts_small_slopes: bool = True
 
     def greatest_fall(self, point: Array, slope: Array, hessian: Array | None = None) -> float:
         """The most that a convex function can fall from `point` to a minimiser.
@@ -68,4 +72,5 @@ class Ball:
         """The fall along slopes of these sizes, from a point of this length."""
         if math.isfinite(self.radius):
             return np.asarray(slopes * (length + self.radius))
-        return np.where(slopes > ROUNDING_SLOPE, math.inf, slopes * (length + ROUNDING_DISTANCE))
+        is_rounding = (slopes <= ROUNDING_SLOPE) & self.trusts_small_slopes
+        return np.where(is_rounding, slopes * (length + ROUNDING_DISTANCE), math.inf)

@@ -90,6 +90,16 @@ def separation(oracle: RowOracle, point: Array, names: tuple[str, ...] | None) -
     )
 
 
+def dwarfed_message(columns: Array, names: tuple[str, ...] | None) -> str:
+    """A warning for features whose huge values have kept a solver from a proof."""
+    named = listing([j if names is None else names[j] for j in columns.tolist()])
+    return (
+        f"In feature {named}, some values are so huge that the differences among the others are "
+        "lost to rounding. The model may ignore those differences, and is not proven best. If the "
+        "huge values stand for 'unknown', mark them as missing. If not, take a logarithm."
+    )
+
+
 def _class_counts(block: Block) -> Array:
     """How many rows have each class. Any other value is an error."""
     y = block.Y[:, 0]

@@ -33,6 +33,9 @@ AT_RANGE_END = 1e-4
 NEGLIGIBLE_MULTIPLIER = 1e-10
 #: Passes that `prove_smooth` may take. It needs more than one only where classes are separable.
 MAX_CORRECTIONS = 8
+#: With this much curvature in every direction, a slope of rounding size is cancelled by a change
+#: that keeps each row's dual within its range.
+CANCELLING_CURVATURE = 1e-8
 
 
 class Duals(NamedTuple):
@@ -66,12 +69,13 @@ class Duals(NamedTuple):
         value: float,
         slope: Array,
         hessian: Array | None = None,
+        can_cancel: bool = False,
     ) -> float:
         """`Program.prove`, for normalised duals, with the cut added to the terms' minorant."""
         value += float(np.sum(self.cut_slope * point)) + self.cut_intercept
         slope = slope + self.cut_slope
         return program.prove(
-            search, self.multipliers, point, value, slope, hessian, self.penalty_slope
+            search, self.multipliers, point, value, slope, hessian, self.penalty_slope, can_cancel
         )
 
 
@@ -120,8 +124,9 @@ def prove_smooth(program: Program, search: Search, point: Array, guess: Duals, s
             duals = duals._replace(penalty_slope=penalty_slope + room * (matrix @ change))
         value, slope, hessian = minorant(oracle, point, step, cell_weights)
         value -= float(duals.multipliers @ terms.offsets)
-        proven = duals.prove(program, search, point, value, slope) > -math.inf
-        if proven or not search.in_time():
+        can_cancel = bool(np.linalg.eigvalsh(hessian).min(initial=1.0) > CANCELLING_CURVATURE)
+        bound = duals.prove(program, search, point, value, slope, can_cancel=can_cancel)
+        if bound > -math.inf or not search.in_time():
             return
 
 

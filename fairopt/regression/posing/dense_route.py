@@ -13,7 +13,7 @@ from fairopt.core.search import Search
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array
 from fairopt.errors import warn
-from fairopt.regression.checks.classes import separation
+from fairopt.regression.checks.classes import dwarfed_message, separation
 from fairopt.regression.posing import finishing
 from fairopt.regression.posing.caps import Fairest, capped_program, check_under_cap
 from fairopt.regression.posing.statement import Statement
@@ -71,7 +71,8 @@ class DenseRoute:
             return
         start = self.start
         program.begin(search, None if start is None else posing.point(start.coef, start.intercept))
-        pins = solver.run(program, search, **options) if program.size else None
+        returned = solver.run(program, search, **options) if program.size else None
+        pins = returned if np.ndim(returned) == 2 else None  # see `finishing.break_ties`
 
         data = statement.raw.data
         if not statement.penalty.is_zero:
@@ -83,7 +84,11 @@ class DenseRoute:
         """The candidate's slopes and intercepts. The search's weights, too, become the user's."""
         if self.statement.cap is not None and search.weights is not None:
             search.weights = search.weights * (self.posing.unit / self.posing.group_unit)
-        if self.statement.raw.loss.is_binary and self.statement.penalty.is_zero:
+        is_binary = self.statement.raw.loss.is_binary
+        is_stuck = is_binary and not (search.finished or search.limited)
+        if is_stuck and (dwarfed := self.conditioning.oracle.dwarfed_columns).size:
+            warn(dwarfed_message(dwarfed, self.statement.raw.data.feature_names))
+        elif is_binary and self.statement.penalty.is_zero:
             self._warn_if_separable(search)
         return self.posing.model(search.candidate)
 

@@ -23,6 +23,7 @@ from fairopt.core.methods.ball import Ball
 from fairopt.core.methods.level_method import Cuts, Separation
 from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.errors import SolverError
 from fairopt.regression.program.oracles.base import LossOracle
 from fairopt.regression.program.regulariser import Regulariser
 from fairopt.regression.program.terms import Measured, Terms
@@ -30,6 +31,8 @@ from fairopt.regression.program.traits import Traits
 
 #: On separable classes the logistic loss falls for ever. A search stops once it is this low.
 NEGLIGIBLE_LOSS = 1e-12
+#: Multipliers that sum to one within this do sum to one.
+SUM_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +117,18 @@ class Program:
         if not self.loss.of_residual and not self.terms.offsets[~self.terms.capped].any():
             search.low_enough = NEGLIGIBLE_LOSS
 
-    def ball(self, value: float) -> Ball:
+    def ball(self, value: float, can_cancel: bool = False) -> Ball:
         """A ball that holds a minimiser, if the optimum is at most `value`.
 
         A point's squared length is the mean square of its change in the predictions, plus that of
         its prior rows. The loss limits the first, and the penalty or the box the second.
+        `can_cancel` says that the caller's duals have room to cancel any slope of rounding size.
         """
         radius = self.displacement + self.oracle.radius(self.terms, value)
         if self.regulariser is not None:
             radius += self.regulariser.radius(max(value - self.floor, 0.0))
+        if math.isinf(radius) and not can_cancel and self.oracle.dwarfed_columns.size:
+            return Ball(radius, self.n_null_directions, trusts_small_slopes=False)
         return Ball(radius, self.n_null_directions)
 
     def prove(
@@ -134,18 +140,22 @@ class Program:
         slope: Array,
         hessian: Array | None = None,
         penalty_slope: Array | None = None,
+        can_cancel: bool = False,
     ) -> float:
         """Turn a minorant of the weighted terms into a bound, record it and return it.
 
         The minorant has this value and slope at `point`, and this Hessian if it is quadratic.
         `penalty_slope` is a guess at the slope of the penalty and the box in the scaled
-        coefficients. Any guess gives a valid bound.
+        coefficients. Any guess gives a valid bound. Without one, the minorant may include the
+        penalty itself. For `can_cancel`, see `ball`.
         """
+        if multipliers.min() < 0 or abs(multipliers[~self.terms.capped].sum() - 1) > SUM_ROUNDING:
+            raise SolverError("A bound needs weights that are not negative, and sum to one.")
         if self.regulariser is not None and penalty_slope is not None:
             penalty_slope, intercept = self.regulariser.minorant(penalty_slope)
             value += intercept + float(penalty_slope @ self.regulariser.at(point))
             slope = slope + penalty_slope @ self.regulariser.matrix
-        bound = value - self.ball(search.value).greatest_fall(point, slope, hessian)
+        bound = value - self.ball(search.value, can_cancel).greatest_fall(point, slope, hessian)
         if math.isnan(bound):
             return -math.inf
         search.prove(bound, self.terms.group_weights(multipliers))

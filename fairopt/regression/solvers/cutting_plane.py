@@ -42,7 +42,7 @@ def cutting_plane(program: Program, search: Search) -> Array | None:
     of_terms = np.bincount(tags[from_term], of_cuts[from_term], len(program.terms))
     search.prove(proof.bound, program.terms.group_weights(of_terms))
     if program.loss.is_smooth and not search.finished and search.in_time():
-        # Such a loss has no ball, and on its flat tails the cuts' slopes never quite cancel.
+        # Such a loss may have no ball, and on its flat tails the cuts' slopes never quite cancel.
         duals = _duals(program, proof, of_terms, search.candidate)
         prove_smooth(program, search, search.candidate, duals, np.zeros(program.size))
     return proof.cuts.slopes[of_cuts > NEGLIGIBLE_MULTIPLIER] if proof.slopes_cancel else None

@@ -45,7 +45,7 @@ LEAST_VALUE = 1e-12
 def newton_obstacle(traits: Traits) -> str | None:
     """Why the solver does not apply, or None if it does."""
     if not (traits.loss.is_quadratic or traits.loss.is_smooth):
-        return "it takes the logistic or the squared loss alone"
+        return "it takes the squared loss, or a smooth one such as the logistic"
     if traits.has_constraints:
         return "it takes bounds, but not constraints"
     if traits.size > MAX_UNKNOWNS:

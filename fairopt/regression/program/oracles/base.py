@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -48,6 +49,11 @@ class LossOracle(ABC):
         """Whether `measure` works on sparse rows, which `rows` would make dense."""
         return False
 
+    @property
+    def dwarfed_columns(self) -> Array:
+        """Features whose detail is too fine to show in a slope. See `data/summary/detail.py`."""
+        return np.zeros(0, int)
+
     @abstractmethod
     def measure(self, point: Array) -> Measured:
         """Each cell's loss and a subgradient."""
@@ -66,10 +72,13 @@ class LossOracle(ABC):
         The terms limit the loss of all rows, and that limits the mean size of the residuals r.
         With e for the centre's residuals, `Z @ point = e - r`, so the triangle inequality applies.
 
-        Some losses limit only the mean of the absolute values. Then use that no row of a whitened
-        Z is longer than c = sqrt(total weight / its weight), which gives
-        `mean((Z @ point)**2) <= c * |point| * mean(|Z @ point|)`.
+        Some losses limit only the mean of the absolute values. The root mean square of any vector
+        is at most that times sqrt(total weight / lightest weight).
+
+        A loss that is not a function of the residual gives no limit.
         """
+        if not self.loss.of_residual:
+            return math.inf
         scatter = self.preconditioner.scatter
         total_weight = scatter.moments.weights.sum()
         mean_loss = terms.total_limit(value) / total_weight ** (1 / self.loss.power)

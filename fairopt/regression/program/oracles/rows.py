@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from fairopt.core.losses import Loss
 from fairopt.core.runs import per_run, run_products, run_starts
 from fairopt.data.block import Block
 from fairopt.data.sources.partitions import Partitions
+from fairopt.data.summary.detail import dwarfed_columns
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Matrix
 from fairopt.regression.program.oracles.base import LossOracle, Rows
@@ -85,6 +86,8 @@ class RowOracle(LossOracle):
     transform: Array
     shift: Array
     sparse_pieces: bool
+    #: The rows as the user gave them.
+    blocks: Partitions[Block]
     #: For `smooth.expand`, which is asked about one point for a step and for a bound.
     latest_expansion: dict[bytes, Any] = field(default_factory=dict, init=False)
 
@@ -106,7 +109,7 @@ class RowOracle(LossOracle):
         transform = np.vstack([np.eye(basis.shape[1]) if whiten else basis, preconditioner.lift])
         shift = np.zeros(len(transform))
         pieces = rows.map(recipe.cut)
-        return cls(preconditioner, loss, pieces, transform, shift, is_sparse and not whiten)
+        return cls(preconditioner, loss, pieces, transform, shift, is_sparse and not whiten, rows)
 
     @property
     def pass_size(self) -> int:
@@ -119,6 +122,11 @@ class RowOracle(LossOracle):
     @property
     def is_sparse(self) -> bool:
         return self.sparse_pieces
+
+    @cached_property
+    def dwarfed_columns(self) -> Array:
+        variances = self.preconditioner.scatter.moments.variances
+        return dwarfed_columns(self.blocks, np.sqrt(variances[: len(self.preconditioner.coef)]))
 
     def model(self, point: Array) -> Array:
         return self.shift + self.transform @ point
