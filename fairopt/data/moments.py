@@ -45,9 +45,9 @@ class Moments:
     summary: Summary | DeferredSummary
 
     @classmethod
-    def of(cls, summary: Summary | DeferredSummary) -> Moments:
-        """Put a summary's cells in the order of their keys."""
-        keys = sort_keys(list(summary.cells))
+    def of(cls, summary: Summary | DeferredSummary, keys: list[Key] | None = None) -> Moments:
+        """Some of a summary's cells, or else all of them in the order of their keys."""
+        keys = sort_keys(list(summary.cells)) if keys is None else keys
         cells = [summary.cells[key] for key in keys]
         weights = np.array([cell.weight for cell in cells])
         origin = cells[int(weights.argmax())].shift
@@ -102,6 +102,10 @@ class Moments:
             weights=self.weights[cells],
             means=self.means[cells],
         )
+
+    def alone(self, cells: Array) -> Moments:
+        """The cells at some positions, with their own origin, since the others may lie far off."""
+        return Moments.of(self.summary, [self.keys[cell] for cell in cells])
 
     def about(self, centre: Array) -> tuple[Array, Array]:
         """Stacked rows that stand in for the data less `origin + centre`, and each cell's first.

@@ -128,3 +128,15 @@ def test_a_huge_intercept_does_not_cost_the_proof(seed):
     shifted = fo.FairRegression(fo.GroupedData(X + 3e11, y, labels)).solve()
     assert shifted.status == "optimal"
     assert shifted.value == pytest.approx(plain.value, rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute", fo.Huber(0.1), fo.Lp(3)], ids=str)
+@pytest.mark.parametrize("huge", [1e13, 1e20])
+def test_an_own_best_does_not_depend_on_other_groups_values(loss, huge):
+    X, y, labels = sample(0, n=200, d=2)
+    small = np.arange(200) < 40
+    X[~small, 0] = huge
+    alone = fo.GroupedData(X[small], y[small], np.zeros(40))
+    expected = fo.FairRegression(alone, loss, "total").solve(tol=1e-9).value
+    problem = fo.FairRegression(fo.GroupedData(X, y, ~small), loss, "regret")
+    assert problem.own_best[0] == pytest.approx(expected, rel=1e-7)

@@ -119,7 +119,7 @@ class OwnBests:
     def _solve(self, group: int, deadline: float) -> tuple[float, bool]:
         """A group's own best and True, or a lower limit and False."""
         data, loss = self.raw.data, self.raw.loss
-        moments = data.moments.subset(cells_of(data, group))
+        moments = data.moments.alone(cells_of(data, group))
         if loss.is_quadratic and not self.features:
             return _constant_fit(moments, data.n_features, self.intercept), True
         scatter = Scatter.of(moments, data.n_features, self.intercept, loss)
