@@ -6,7 +6,7 @@ Names load on first use, which keeps `import fairopt` and the command line quick
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:  # the same names as below, for editors and type checkers
     from fairopt import datasets as datasets
