@@ -80,7 +80,7 @@ class FairRegression(Problem[RegressionSolution]):
 
     Examples
     --------
-    >>> data = GroupedData([[0.0]] * 4, [0.0, 0.0, 0.0, 4.0], groups=["a", "a", "a", "b"])
+    >>> data = GroupedData([[0.0]] * 8, [0.0] * 6 + [4.0] * 2, groups=["a"] * 6 + ["b"] * 2)
     >>> solution = FairRegression(data).solve()
     >>> round(solution.intercept, 6), round(solution.value, 6), str(solution.status)
     (2.0, 4.0, 'optimal')

@@ -184,7 +184,7 @@ def test_a_huge_value_in_a_column_never_gives_a_false_bound(huge, ridge, n_huge)
     for solver in ("auto", "newton", "cutting-plane"):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", fo.FairoptWarning)
-            solution = problem.solve(solver)
+            solution = problem.solve(solver, max_iter=100)
         assert solution.lower_bound <= witness
         if solution.status == "approximate":
             assert any("some values are so huge" in str(each.message) for each in caught)
