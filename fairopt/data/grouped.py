@@ -230,11 +230,11 @@ def subset_of_rows(data: GroupedData, keep: Array) -> GroupedData:
     return _derived(data, InMemory([block.only(keep)]))
 
 
-def split_by_class(data: GroupedData) -> GroupedData:
+def split_by_class(data: GroupedData, names: tuple[Label, Label] = (0, 1)) -> GroupedData:
     """Make each pair of a group and a class a group. The class ends its label.
 
-    The target must be 0 or 1, which `data.classes` may give names to. Data that are split
-    already are returned as they are.
+    The target must be 0 or 1. These are called as in `data.classes`, or else by `names`. Data
+    that are split already are returned as they are.
 
     Examples
     --------
@@ -245,7 +245,7 @@ def split_by_class(data: GroupedData) -> GroupedData:
         return data
     if data.schema.target_shape not in ((), (1,)):
         raise InputError("To split groups by class, the data need one target column.")
-    first, second = (0, 1) if data.classes is None else data.classes
+    first, second = names if data.classes is None else data.classes
     rows = data.rows.map(partial(_split_block, (first, second)))
     split = _derived(data, rows)
     split.source = data.source

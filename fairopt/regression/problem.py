@@ -155,8 +155,8 @@ class FairRegression(Problem[RegressionSolution]):
 
         Parameters
         ----------
-        coef : RegressionSolution, array, Series or dict
-            A solution, or the coefficients. Names are matched to those of the data.
+        coef : RegressionSolution, estimator, array, Series or dict
+            A fairopt model, or the coefficients. Names are matched to those of the data.
         intercept : float or array of shape (targets,), default 0
             It is not used with a solution.
 

@@ -196,3 +196,13 @@ def test_a_column_of_tiny_probabilities_keeps_its_proof():
     X, y, labels = binary_sample(0, n=300)
     X[:, 0] = 10 ** (-100 * np.random.default_rng(0).random(300) ** 2)
     assert logistic(X, y, labels).solve().status == "optimal"
+
+
+def test_an_estimator_with_named_classes_is_checked_on_zeros_and_ones():
+    X, y, labels = binary_sample(0, n=200)
+    model = fo.FairClassifier(by_class=True)
+    model.fit(X, np.where(y, "yes", "no"), sensitive_features=labels)
+    problem = logistic(X, y, labels, by_class=True)
+    assert max(problem.evaluate(model).values()) == pytest.approx(model.solution_.value)
+    assert fo.verify(model.solution_, fo.GroupedData(X, y, labels)).holds
+    assert not fo.verify(model.solution_, fo.GroupedData(X, 1 - y, labels)).holds

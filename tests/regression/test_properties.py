@@ -133,7 +133,7 @@ def test_a_huge_intercept_does_not_cost_the_proof(seed):
 @pytest.mark.parametrize("loss", ["squared", "absolute", fo.Huber(0.1), fo.Lp(3)], ids=str)
 @pytest.mark.parametrize("huge", [1e13, 1e20])
 def test_an_own_best_does_not_depend_on_other_groups_values(loss, huge):
-    X, y, labels = sample(0, n=200, d=2)
+    X, y, _ = sample(0, n=200, d=2)
     small = np.arange(200) < 40
     X[~small, 0] = huge
     alone = fo.GroupedData(X[small], y[small], np.zeros(40))

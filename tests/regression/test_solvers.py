@@ -209,7 +209,10 @@ def test_bisection_stops_at_eps():
         (lambda d: fo.FairRegression(d, "absolut"), "Did you mean 'absolute'"),
         (lambda d: fo.FairRegression(d, objective="regrets"), "Did you mean 'regret'"),
         (lambda d: fo.FairRegression(d, fo.Lp(0.5)), "at least 1"),
-        (lambda d: fo.FairRegression(d, "absolute").solve("newton"), "the squared loss, or a smooth one"),
+        (
+            lambda d: fo.FairRegression(d, "absolute").solve("newton"),
+            "the squared loss, or a smooth one",
+        ),
         (lambda d: fo.FairRegression(d).solve("socp", backend="highs"), "cannot take this form"),
         (lambda d: fo.FairRegression(d).solve("newton", eps=0.1), "option of the solver"),
         (lambda d: fo.FairRegression(d).solve(tol=0), "tol must be"),

@@ -130,7 +130,7 @@ def _rows(solution: Any, data: GroupedData, n_targets: int) -> Rows:
     targets: Any = slice(None)
     try:
         if definition.get("by_class"):
-            data = split_by_class(data)
+            data = split_by_class(data, solution.classes)
         if n_targets > 1:
             targets = name_order(data.target_names, definition.get("targets"), "its targets")
     except InputError as error:

@@ -20,6 +20,7 @@ def model_arrays(data: GroupedData, loss: Loss, coef: Any, intercept: Any) -> tu
     target_shape = data.schema.target_shape or ()
     shape = (data.n_features, *target_shape)
     n_targets = int(np.prod(target_shape))
+    coef = getattr(coef, "solution_", coef)  # a fitted estimator
     if isinstance(coef, RegressionSolution):
         _check_kind(data, loss, coef)
         targets = (coef.definition or {}).get("targets")
@@ -56,7 +57,7 @@ def _check_kind(data: GroupedData, loss: Loss, solution: RegressionSolution) -> 
             f"A model fitted with the loss {solution.loss!r} cannot be measured by {loss.name!r}: "
             "one gives the log of the odds, and the other the target itself."
         )
-    if isinstance(solution, LogisticSolution) and data.classes is not None:
+    if isinstance(solution, LogisticSolution) and data.classes not in (None, (0, 1)):
         has_own_names = tuple(solution.classes) != (0, 1)
-        if has_own_names and tuple(solution.classes) != tuple(data.classes):
+        if has_own_names and tuple(solution.classes) != data.classes:
             raise InputError(f"The solution's classes are {solution.classes}, not {data.classes}.")
