@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import json
 import tracemalloc
 from pathlib import Path
@@ -14,6 +15,11 @@ from fairopt.cli.main import run
 from fairopt.datasets.credit import COLUMNS
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking the imported libraries again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
