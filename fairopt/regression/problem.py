@@ -198,6 +198,12 @@ class FairRegression(Problem[RegressionSolution]):
         return plain_problem(form, self.loss, rows, terms, statement.penalty, statement.allowed)
 
     @property
+    def solvers(self) -> tuple[str, ...]:
+        """The solvers that apply. Those for wide data are listed only where `auto` takes one."""
+        is_wide = wide_choice(self.traits) is not None
+        return tuple(name for name in super().solvers if is_wide or name not in WIDE_SOLVERS)
+
+    @property
     def own_best(self) -> Array:
         """The least raw loss that each group could reach alone, in the order of the labels."""
         return self._statement.references.own_bests.exact()

@@ -290,3 +290,12 @@ def test_doubtful_own_bests_lower_the_bound_under_a_cap():
         capped = fo.FairRegression(data, objective="regret", cap=1.01 * least).solve()
     assert capped.group_weights[1] > 0.01
     assert capped.gap > 1e-7
+
+
+def test_narrow_problems_list_the_solvers_that_they_always_did():
+    rng = np.random.default_rng(0)
+    for d, is_listed in ((5, False), (250, True)):
+        data = fo.GroupedData(rng.normal(size=(600, d)), rng.normal(size=600), np.arange(600) % 2)
+        problem = fo.FairRegression(data, lasso=0.1)
+        assert ("working-set" in problem.solvers) == is_listed
+        assert problem.solve("working-set").status == "optimal"
