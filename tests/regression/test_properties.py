@@ -119,6 +119,18 @@ def test_an_own_best_that_rests_on_the_last_digits_is_not_called_optimal():
     assert 1e-6 < solution.gap < 1e-2
 
 
+@pytest.mark.parametrize("loss", ["squared", fo.Huber(1.0)], ids=str)
+@pytest.mark.parametrize("seed", range(8))
+def test_groups_with_the_same_nearly_exact_rows_have_no_regret(loss, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(8, 2))
+    y = X @ [1.0, 2.0] + 10 ** rng.uniform(-11, -6) * rng.normal(size=8)
+    data = fo.GroupedData(np.vstack([X, X[::-1]]), np.append(y, y[::-1]), np.repeat([0, 1], 8))
+    solution = fo.FairRegression(data, loss, "regret").solve()
+    assert (solution.status, solution.value, solution.lower_bound) == ("optimal", 0, 0)
+    assert fo.verify(solution, data).holds
+
+
 @pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="it needs extended precision")
 @pytest.mark.parametrize("seed", range(5))
 def test_a_huge_intercept_does_not_cost_the_proof(seed):

@@ -13,13 +13,13 @@ from fairopt.core.objectives import GroupLoss, group_loss
 from fairopt.core.search import Search
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array
 from fairopt.errors import LimitWarning, listing, warn
 from fairopt.regression.checks.classes import check_both_classes
 from fairopt.regression.posing.own_best import OwnBests
 from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.program.preconditioner import Preconditioner
-from fairopt.regression.program.scatter import Scatter, residual_rounding
+from fairopt.regression.program.scatter import Scatter, residual_rounding, size_of_terms
 
 #: With up to this many numbers in X, the own bests that an objective divides by are found at once,
 #: so that a zero is reported by the constructor. With more, they wait for `solve` and its limit.
@@ -59,13 +59,7 @@ class References:
     @cached_property
     def mean_noise(self) -> float:
         """The rounding error of a mean loss."""
-        data = self.raw.data
-        if self.penalised and self.raw.loss.is_quadratic and self.raw.is_wide:
-            # No least-squares fit is needed here. Every model has the target's own rounding error.
-            moments, d = data.moments, data.n_features
-            magnitudes, spreads = np.abs(moments.origin + moments.mean), np.sqrt(moments.variances)
-            return residual_rounding(magnitudes, spreads, np.zeros((d, len(spreads) - d))) ** 2
-        return self.plain.scatter.rounding(self.plain.coef) ** self.raw.loss.degree
+        return residual_rounding(*self._sizes()) ** self.raw.loss.degree
 
     @cached_property
     def group_loss(self) -> GroupLoss:
@@ -111,12 +105,23 @@ class References:
 
     def _group_loss(self, own_best: Callable[[], Array], empty: Callable[[], Array]) -> GroupLoss:
         per_row = self.raw.per_row[:-1]
-        return group_loss(
-            self.objective,
-            self.raw.data.labels,
-            per_row,
-            per_row * self.mean_noise,
-            own_best,
-            empty,
-            self.own_bests.accuracy,
-        )
+        noise = per_row * self.mean_noise
+        if self.objective == "regret" and self.raw.loss.degree == 2:
+            # Squaring a residual makes its rounding error one of first order, which is all that is
+            # left when a loss and an own best cancel. Offsets are subtracted first, and add none.
+            _, spreads, coef = self._sizes()
+            rounding = EPS * size_of_terms(spreads, coef)
+            noise = noise + 2 * rounding * np.sqrt(per_row * own_best())
+        labels, accuracy = self.raw.data.labels, self.own_bests.accuracy
+        return group_loss(self.objective, labels, per_row, noise, own_best, empty, accuracy)
+
+    def _sizes(self) -> tuple[Array, Array, Array]:
+        """The magnitudes and spreads of the columns [X, Y], and slopes of a typical size."""
+        data = self.raw.data
+        if self.penalised and self.raw.loss.is_quadratic and self.raw.is_wide:
+            # No least-squares fit is needed here. Every model has the target's own rounding error.
+            moments, d = data.moments, data.n_features
+            magnitudes, spreads = np.abs(moments.origin + moments.mean), np.sqrt(moments.variances)
+            return magnitudes, spreads, np.zeros((d, len(spreads) - d))
+        scatter = self.plain.scatter
+        return scatter.magnitudes, scatter.spreads, self.plain.coef

@@ -50,21 +50,29 @@ class Scatter:
         """The size of each column's mean. Centring does not undo the rounding that it brings."""
         return np.abs(self.origin + self.mean)
 
+    @property
+    def spreads(self) -> Array:
+        """Each column's root mean square about the point that the factors are centred on."""
+        return np.linalg.norm(np.hstack([self.X, self.Y]), axis=0)
+
     def error(self, coef: Array) -> float:
         """The root mean square residual of these slopes with their best intercept."""
         return float(np.linalg.norm(self.Y - self.X @ coef))
 
     def rounding(self, coef: Array) -> float:
         """The size below which a residual of these slopes cannot be told from zero."""
-        spreads = np.linalg.norm(np.hstack([self.X, self.Y]), axis=0)
-        return residual_rounding(self.magnitudes, spreads, coef)
+        return residual_rounding(self.magnitudes, self.spreads, coef)
 
 
 def residual_rounding(magnitudes: Array, spreads: Array, coef: Array) -> float:
     """The rounding error of a residual, given the size and spread of each column of [X, Y]."""
-    errors = EPS * (STORAGE_ERROR * magnitudes + FACTOR_ERROR * spreads)
+    return EPS * size_of_terms(STORAGE_ERROR * magnitudes + FACTOR_ERROR * spreads, coef)
+
+
+def size_of_terms(sizes: Array, coef: Array) -> float:
+    """How large `y - x @ coef` would be if nothing cancelled, given each column's size."""
     n_features = len(coef)
-    return float(np.linalg.norm(errors[:n_features] @ np.abs(coef) + errors[n_features:]))
+    return float(np.linalg.norm(sizes[:n_features] @ np.abs(coef) + sizes[n_features:]))
 
 
 def pooled_mean(moments: Moments) -> Array:
