@@ -72,7 +72,8 @@ class DenseRoute:
         start = self.start
         program.begin(search, None if start is None else posing.point(start.coef, start.intercept))
         returned = solver.run(program, search, **options) if program.size else None
-        pins = returned if np.ndim(returned) == 2 else None  # see `finishing.break_ties`
+        is_matrix = returned is not None and np.ndim(returned) == 2
+        pins = returned if is_matrix else None  # see `finishing.break_ties`
 
         data = statement.raw.data
         if not statement.penalty.is_zero:
