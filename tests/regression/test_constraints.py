@@ -99,3 +99,14 @@ def test_bounds_with_two_readings_say_which_was_taken():
         assert box_of([(0, 1), (2, 3)], 2) == [[0, 2], [1, 3]]
     with pytest.warns(fo.FairoptWarning, match=r"taken as \(lows, highs\)"):
         assert box_of([[0, 1], [2, 3]], 2) == [[0, 1], [2, 3]]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_cutting_planes_move_along_an_equality(seed):
+    X, y, labels = sample(seed, n=30)
+    X[:, -1] = 1
+    y = np.maximum(y - np.quantile(y, 0.7), 0)
+    options = {"constraints": lambda c: [cp.sum(c) == 1]}
+    problem = fo.FairRegression(fo.GroupedData(X, y, labels), "absolute", **options)
+    optimum = regression_optimum(X, y, masks_of(labels), "absolute", **options)
+    assert_certified(problem.solve("cutting-plane"), optimum)

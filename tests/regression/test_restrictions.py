@@ -141,3 +141,14 @@ def test_a_cap_with_no_room_gives_the_fair_fit(seed):
     capped = fo.FairRegression(data, cap=fair.value).solve()
     assert capped.value == pytest.approx(fair.overall, rel=1e-5)
     assert capped.gap < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_cap_of_zero_gives_the_exact_fit_with_the_least_penalty(seed):
+    rng = np.random.default_rng(seed)
+    X, y, labels = rng.normal(size=(3, 6)), rng.normal(size=3), np.array([0, 0, 1])
+    options = {"lasso": 1e-3, "cap": 0}
+    with pytest.warns(fo.FairoptWarning, match="fewer rows than there are columns"):
+        problem = fo.FairRegression(fo.GroupedData(X, y, labels), "absolute", **options)
+    optimum = regression_optimum(X, y, masks_of(labels), "absolute", **options)
+    assert_certified(problem.solve("cutting-plane"), optimum)

@@ -27,6 +27,9 @@ ROUNDING_SLOPE = 1e-12
 #: Without a ball, even such a slope is paid for, over this distance beyond the point's own length.
 #: So the flat tail of a loss that has no minimum does not pass for one.
 ROUNDING_DISTANCE = 1e3
+#: Where the feasible set is a point or a plane, rounding can make it seem empty, and multipliers
+#: that are large enough then prove any bound. At unit scale, those above this prove nothing.
+MAX_MULTIPLIER = 1e12
 #: The rounding error of an eigenvalue, relative to the largest.
 EIGENVALUE_ERROR = 1e-14
 #: Stands in for zero as a divisor.

@@ -24,9 +24,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from fairopt.core.methods.ball import ROUNDING_SLOPE, TINY, Ball
+from fairopt.core.methods.ball import MAX_MULTIPLIER, ROUNDING_SLOPE, TINY, Ball
 from fairopt.core.search import Search
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array
 
 MAX_ITER = 5000
 #: Projections in one step. Each either raises the bound or halves the depth.
@@ -44,6 +44,11 @@ SHRINKAGE = 0.25
 
 #: The expected length of the first step, for a problem at unit scale.
 FIRST_LENGTH = 0.1
+#: A step is expected to be as long as the last, but at least this share of what was last expected.
+LEAST_LENGTH_SHARE = 1e-3
+#: The room that a projection leaves a feasible point inside each cut. Without it, rounding can
+#: close the slit between the two opposite cuts of an equality.
+LEAST_ROOM = 16 * EPS
 #: A least-squares residual below this stands for a step of 1e7 expected lengths: an empty set.
 EMPTY_RESIDUAL = 1e-7
 
@@ -60,6 +65,11 @@ class Cuts(NamedTuple):
 
     def at(self, point: Array) -> Array:
         return self.intercepts + self.slopes @ point
+
+    def at_feasible(self, point: Array, room: float = 0.0) -> Array:
+        """The values at a feasible point, where a positive feasibility cut is rounding error."""
+        values = self.at(point)
+        return np.where(self.objective, values, np.minimum(values, -room))
 
     def select(self, which: Array) -> Cuts:
         return Cuts(*(part[which] for part in self))
@@ -155,7 +165,7 @@ class _Bundle:
             self.depth *= GROWTH
         elif gain < 0:
             self.depth *= SHRINKAGE
-        self.length = float(np.linalg.norm(step)) or self.length
+        self.length = max(float(np.linalg.norm(step)), LEAST_LENGTH_SHARE * self.length)
 
         youngest = np.sort(np.argsort(self.ages, kind="stable")[: self.capacity])
         self.cuts = self.cuts.select(youngest).join(cuts)
@@ -164,13 +174,13 @@ class _Bundle:
     def _prove(self, search: Search, multipliers: Array, ball: Ball) -> None:
         """Mix the cuts into one, and take its least value on the ball."""
         total = multipliers @ self.cuts.objective
-        if not total > 0:
+        if not total * MAX_MULTIPLIER > multipliers.sum():
             return
         used = multipliers > 0
         cuts = self.cuts.select(used)
         multipliers = multipliers[used] / total
         slope = multipliers @ cuts.slopes
-        at_candidate = multipliers @ cuts.intercepts + slope @ search.candidate
+        at_candidate = multipliers @ cuts.at_feasible(search.candidate)
         bound = float(at_candidate - ball.greatest_fall(search.candidate, slope))
         if self.proof is None or bound >= self.proof.bound:
             slopes_cancel = bool(np.linalg.norm(slope) < ROUNDING_SLOPE)
@@ -183,7 +193,7 @@ def _project(cuts: Cuts, centre: Array, level: float, length: float) -> tuple[Ar
 
     This is Lawson and Hanson's least-distance programming, in units of the expected `length`.
     """
-    excess = (cuts.at(centre) - level * cuts.objective) / length
+    excess = (cuts.at_feasible(centre, LEAST_ROOM) - level * cuts.objective) / length
     system = np.vstack([cuts.slopes.T, excess])
     norms = np.maximum(np.linalg.norm(system, axis=0), TINY)
     system /= norms

@@ -19,6 +19,11 @@ from fairopt.regression.solvers.choice import solve_subproblem
 FAIREST_TOL = 1e-9
 CAP_TOL = 1e-8
 RETURNED_TOL = 1e-6
+#: A cap at the least worst loss may leave one feasible point, which no finite multipliers prove. So
+#: a cap is above it by at least a share of it and a share of its rounding error. A bound under a
+#: higher cap holds for a lower one.
+CAP_ROOM = 1e-10
+ROOM_IN_NOISE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,8 @@ def capped_program(posing: Posing, fairest: Fairest) -> Program:
     assert cap is not None
     noise = posing.statement.group_loss.noise.max()
     if cap >= least - CAP_TOL * abs(least) - noise:
-        return posing.capped(max(cap, least), fairest.point)
+        with_room = least + CAP_ROOM * abs(least) + ROOM_IN_NOISE * noise
+        return posing.capped(max(cap, with_room), fairest.point)
     if cap >= fairest.bound:
         cause = " within the time limit" if fairest.limited else ""
         raise SolverError(
@@ -75,6 +81,7 @@ def check_under_cap(posing: Posing, losses: Array) -> None:
     """Refuse to return a model that rounding has left above the cap."""
     statement = posing.statement
     assert statement.cap is not None
-    rounding = FAIREST_TOL * posing.group_unit + statement.group_loss.noise.max()
+    noise = 2 * statement.group_loss.noise.max()  # in the least worst loss, and in this model's
+    rounding = FAIREST_TOL * posing.group_unit + noise
     if losses.max() > statement.cap + RETURNED_TOL * abs(statement.cap) + rounding:
         raise SolverError(f"Rounding has left a group above the cap, at {losses.max():g}.")

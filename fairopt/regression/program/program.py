@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from fairopt.core.losses import Loss
-from fairopt.core.methods.ball import Ball
+from fairopt.core.methods.ball import MAX_MULTIPLIER, Ball
 from fairopt.core.methods.level_method import Cuts, Separation
 from fairopt.core.search import Search
 from fairopt.data.types import Array
@@ -156,7 +156,7 @@ class Program:
             value += intercept + float(penalty_slope @ self.regulariser.at(point))
             slope = slope + penalty_slope @ self.regulariser.matrix
         bound = value - self.ball(search.value, can_cancel).greatest_fall(point, slope, hessian)
-        if math.isnan(bound):
+        if math.isnan(bound) or multipliers.sum() > MAX_MULTIPLIER:
             return -math.inf
         search.prove(bound, self.terms.group_weights(multipliers))
         return bound
