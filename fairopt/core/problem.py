@@ -23,11 +23,11 @@ from fairopt.errors import InputError, LimitWarning, SolverError, listing, unkno
 S = TypeVar("S", bound=Solution)
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: A number that is this many times its rounding error is real.
+BEYOND_NOISE = 100
 #: The bound and the value are computed in different coordinates, so rounding can leave the bound
-#: the larger. Beyond this share of the value, plus this multiple of its rounding error, the
-#: difference is a fault.
+#: the larger. A real difference of more than this share of the value is a fault.
 MAX_BOUND_EXCESS = 1e-4
-MAX_BOUND_EXCESS_IN_NOISE = 100
 
 
 @dataclass(frozen=True)
@@ -294,13 +294,15 @@ class Problem(ABC, Generic[S]):
         value = outcome.value
         bound = search.unit * search.bound
         noise = search.unit * search.noise
-        if bound > value + MAX_BOUND_EXCESS * abs(value) + MAX_BOUND_EXCESS_IN_NOISE * noise:
+        if bound > value + MAX_BOUND_EXCESS * abs(value) + BEYOND_NOISE * noise:
             raise SolverError(
                 f"The bound {bound:g} is above the value {value:g}, so it cannot be trusted. "
                 "Were the arrays changed after GroupedData was built, or is the loss not convex?"
             )
         bound = min(bound, value)
-        gap = relative_gap(value, bound, noise)
+        # One group's loss can be real, and yet below the rounding error of another's.
+        is_real = (outcome.losses > BEYOND_NOISE * self.group_loss.noise).any()
+        gap = relative_gap(value, bound, 0.0 if is_real else noise)
         unfinished = Status.LIMIT if search.limited else Status.APPROXIMATE
         return self.solution_type(
             value=value,

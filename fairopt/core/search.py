@@ -39,9 +39,13 @@ class Step(NamedTuple):
 
 
 def relative_gap(value: float, bound: float, noise: float = 0.0) -> float:
-    """(value - bound) / value, and 0 for a value within `noise` of zero."""
+    """(value - bound) / |value|.
+
+    A value within `noise` of zero is no divisor. Its gap is 0, unless the bound leaves room for a
+    negative optimum, as it can for a regret at a higher rank. Then the gap is 1.
+    """
     if abs(value) <= noise:
-        return 0.0
+        return 0.0 if bound >= -noise else 1.0
     return max(0.0, (value - bound) / abs(value)) if math.isfinite(value) else math.inf
 
 

@@ -129,6 +129,11 @@ class LowRankProgram:
         """The losses of the empty basis."""
         return self._blended(self.traces) - self.blend * self.offsets
 
+    @property
+    def floor(self) -> float:
+        """A lower bound at every rank, since no error is negative."""
+        return 0.0 - self.blend * float(self.offsets.min())  # never the float -0.0
+
     def with_blend(self, blend: float) -> LowRankProgram:
         """The same program with another blend. The two share their arrays."""
         other = copy.copy(self)

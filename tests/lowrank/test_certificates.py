@@ -153,3 +153,15 @@ def test_many_huge_columns_leave_the_proof_within_the_tolerance(n_huge):
     labels = np.arange(200) % 2
     solution = fo.FairLowRank(fo.GroupedData(X, groups=labels), n_huge + 1).solve()
     assert solution.status == "optimal"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_group_with_no_error_proves_a_regret_of_zero_at_a_higher_rank(seed):
+    X = np.random.default_rng(seed).normal(size=(21, 6))
+    data = fo.GroupedData(X, groups=np.repeat([0, 1, 2], [10, 10, 1]))
+    with small_groups(True):
+        problem = fo.FairLowRank(data, 2, objective="regret", center="group")
+    solution = problem.solve("bicriteria", rank=4)
+    assert solution.status == "optimal"
+    assert solution.lower_bound == solution.value == 0
+    assert fo.verify(solution, data).holds

@@ -137,8 +137,11 @@ def check_status(solution: Any, error: float) -> list[Check]:
     if bound > value:
         reason = f"the lower bound {bound:.12g} is above the value {value:.12g}"
         return [Check("gap", False, reason, solution.gap)]
-    is_zero = value == 0 or (solution.gap == 0 and abs(value) <= error)
-    gap = 0.0 if is_zero else (value - bound) / abs(value)
+    if value == 0 or (solution.gap in (0, 1) and abs(value) <= error):
+        # Zero is no divisor. The gap is then 1 if there is room for a negative optimum, or else 0.
+        gap = float(solution.gap == 1 or bound < -error)
+    else:
+        gap = (value - bound) / abs(value)
     check = Check.equal(
         "gap", solution.gap, gap, ROUNDING * (1 + gap), "value and lower bound give"
     )

@@ -51,7 +51,7 @@ def bicriteria(
     rng = search.rng()
 
     search.restart()  # a bound holds for one count alone
-    search.prove(-float(program.offsets.min()))  # no error is below zero
+    search.prove(low_rank.floor)
     search.info |= {"count": count, "rank": sizes.rank, "p": sizes.p}
     for run in range(repeats):
         if not search.step() and run > 0:

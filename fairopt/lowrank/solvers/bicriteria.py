@@ -114,7 +114,7 @@ def bicriteria(
     bounding.noise = search.noise
     search.restart()  # a bound holds for one rank alone
     program.try_weights(bounding, program.overall_weights / program.overall_weights.sum(), rank)
-    search.prove(bounding.bound)
+    search.prove(max(bounding.bound, program.floor))
     search.info |= {"rank": rank, "p": sizes.p, "svd_value": search.unit * bounding.value}
 
     values = []

@@ -50,5 +50,6 @@ def spectral(
         if search.value <= goal or not search.in_time():
             break
         search.restart()  # a bound holds for one rank alone
+        search.prove(program.floor)
         program.offer(search, vectors[:, :rank])
         spectral(program, rank, search, starts=starts)
