@@ -28,9 +28,10 @@ class GroupLoss:
     #: No model's worst loss is lower.
     floor: float = 0.0
 
-    def __call__(self, raw: Array) -> Array:
+    def __call__(self, raw: Array, noise_share: float = 1.0) -> Array:
+        """The groups' losses under a model that has this share of the usual rounding error."""
         losses = self.scale * raw - self.offset
-        return np.where(np.abs(losses) <= self.noise, 0.0, losses)
+        return np.where(np.abs(losses) <= noise_share * self.noise, 0.0, losses)
 
 
 def check_objective(objective: str) -> str:

@@ -67,6 +67,7 @@ class Outcome(NamedTuple):
     losses: Array
     overall: float
     value: float
+    noise_share: float = 1.0  # this model's rounding error, as a share of the search's `noise`
 
 
 def _with_settings(solve: F) -> F:
@@ -301,8 +302,9 @@ class Problem(ABC, Generic[S]):
             )
         bound = min(bound, value)
         # One group's loss can be real, and yet below the rounding error of another's.
-        is_real = (outcome.losses > BEYOND_NOISE * self.group_loss.noise).any()
-        gap = relative_gap(value, bound, 0.0 if is_real else noise)
+        group_noise = outcome.noise_share * self.group_loss.noise
+        is_real = (outcome.losses > BEYOND_NOISE * group_noise).any()
+        gap = relative_gap(value, bound, 0.0 if is_real else outcome.noise_share * noise)
         unfinished = Status.LIMIT if search.limited else Status.APPROXIMATE
         return self.solution_type(
             value=value,

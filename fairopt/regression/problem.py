@@ -274,7 +274,7 @@ class FairRegression(Problem[RegressionSolution]):
         }
         if self.loss.is_binary:
             model["classes"] = self.data.classes or (0, 1)
-        return Outcome(model, losses, overall, value)
+        return Outcome(model, losses, overall, value, statement.references.noise_share(coef))
 
     def _definition(self) -> dict[str, Any]:
         allowed, mixture = self._statement.allowed, self._statement.mixture

@@ -152,3 +152,23 @@ def test_a_cap_of_zero_gives_the_exact_fit_with_the_least_penalty(seed):
         problem = fo.FairRegression(fo.GroupedData(X, y, labels), "absolute", **options)
     optimum = regression_optimum(X, y, masks_of(labels), "absolute", **options)
     assert_certified(problem.solve("cutting-plane"), optimum)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+@pytest.mark.parametrize("options", [{"bounds": (-1, 1)}, {"ridge": 1}, {"lasso": 1}])
+@pytest.mark.parametrize("seed", range(3))
+def test_small_slopes_are_not_given_the_rounding_error_of_least_squares(seed, loss, options):
+    """Least squares has huge slopes here, and cannot tell the quiet group's loss from zero."""
+    rng = np.random.default_rng(seed)
+    x, labels = rng.normal(size=40), np.arange(40) % 2
+    X = 1e6 + np.column_stack([x, x + 1e-6 * rng.normal(size=40)])
+    y = np.where(labels == 0, 1e-6 * rng.normal(size=40), 0.0)
+    y[[1, 3]] = 10, -10
+    problem = fo.FairRegression(fo.GroupedData(X, y, labels), loss, intercept=False, **options)
+    power = 2 if loss == "squared" else 1
+    quiet = np.mean(np.abs(y[labels == 0]) ** power)
+    assert problem.evaluate([0, 0])[0] == pytest.approx(quiet, rel=1e-6, abs=0)
+    solution = problem.solve()
+    residuals = (y - X.astype(np.longdouble) @ solution.coef)[labels == 0]
+    true = float(np.mean(np.abs(residuals) ** power))
+    assert solution.group_losses[0] == pytest.approx(true, rel=1e-3, abs=0)

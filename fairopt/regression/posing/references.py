@@ -66,6 +66,18 @@ class References:
         """The map from each group's raw loss to the number that the objective compares."""
         return self._group_loss(self.own_bests.exact, self.empty_bests.exact)
 
+    def noise_share(self, coef: Array) -> float:
+        """How much of the usual rounding error the losses of these slopes have.
+
+        The usual error is that of least squares, whose slopes are huge on nearly dependent columns.
+        A penalty or a limit keeps them small. A regret has its own best's error in any case.
+        """
+        if self.objective == "regret" or self.mean_noise == 0:
+            return 1.0
+        magnitudes, spreads, _ = self._sizes()
+        noise = residual_rounding(magnitudes, spreads, coef) ** self.raw.loss.degree
+        return min(1.0, noise / self.mean_noise)
+
     def within_limits(self, search: Search) -> References:
         """These references, or provisional ones if the search's time runs out on the own bests.
 

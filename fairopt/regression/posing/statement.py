@@ -116,7 +116,8 @@ class Statement:
     def losses(self, coef: Array, intercept: Array) -> tuple[Array, float]:
         """A model's group losses on the objective's scale, and its overall loss."""
         raw = self.raw.of(coef, intercept)
-        return self.group_loss(raw[:-1]), float(self.overall_scale * raw[-1])
+        losses = self.group_loss(raw[:-1], self.references.noise_share(coef))
+        return losses, float(self.overall_scale * raw[-1])
 
     def group_terms(self, gain: float, loss_unit: float) -> Terms:
         """The groups' losses in units of `gain * loss_unit`, from cells' in `loss_unit`."""
