@@ -72,7 +72,8 @@ def group_loss(
         what = "own best loss" if objective == "ratio" else "loss under the empty model"
         raise UndefinedObjectiveError(
             f"The objective {objective!r} divides by each group's {what}, which is 0 for group "
-            f"{listing(vanishing)}. Use the objective 'regret', which subtracts instead."
+            f"{listing(vanishing)}, or lost in rounding error. "
+            "Use the objective 'regret', which subtracts instead."
         )
     floor = 1.0 if objective == "ratio" else 0.0
     return GroupLoss(1 / reference, zero, raw_noise / reference, per_row, floor)

@@ -172,3 +172,13 @@ def test_small_slopes_are_not_given_the_rounding_error_of_least_squares(seed, lo
     residuals = (y - X.astype(np.longdouble) @ solution.coef)[labels == 0]
     true = float(np.mean(np.abs(residuals) ** power))
     assert solution.group_losses[0] == pytest.approx(true, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cap_is_kept_where_least_squares_has_a_large_rounding_error(seed):
+    X, y, labels = sample(seed, n=60)
+    X[:, 1] = X[:, 0] + 1e-6 * X[:, 1]
+    data = fo.GroupedData(X + 1e6, y, labels)
+    cap = fo.FairRegression(data, "absolute", bounds=(-1, 1)).solve().worst
+    capped = fo.FairRegression(data, "absolute", bounds=(-1, 1), cap=cap).solve()
+    assert capped.worst <= cap * (1 + 1e-6)

@@ -24,6 +24,8 @@ RETURNED_TOL = 1e-6
 #: higher cap holds for a lower one.
 CAP_ROOM = 1e-10
 ROOM_IN_NOISE = 0.1
+#: Unless that loss is zero, the room is at most this share of it, so the user's cap is still met.
+MAX_CAP_ROOM = RETURNED_TOL / 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +65,7 @@ def capped_program(posing: Posing, fairest: Fairest) -> Program:
     assert cap is not None
     noise = posing.statement.group_loss.noise.max()
     if cap >= least - CAP_TOL * abs(least) - noise:
-        with_room = least + CAP_ROOM * abs(least) + ROOM_IN_NOISE * noise
-        return posing.capped(max(cap, with_room), fairest.point)
+        return posing.capped(max(cap, least + _room(least, noise)), fairest.point)
     if cap >= fairest.bound:
         cause = " within the time limit" if fairest.limited else ""
         raise SolverError(
@@ -85,3 +86,9 @@ def check_under_cap(posing: Posing, losses: Array) -> None:
     rounding = FAIREST_TOL * posing.group_unit + noise
     if losses.max() > statement.cap + RETURNED_TOL * abs(statement.cap) + rounding:
         raise SolverError(f"Rounding has left a group above the cap, at {losses.max():g}.")
+
+
+def _room(least: float, noise: float) -> float:
+    """How far above the least worst loss a cap is posed, at the least."""
+    room = CAP_ROOM * abs(least) + ROOM_IN_NOISE * noise
+    return room if abs(least) <= noise else min(room, MAX_CAP_ROOM * abs(least))
