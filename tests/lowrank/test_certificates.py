@@ -165,3 +165,30 @@ def test_a_group_with_no_error_proves_a_regret_of_zero_at_a_higher_rank(seed):
     assert solution.status == "optimal"
     assert solution.lower_bound == solution.value == 0
     assert fo.verify(solution, data).holds
+
+
+@pytest.mark.parametrize("blend", [1, 0.5])
+@pytest.mark.parametrize("seed", range(3))
+def test_at_full_rank_the_bound_is_minus_the_least_own_best(seed, blend):
+    X, labels = np.random.default_rng(seed).normal(size=(30, 4)), np.arange(30) % 3
+    data = fo.GroupedData(X, groups=labels)
+    singular_values = [np.linalg.svd(X[mask], compute_uv=False) for mask in masks_of(labels)]
+    least_own_best = min((values[2:] ** 2).sum() / 10 for values in singular_values)
+
+    low_rank = fo.FairLowRank(data, 2, "regret", center=False, blend=blend)
+    solution = low_rank.solve("bicriteria", rank=4)
+    assert solution.lower_bound == pytest.approx(-blend * least_own_best)
+    columns = fo.FairColumnSelection(data, 2, "regret", center=False)
+    assert columns.solve("bicriteria", count=4).lower_bound == pytest.approx(-least_own_best)
+
+
+@pytest.mark.parametrize("objective", ["mean", "regret"])
+@pytest.mark.parametrize("seed", range(3))
+def test_one_groups_rounding_error_does_not_hide_the_gap_of_another(seed, objective):
+    rng = np.random.default_rng(seed)
+    X, labels = rng.normal(size=(30, 5)), np.repeat([0, 1, 2], 10)
+    X[labels == 2] = np.outer(1e16 * rng.normal(size=10), np.eye(5)[0])
+    problem = fo.FairLowRank(fo.GroupedData(X, groups=labels), 2, objective, center=False)
+    solution = problem.solve("pooled")
+    assert solution.status == "approximate"
+    assert solution.gap == pytest.approx(1 - solution.lower_bound / solution.value)
