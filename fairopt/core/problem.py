@@ -23,10 +23,10 @@ from fairopt.errors import InputError, LimitWarning, SolverError, listing, unkno
 S = TypeVar("S", bound=Solution)
 F = TypeVar("F", bound=Callable[..., Any])
 
-#: A number that is this many times its rounding error is real.
-BEYOND_NOISE = 100
+#: A number is significant if it is more than this many times its rounding error.
+SIGNIFICANT = 100
 #: The bound and the value are computed in different coordinates, so rounding can leave the bound
-#: the larger. A real difference of more than this share of the value is a fault.
+#: the larger. A significant difference of more than this share of the value is a fault.
 MAX_BOUND_EXCESS = 1e-4
 
 
@@ -288,6 +288,16 @@ class Problem(ABC, Generic[S]):
             search.info["first_solver"] = names[0]
         return self._conclude(answered_by, search)
 
+    def _zero_threshold(self, outcome: Outcome, noise: float) -> float:
+        """The size up to which the outcome's value counts as zero, given the search's `noise`.
+
+        That is the largest of the groups' rounding errors, so it can hide another group's loss.
+        """
+        group_noise = outcome.noise_share * self.group_loss.noise
+        if (outcome.losses > SIGNIFICANT * group_noise).any():
+            return 0.0
+        return outcome.noise_share * noise
+
     def _conclude(self, solver: str, search: Search) -> S:
         """Measure the best candidate, and derive gap and status from that alone."""
         search.record()
@@ -295,16 +305,13 @@ class Problem(ABC, Generic[S]):
         value = outcome.value
         bound = search.unit * search.bound
         noise = search.unit * search.noise
-        if bound > value + MAX_BOUND_EXCESS * abs(value) + BEYOND_NOISE * noise:
+        if bound > value + MAX_BOUND_EXCESS * abs(value) + SIGNIFICANT * noise:
             raise SolverError(
                 f"The bound {bound:g} is above the value {value:g}, so it cannot be trusted. "
                 "Were the arrays changed after GroupedData was built, or is the loss not convex?"
             )
         bound = min(bound, value)
-        # One group's loss can be real, and yet below the rounding error of another's.
-        group_noise = outcome.noise_share * self.group_loss.noise
-        is_real = (outcome.losses > BEYOND_NOISE * group_noise).any()
-        gap = relative_gap(value, bound, 0.0 if is_real else outcome.noise_share * noise)
+        gap = relative_gap(value, bound, self._zero_threshold(outcome, noise))
         unfinished = Status.LIMIT if search.limited else Status.APPROXIMATE
         return self.solution_type(
             value=value,

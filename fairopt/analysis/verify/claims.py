@@ -137,11 +137,13 @@ def check_status(solution: Any, error: float) -> list[Check]:
     if bound > value:
         reason = f"the lower bound {bound:.12g} is above the value {value:.12g}"
         return [Check("gap", False, reason, solution.gap)]
-    if value == 0 or (solution.gap in (0, 1) and abs(value) <= error):
-        # Zero is no divisor. The gap is then 1 if there is room for a negative optimum, or else 0.
-        gap = float(solution.gap == 1 or bound < -error)
-    else:
+    is_zero = value == 0 or (solution.gap in (0, 1) and abs(value) <= error)
+    if not is_zero:
         gap = (value - bound) / abs(value)
+    elif bound < -error or solution.gap == 1:
+        gap = 1.0  # the optimum may be negative, or the solution claims no proof
+    else:
+        gap = 0.0
     check = Check.equal(
         "gap", solution.gap, gap, ROUNDING * (1 + gap), "value and lower bound give"
     )

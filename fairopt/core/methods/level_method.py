@@ -174,7 +174,9 @@ class _Bundle:
     def _prove(self, search: Search, multipliers: Array, ball: Ball) -> None:
         """Mix the cuts into one, and take its least value on the ball."""
         total = multipliers @ self.cuts.objective
-        if not total * MAX_MULTIPLIER > multipliers.sum():
+        # Dividing by the total must not make the multipliers huge. A total of zero fails this too.
+        is_moderate = multipliers.sum() < MAX_MULTIPLIER * total
+        if not is_moderate:
             return
         used = multipliers > 0
         cuts = self.cuts.select(used)

@@ -20,8 +20,8 @@ FAIREST_TOL = 1e-9
 CAP_TOL = 1e-8
 RETURNED_TOL = 1e-6
 #: A cap at the least worst loss may leave one feasible point, which no finite multipliers prove. So
-#: a cap is above it by at least a share of it and a share of its rounding error. A bound under a
-#: higher cap holds for a lower one.
+#: the cap is raised to that loss, plus CAP_ROOM of it, plus ROOM_IN_NOISE of its rounding error.
+#: A bound under a higher cap holds for a lower one.
 CAP_ROOM = 1e-10
 ROOM_IN_NOISE = 0.1
 #: Unless that loss is zero, the room is at most this share of it, so the user's cap is still met.

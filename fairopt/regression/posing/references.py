@@ -59,7 +59,7 @@ class References:
     @cached_property
     def mean_noise(self) -> float:
         """The rounding error of a mean loss."""
-        return residual_rounding(*self._sizes()) ** self.raw.loss.degree
+        return residual_rounding(*self._sizes) ** self.raw.loss.degree
 
     @cached_property
     def group_loss(self) -> GroupLoss:
@@ -74,7 +74,7 @@ class References:
         """
         if self.objective == "regret" or self.mean_noise == 0:
             return 1.0
-        magnitudes, spreads, _ = self._sizes()
+        magnitudes, spreads, _ = self._sizes
         noise = residual_rounding(magnitudes, spreads, coef) ** self.raw.loss.degree
         return min(1.0, noise / self.mean_noise)
 
@@ -121,12 +121,13 @@ class References:
         if self.objective == "regret" and self.raw.loss.degree == 2:
             # Squaring a residual makes its rounding error one of first order, which is all that is
             # left when a loss and an own best cancel. Offsets are subtracted first, and add none.
-            _, spreads, coef = self._sizes()
+            _, spreads, coef = self._sizes
             rounding = EPS * size_of_terms(spreads, coef)
             noise = noise + 2 * rounding * np.sqrt(per_row * own_best())
         labels, accuracy = self.raw.data.labels, self.own_bests.accuracy
         return group_loss(self.objective, labels, per_row, noise, own_best, empty, accuracy)
 
+    @cached_property
     def _sizes(self) -> tuple[Array, Array, Array]:
         """The magnitudes and spreads of the columns [X, Y], and slopes of a typical size."""
         data = self.raw.data
