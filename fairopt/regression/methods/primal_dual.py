@@ -19,6 +19,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fairopt.core.methods.ball import MAX_MULTIPLIER
 from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.data.types import Array
 from fairopt.regression.program.program import Program
@@ -31,8 +32,6 @@ LEAST_CENTRING = 0.03
 #: The first slacks are at least this share of the largest term, and at least the second number.
 FIRST_SLACK_SHARE = 0.1
 LEAST_FIRST_SLACK = 1e-3
-#: A cap with no room under it has no finite multiplier. The method gives up at this one.
-MAX_MULTIPLIER = 1e12
 #: Once the duality gap is this far below the accuracy, rounding alone explains what else is left.
 ROUNDING_MARGIN = 1e-6
 
@@ -107,7 +106,9 @@ class PrimalDual:
     def has_finished(self, accuracy: float) -> bool:
         """Whether further steps would change the objective by less than this, or cannot help."""
         at_rounding = self.duality_gap < ROUNDING_MARGIN * accuracy
-        return self._error < accuracy or at_rounding or self.multipliers.max() > MAX_MULTIPLIER
+        # A cap with no room under it has no finite multiplier, and huge ones prove nothing.
+        has_diverged = self.multipliers.max() > MAX_MULTIPLIER
+        return self._error < accuracy or at_rounding or has_diverged
 
     def step(self) -> None:
         """Predict with a goal of zero, correct, and move."""
