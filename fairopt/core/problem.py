@@ -289,9 +289,11 @@ class Problem(ABC, Generic[S]):
         return self._conclude(answered_by, search)
 
     def _zero_threshold(self, outcome: Outcome, noise: float) -> float:
-        """The size up to which the outcome's value counts as zero, given the search's `noise`.
+        """The size up to which the outcome's value counts as zero.
 
-        That is the largest of the groups' rounding errors, so it can hide another group's loss.
+        `noise` is the objective's rounding error. One group with huge values can make it larger
+        than another group's whole loss. So if any group's loss is significant beside that group's
+        own rounding error, only an exact zero counts.
         """
         group_noise = outcome.noise_share * self.group_loss.noise
         if (outcome.losses > SIGNIFICANT * group_noise).any():

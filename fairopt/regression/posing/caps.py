@@ -24,7 +24,8 @@ RETURNED_TOL = 1e-6
 #: A bound under a higher cap holds for a lower one.
 CAP_ROOM = 1e-10
 ROOM_IN_NOISE = 0.1
-#: Unless that loss is zero, the room is at most this share of it, so the user's cap is still met.
+#: The room is at most this share of that loss, so that the user's cap is still met. A loss within
+#: its rounding error of zero is exempt, since a share of it would leave no room.
 MAX_CAP_ROOM = RETURNED_TOL / 10
 
 
