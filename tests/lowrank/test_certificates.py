@@ -8,7 +8,7 @@ import pytest
 
 import fairopt as fo
 from tests.lowrank.cases import small_groups
-from tests.reference import OBJECTIVES, masks_of
+from tests.reference import OBJECTIVES, masks_of, on_scale
 
 
 def spoil_a_column(X, labels, rng):
@@ -172,8 +172,8 @@ def test_a_group_with_no_error_proves_a_regret_of_zero_at_a_higher_rank(seed):
 def test_at_full_rank_the_bound_is_minus_the_least_own_best(seed, blend):
     X, labels = np.random.default_rng(seed).normal(size=(30, 4)), np.arange(30) % 3
     data = fo.GroupedData(X, groups=labels)
-    singular_values = [np.linalg.svd(X[mask], compute_uv=False) for mask in masks_of(labels)]
-    least_own_best = min((values[2:] ** 2).sum() / 10 for values in singular_values)
+    regrets_of_exact_fit = [on_scale(0, X[mask], 2, "regret") for mask in masks_of(labels)]
+    least_own_best = -max(regrets_of_exact_fit)
 
     low_rank = fo.FairLowRank(data, 2, "regret", center=False, blend=blend)
     solution = low_rank.solve("bicriteria", rank=4)
