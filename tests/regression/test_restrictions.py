@@ -182,3 +182,20 @@ def test_a_cap_is_kept_where_least_squares_has_a_large_rounding_error(seed):
     cap = fo.FairRegression(data, "absolute", bounds=(-1, 1)).solve().worst
     capped = fo.FairRegression(data, "absolute", bounds=(-1, 1), cap=cap).solve()
     assert capped.worst <= cap * (1 + 1e-6)
+
+
+def test_huge_multipliers_do_not_turn_a_caps_rounding_error_into_a_bound(monkeypatch):
+    def magnify_rounding(program, search):
+        multipliers = np.where(program.terms.capped, 1e15, 1.0)
+        point = search.candidate
+        values, _ = program.measure(point)
+        values = np.where(program.terms.capped, np.finfo(float).eps, values)
+        program.prove(search, multipliers, point, multipliers @ values, np.zeros(program.size))
+
+    monkeypatch.setattr(fo.FairRegression, "registry", {"magnify": fo.Solver(magnify_rounding)})
+
+    # The groups' losses are (1 - c)^2 and (1 + c)^2, so only c = 0 meets the cap.
+    data = fo.GroupedData(np.ones((6, 1)), [1, 1, 1, 1, -1, -1], [0, 0, 0, 0, 1, 1])
+    solution = fo.FairRegression(data, intercept=False, cap=1).solve("magnify")
+    assert solution.value == pytest.approx(1, rel=1e-6)
+    assert solution.status == "approximate"

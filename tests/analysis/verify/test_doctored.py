@@ -102,3 +102,12 @@ def test_a_raw_table_is_read_as_the_training_table_was():
     assert_fails(solution, frame.drop(columns="area"), "data")
     with pytest.raises(fo.InputError, match="must be a GroupedData"):
         fo.verify(solution, np.zeros((48, 4)))
+
+
+def test_a_value_of_zero_does_not_earn_optimal_above_a_negative_bound():
+    X = np.random.default_rng(0).normal(size=(20, 3))
+    data = fo.GroupedData(X, groups=np.arange(20) % 2)
+    solution = fo.FairLowRank(data, 3, "regret").solve()
+    assert solution.value == 0 and solution.status == "optimal"
+    assert fo.verify(solution, data).holds
+    assert_fails(replace(solution, lower_bound=-1.0), data, "status")
