@@ -19,6 +19,7 @@ from fairopt.errors import InputError
 from fairopt.tables.cells import Cells, Chunk, Dialect, Table
 from fairopt.tables.decoding import detect_encoding, is_packed, opened
 from fairopt.tables.footer import without_footer
+from fairopt.tables.formats.buffers import arrow_copy
 from fairopt.tables.formats.splitting import (
     SPACES,
     Splitter,
@@ -154,7 +155,7 @@ class _Reader:
             return None
         width = max([*self.layout.columns.values(), *self.layout.empty]) + 1
         names = [str(position) for position in range(width)]
-        data = stretch.encode()
+        data = arrow_copy(stretch.encode())
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import json
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -20,6 +20,7 @@ from fairopt.errors import InputError, warn
 from fairopt.tables.cells import Chunk, Part, Table, distinct_names, tidy
 from fairopt.tables.conversion import from_arrow, from_objects
 from fairopt.tables.decoding import detect_encoding, is_packed, opened
+from fairopt.tables.formats.buffers import arrow_copy
 from fairopt.tables.formats.frames import CHUNK_CELLS, open_frame, stored_index
 
 #: What Arrow and pandas raise on a damaged file.
@@ -46,15 +47,15 @@ def _reading(source: str, kind: str) -> Iterator[None]:
         raise InputError(f"Cannot read {source} as {kind}: {error}") from None
 
 
-def _seekable(path: Path, source: str) -> Any:
-    """The path, or the unpacked bytes of a compressed file."""
+def _seekable(path: Path, source: str, wrap: Callable[[bytes], Any]) -> Any:
+    """The path, or the unpacked bytes of a compressed file in the form that `wrap` gives them."""
     with opened(path, source) as file:
-        return io.BytesIO(file.read()) if is_packed(file) else path
+        return wrap(file.read()) if is_packed(file) else path
 
 
 def open_parquet(path: Path, source: str) -> Table:
     """Each row group is a part."""
-    content = _seekable(path, source)
+    content = _seekable(path, source, arrow_copy)
     with _reading(source, "Parquet"), pq.ParquetFile(content) as file:
         metadata, schema = file.metadata, file.schema_arrow
     names, copies = distinct_names([*map(tidy, schema.names)])
@@ -85,9 +86,9 @@ def open_feather(path: Path, source: str) -> Table:
 
     with _reading(source, "Feather"), opened(path, source) as file:
         if file.read(len(ARROW_STREAM)) == ARROW_STREAM:
-            table = pa.ipc.open_stream(ARROW_STREAM + file.read()).read_all()
+            table = pa.ipc.open_stream(arrow_copy(ARROW_STREAM + file.read())).read_all()
         else:
-            table = pyarrow.feather.read_table(_seekable(path, source))
+            table = pyarrow.feather.read_table(_seekable(path, source, arrow_copy))
     return open_frame(table, source, first_row=1)
 
 
@@ -97,9 +98,9 @@ def open_stata(path: Path, source: str) -> Table:
 
     with _reading(source, "a Stata file"):
         try:
-            frame = pd.read_stata(_seekable(path, source))
+            frame = pd.read_stata(_seekable(path, source, io.BytesIO))
         except ValueError:  # pandas refuses two values with one label
-            frame = pd.read_stata(_seekable(path, source), convert_categoricals=False)
+            frame = pd.read_stata(_seekable(path, source, io.BytesIO), convert_categoricals=False)
             warn(f"{source}: its value labels cannot be used, so their numbers are read.")
     table = open_frame(frame, source, first_row=1)
     # Stata also labels single values of a measurement, so a label does not make a category.
