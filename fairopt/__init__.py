@@ -6,7 +6,11 @@ Names load on first use, which keeps `import fairopt` and the command line quick
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fairopt.released import register_former_modules
+
 __version__ = "0.2.0"
+
+register_former_modules()
 
 if TYPE_CHECKING:  # the same names as below, for editors and type checkers
     from fairopt import datasets as datasets
@@ -19,24 +23,8 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
     from fairopt.analysis.frontier import Frontier as Frontier, frontier as frontier
     from fairopt.analysis.race import Race as Race
     from fairopt.analysis.tune import tune as tune
-    from fairopt.analysis.verify import Verification as Verification, verify as verify
     from fairopt.columns.problem import FairColumnSelection as FairColumnSelection
     from fairopt.columns.solution import ColumnSolution as ColumnSolution
-    from fairopt.core.losses import (
-        Huber as Huber,
-        Loss as Loss,
-        Lp as Lp,
-        Norm as Norm,
-        Quantile as Quantile,
-        RowSum as RowSum,
-    )
-    from fairopt.core.problem import Problem as Problem, Solver as Solver
-    from fairopt.core.search import Search as Search, Step as Step
-    from fairopt.core.solution import (
-        Interrupted as Interrupted,
-        Solution as Solution,
-        Status as Status,
-    )
     from fairopt.data.grouped import GroupedData as GroupedData
     from fairopt.encoding.reading import read as read
     from fairopt.errors import (
@@ -59,6 +47,21 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
     from fairopt.files.problems import load_problem as load_problem
     from fairopt.lowrank.problem import FairLowRank as FairLowRank
     from fairopt.lowrank.solution import LowRankSolution as LowRankSolution
+    from fairopt.model.losses import (
+        Huber as Huber,
+        Loss as Loss,
+        Lp as Lp,
+        Norm as Norm,
+        Quantile as Quantile,
+        RowSum as RowSum,
+    )
+    from fairopt.optim.problem import Problem as Problem, Solver as Solver
+    from fairopt.optim.search import Search as Search, Step as Step
+    from fairopt.optim.solution import (
+        Interrupted as Interrupted,
+        Solution as Solution,
+        Status as Status,
+    )
     from fairopt.regression.problem import FairRegression as FairRegression
     from fairopt.regression.solution import (
         LogisticSolution as LogisticSolution,
@@ -72,6 +75,7 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         plot_profile as plot_profile,
     )
     from fairopt.report.tuning import plot_tuning as plot_tuning
+    from fairopt.verification import Verification as Verification, verify as verify
 
 #: The public names, by the module that defines them.
 _HOMES = {
@@ -80,13 +84,13 @@ _HOMES = {
     "analysis.frontier": "Frontier frontier",
     "analysis.race": "Race",
     "analysis.tune": "tune",
-    "analysis.verify": "Verification verify",
+    "verification": "Verification verify",
     "columns.problem": "FairColumnSelection",
     "columns.solution": "ColumnSolution",
-    "core.losses": "Huber Loss Lp Norm Quantile RowSum",
-    "core.problem": "Problem Solver",
-    "core.search": "Search Step",
-    "core.solution": "Interrupted Solution Status",
+    "model.losses": "Huber Loss Lp Norm Quantile RowSum",
+    "optim.problem": "Problem Solver",
+    "optim.search": "Search Step",
+    "optim.solution": "Interrupted Solution Status",
     "data.grouped": "GroupedData",
     "encoding.reading": "read",
     "errors": "FairoptWarning InfeasibleCapError InputError LimitWarning SolverError",

@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import json
+import os
 import tracemalloc
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,7 +15,8 @@ import fairopt as fo
 from fairopt.cli.main import run
 from fairopt.datasets.credit import COLUMNS
 
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+#: The environment variable that names a folder with credit.csv and credit-optima.json.
+CREDIT_FOLDER = "FAIROPT_CREDIT_DATA"
 
 
 def pytest_collection_finish():
@@ -31,9 +33,10 @@ def one_blas_thread():
 
 @pytest.fixture(scope="session")
 def credit_path():
-    if not (SHARED / "credit.csv").exists():
-        pytest.skip("the credit data are not beside the project")
-    return SHARED / "credit.csv"
+    folder = os.environ.get(CREDIT_FOLDER)
+    if not folder or not Path(folder, "credit.csv").exists():
+        pytest.skip(f"{CREDIT_FOLDER} does not name a folder with the credit data")
+    return Path(folder, "credit.csv").resolve()
 
 
 @pytest.fixture(scope="session")
@@ -43,7 +46,7 @@ def credit(credit_path):
 
 @pytest.fixture(scope="session")
 def optima(credit_path):
-    return json.loads((SHARED / "credit-optima.json").read_text())
+    return json.loads(credit_path.with_name("credit-optima.json").read_text())
 
 
 @pytest.fixture(scope="session")

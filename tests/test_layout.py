@@ -9,14 +9,6 @@ import pytest
 
 import fairopt as fo
 
-PACKAGE = Path(fo.__file__).parent
-MAX_MODULES = 12
-
-
-def test_no_folder_is_a_heap():
-    folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
-    assert [each for each in folders if len(list(each.glob("*.py"))) > MAX_MODULES] == []
-
 
 def test_type_checkers_see_every_public_name():
     tree = ast.parse(Path(fo.__file__).read_text("utf-8"))

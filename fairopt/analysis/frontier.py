@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from fairopt.core.checks import integer, number
-from fairopt.core.grid import Grid, Printed
-from fairopt.core.problem import Problem
-from fairopt.core.solution import Solution
+from fairopt.arguments import integer, number
 from fairopt.errors import InputError
+from fairopt.grid import Grid, Printed
 from fairopt.lowrank.frontier import sweep_blend
 from fairopt.lowrank.problem import FairLowRank
+from fairopt.optim.problem import Problem
+from fairopt.optim.solution import Solution
 from fairopt.regression.frontier import sweep_cap
 from fairopt.regression.problem import FairRegression
 

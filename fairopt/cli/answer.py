@@ -8,20 +8,20 @@ from functools import partial
 from typing import Any
 
 from fairopt.analysis.compare import Comparison, compare
-from fairopt.analysis.evidence.check import DEFAULT_FOLDS
 from fairopt.analysis.frontier import Frontier, frontier
 from fairopt.analysis.tune import tune
 from fairopt.cli import exit_codes, output
 from fairopt.cli.options import solver_option
 from fairopt.cli.progress import working
-from fairopt.core.grid import render
-from fairopt.core.problem import Problem
-from fairopt.core.search import DEFAULT_TOL
-from fairopt.core.solution import Interrupted, Solution, Status
 from fairopt.errors import InputError, SolverError, warn
 from fairopt.files import models
+from fairopt.grid import render
+from fairopt.optim.problem import Problem
+from fairopt.optim.search import DEFAULT_TOL
+from fairopt.optim.solution import Interrupted, Solution, Status
 from fairopt.regression.wide.solvers import WIDE_SOLVERS
 from fairopt.report import html, text
+from fairopt.validation.check import DEFAULT_FOLDS
 
 FRONTIER_POINTS = 12
 

@@ -43,8 +43,8 @@ def audit(
     from fairopt.analysis import audit as analysis
     from fairopt.cli import reading
     from fairopt.cli.progress import working
-    from fairopt.core.losses import parse_loss
     from fairopt.encoding.roles import Roles
+    from fairopt.model.losses import parse_loss
     from fairopt.report.html import write_report
 
     output.check_model_and_report([file], report)

@@ -111,9 +111,9 @@ def _fit(kind: str, file: str, scheduler: str | None, **settings: Any) -> int:
     from fairopt.cli import reading
     from fairopt.cli.answer import Request, answer
     from fairopt.cli.progress import working
-    from fairopt.core.losses import parse_loss
     from fairopt.encoding.roles import Roles
     from fairopt.files.problems import PROBLEMS
+    from fairopt.model.losses import parse_loss
 
     request = Request(**reading.take_fields(Request, settings))
     roles = reading.take_fields(Roles, settings)

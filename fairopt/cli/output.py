@@ -32,7 +32,7 @@ def show_json(document: Any, files: Sequence[str | None] = ()) -> None:
 
 def complain(kind: str, message: object) -> None:
     """Print an error or a warning."""
-    from fairopt.core.grid import printable
+    from fairopt.grid import printable
 
     _write_line(f"{kind}: {printable(str(message))}", sys.stderr)
 

@@ -14,9 +14,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from fairopt.analysis.race import Run
-from fairopt.core.grid import printable
-from fairopt.core.search import Step, relative_gap
 from fairopt.data.sources.progress import watching_passes
+from fairopt.grid import printable
+from fairopt.optim.search import Step, relative_gap
 
 
 class Bar:

@@ -8,12 +8,12 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from fairopt.cli.progress import working
-from fairopt.core.objectives import OBJECTIVES
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sources.distributed import require_dask
 from fairopt.encoding.loading import load_data
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, unknown
+from fairopt.model.objectives import OBJECTIVES
 
 CONNECT_SECONDS = 10
 

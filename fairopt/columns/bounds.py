@@ -23,9 +23,9 @@ import numpy as np
 
 from fairopt.columns.program import ColumnProgram
 from fairopt.columns.spans import span, squared_lengths
-from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.lowrank.own_best import rank_errors
+from fairopt.optim.search import Search
 
 #: Above this much of `ColumnProgram.work`, the first bound is (a) alone, with all columns for Q.
 MAX_THOROUGH_WORK = 1e9

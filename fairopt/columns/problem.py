@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.arguments import integer
 from fairopt.columns.program import ColumnProgram, Shape, stack
 from fairopt.columns.selection import Selection
 from fairopt.columns.solution import ColumnSolution
 from fairopt.columns.solvers import SOLVERS, choose
-from fairopt.core.checks import integer
-from fairopt.core.problem import Outcome
-from fairopt.core.search import Search
-from fairopt.core.solution import Solution
 from fairopt.data.frames import column_names, name_order
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Label
 from fairopt.errors import InputError, listing, unknown
 from fairopt.lowrank.reconstruction import Reconstruction
+from fairopt.optim.problem import Outcome
+from fairopt.optim.search import Search
+from fairopt.optim.solution import Solution
 
 #: A column is inside a span if less than this share of its length is outside, beyond the rounding
 #: error of the data. It is about the cut-off of `numpy.linalg.lstsq` on a few hundred rows.

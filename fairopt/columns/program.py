@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fairopt.columns.spans import Span, span, squared_lengths
-from fairopt.core.search import Search
 from fairopt.data.sizes import MAX_STATISTICS, check_size
 from fairopt.data.types import Array
+from fairopt.optim.search import Search
 
 #: Losses this near each other, relatively, are equal.
 TIE = 1e-9

@@ -21,8 +21,8 @@ from fairopt.columns.spans import (
     squared_lengths,
     unit_columns,
 )
-from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.optim.search import Search
 
 #: Once an error is under this share of its peak, the updates have cancelled too many digits.
 REFRESH_SHARE = 1e-3

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fairopt.core.checks import integer, number
+from fairopt.arguments import integer, number
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sizes import MAX_GROUPS, check_size
 

@@ -11,7 +11,6 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from fairopt.core.problem import Problem
 from fairopt.data.block import Block
 from fairopt.data.frames import column_names, target_names, warn_if_reordered
 from fairopt.data.grouped import GroupedData, assemble, check_labels
@@ -21,6 +20,7 @@ from fairopt.data.types import Matrix
 from fairopt.errors import InputError, listing, warn
 from fairopt.estimators.state import packed, unpacked
 from fairopt.estimators.validation import checked_arrays
+from fairopt.optim.problem import Problem
 
 #: Seeds that are drawn from a random generator are below this.
 SEED_LIMIT = 2**31 - 1

@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from fairopt.core.losses import Loss, Norm, Squared, parse_loss
 from fairopt.data.arrays import refuse_dates, unmasked
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
@@ -21,6 +20,7 @@ from fairopt.estimators.base import FairEstimator
 from fairopt.estimators.groups import group_means, share_explained
 from fairopt.estimators.incremental import IncrementalEstimator
 from fairopt.estimators.validation import WARNING_FILTERS_LOCK, checked_arrays
+from fairopt.model.losses import Loss, Norm, Squared, parse_loss
 from fairopt.regression.problem import FairRegression
 
 #: The parameters that an estimator hands to FairRegression under their own names, if it has them.

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from fairopt.core.solution import Solution, Status
 from fairopt.data.frames import offers
 from fairopt.data.summary import Summary
+from fairopt.optim.solution import Solution, Status
 
 
 @dataclass

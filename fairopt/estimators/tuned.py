@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from fairopt.analysis.tune import tune
-from fairopt.core.losses import Loss
 from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError
 from fairopt.estimators.regressor import LinearRegressor
+from fairopt.model.losses import Loss
 from fairopt.regression.solution import RegressionSolution
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fairopt.analysis.race import Race, Run, race
-from fairopt.core.problem import Problem
-from fairopt.core.search import DEFAULT_TOL
 from fairopt.errors import InputError
 from fairopt.files.problems import load_problem
+from fairopt.optim.problem import Problem
+from fairopt.optim.search import DEFAULT_TOL
 
 
 def bench(

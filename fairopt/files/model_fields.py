@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.arguments import flag, integer, number
 from fairopt.columns.solution import ColumnSolution
-from fairopt.core.checks import flag, integer, number
-from fairopt.core.search import Step
-from fairopt.core.solution import Solution, Status
 from fairopt.data.types import Label
 from fairopt.encoding import storage
 from fairopt.errors import InputError
 from fairopt.files.plain import read_array, read_label, read_number, read_number_or_array
 from fairopt.files.sections import choose
 from fairopt.lowrank.solution import LowRankSolution
+from fairopt.optim.search import Step
+from fairopt.optim.solution import Solution, Status
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 
 #: A subclass comes before its base, so that the first match is a solution's own kind.

@@ -8,13 +8,13 @@ import os
 from pathlib import Path
 from typing import Any
 
-from fairopt.core.checks import check_version
-from fairopt.core.solution import Solution
+from fairopt.arguments import check_version
 from fairopt.data.atomic import replacing
 from fairopt.encoding import storage
 from fairopt.errors import InputError
 from fairopt.files.model_fields import BY_GROUP, KINDS, read_solution
 from fairopt.files.plain import plain, write_label
+from fairopt.optim.solution import Solution
 from fairopt.tables.decoding import read_text
 
 FORMAT = "fairopt-model"

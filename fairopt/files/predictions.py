@@ -15,8 +15,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fairopt.columns.solution import ColumnSolution
-from fairopt.core.grid import inert
-from fairopt.core.summary.describe import is_classifier
 from fairopt.data.arrays import to_dense
 from fairopt.data.sources.streaming import Streamed
 from fairopt.data.types import Array, Matrix
@@ -24,7 +22,9 @@ from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_av
 from fairopt.encoding.features import Feature
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, warn
+from fairopt.grid import inert
 from fairopt.lowrank.solution import LowRankSolution
+from fairopt.report.describe import is_classifier
 from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats
 from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric

@@ -7,8 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from fairopt.core.checks import flag, integer
-from fairopt.core.losses import Loss, Norm
+from fairopt.arguments import flag, integer
 from fairopt.data.grouped import GroupedData
 from fairopt.datasets.builtin import BUILTIN
 from fairopt.datasets.generators import GENERATORS
@@ -16,6 +15,7 @@ from fairopt.encoding.loading import load_data
 from fairopt.encoding.roles import Roles
 from fairopt.errors import InputError
 from fairopt.files.sections import call_with, checked_keys, choose
+from fairopt.model.losses import Loss, Norm
 
 SOURCES = ("file", "builtin", "generator", "blocks")
 #: The options for reading a table, but for two: the loss implies one, and the other is for audits.

@@ -9,16 +9,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from fairopt.arguments import check_version, number
 from fairopt.columns.problem import FairColumnSelection
-from fairopt.core.checks import check_version, number
-from fairopt.core.losses import parse_loss
-from fairopt.core.problem import Problem, automatic_solver
 from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError
 from fairopt.files.problem_data import read_data
 from fairopt.files.sections import as_section, call_with, checked_keys, choose
 from fairopt.files.tuned_problems import TUNED
 from fairopt.lowrank.problem import FairLowRank
+from fairopt.model.losses import parse_loss
+from fairopt.optim.problem import Problem, automatic_solver
 from fairopt.regression.problem import FairRegression
 from fairopt.tables.decoding import read_text
 from fairopt.tables.messages import spelling_options

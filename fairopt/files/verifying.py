@@ -5,12 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from fairopt.analysis.verify import Verification, other_data, verify
-from fairopt.analysis.verify.rows import OtherData
-from fairopt.analysis.verify.table import training_rows
 from fairopt.errors import InputError
 from fairopt.files.models import load
 from fairopt.files.problems import load_problem_data
+from fairopt.verification import Verification, other_data, verify
+from fairopt.verification.rows import OtherData
+from fairopt.verification.table import training_rows
 
 
 def verify_file(model: str, file: str, **stated: Any) -> Verification:

@@ -14,12 +14,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairopt.core.grams import Grams
-from fairopt.core.objectives import GroupLoss
 from fairopt.data.factor import compress
+from fairopt.data.grams import Grams
 from fairopt.data.types import EPS, Array
 from fairopt.lowrank.bases import fix_signs
 from fairopt.lowrank.program import LowRankProgram
+from fairopt.model.objectives import GroupLoss
 
 #: An axis is shrunk to at most this many times the norm of the error. That lowers the optimum by
 #: a share of about MAX_STRENGTH**-2. For each such axis, the bound also gives up a share of

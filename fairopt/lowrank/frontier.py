@@ -6,13 +6,13 @@ import itertools
 
 import numpy as np
 
-from fairopt.core.pooled import pooled_fit
-from fairopt.core.search import Search
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.lowrank.solvers.spectral import spectral
+from fairopt.optim.pooled import pooled_fit
+from fairopt.optim.search import Search
 
 STARTS = 4  # of the local search at each point: fewer than usual, since there are many points
 MIN_RANGE = 10  # ends whose worst losses are within this many tolerances have nothing between

@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.core.checks import number
-from fairopt.core.problem import Outcome
-from fairopt.core.search import Search
-from fairopt.core.solution import Solution
+from fairopt.arguments import number
 from fairopt.data.arrays import as_numbers
 from fairopt.data.frames import by_feature, name_order
 from fairopt.data.grouped import GroupedData, by_label
@@ -22,6 +19,9 @@ from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.lowrank.reconstruction import Reconstruction
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.lowrank.solvers import AUTOMATIC, SOLVERS, sdp
+from fairopt.optim.problem import Outcome
+from fairopt.optim.search import Search
+from fairopt.optim.solution import Solution
 
 
 class FairLowRank(Reconstruction[LowRankSolution]):

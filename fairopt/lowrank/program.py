@@ -20,13 +20,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigh
 
-from fairopt.core.grams import Grams, gram_matrices
-from fairopt.core.runs import per_run, run_squares
-from fairopt.core.search import Search
 from fairopt.data.factor import compress
+from fairopt.data.grams import Grams, gram_matrices
+from fairopt.data.runs import per_run, run_squares
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.lowrank.bases import orthonormal
+from fairopt.optim.search import Search
 
 #: The rounding error of a sum of eigenvalues, as a share of the trace. Every bound gives it up.
 EIGENVALUE_ROUNDING = 16 * EPS

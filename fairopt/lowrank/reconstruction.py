@@ -14,11 +14,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from fairopt.core.checks import integer
-from fairopt.core.losses import Squared
-from fairopt.core.objectives import GroupLoss, check_objective, group_loss
-from fairopt.core.problem import Outcome, Problem, Solver
-from fairopt.core.search import Search
+from fairopt.arguments import integer
 from fairopt.data.factor import compress
 from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.threads import blas_for
@@ -26,6 +22,10 @@ from fairopt.data.types import EPS, Array
 from fairopt.errors import InputError, LimitWarning, warn
 from fairopt.lowrank.own_best import OwnBests
 from fairopt.lowrank.solution import CentredSolution
+from fairopt.model.losses import Squared
+from fairopt.model.objectives import GroupLoss, check_objective, group_loss
+from fairopt.optim.problem import Outcome, Problem, Solver
+from fairopt.optim.search import Search
 
 C = TypeVar("C", bound=CentredSolution)
 

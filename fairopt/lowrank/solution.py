@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.solution import Solution
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
+from fairopt.optim.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairopt.core.pooled import pooled_fit
+from fairopt.optim.pooled import pooled_fit
 from fairopt.regression.problem import FairRegression, with_cap
 from fairopt.regression.solution import RegressionSolution
 

@@ -8,15 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from fairopt.core.checks import flag, number
-from fairopt.core.losses import Loss, parse_loss
-from fairopt.core.losses.names import LossName
-from fairopt.core.objectives import GroupLoss, check_objective
-from fairopt.core.problem import Outcome, Problem, Solver
-from fairopt.core.search import Search
+from fairopt.arguments import flag, number
 from fairopt.data.grouped import GroupedData, by_label, split_by_class
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
+from fairopt.model.losses import Loss, parse_loss
+from fairopt.model.losses.names import LossName
+from fairopt.model.objectives import GroupLoss, check_objective
+from fairopt.model.penalty import Penalty
+from fairopt.optim.problem import Outcome, Problem, Solver
+from fairopt.optim.search import Search
 from fairopt.regression.checks.bounds import parse_bounds
 from fairopt.regression.checks.classes import check_target
 from fairopt.regression.checks.matching import model_arrays
@@ -26,7 +27,6 @@ from fairopt.regression.posing.references import References
 from fairopt.regression.posing.statement import Mixture, Statement
 from fairopt.regression.posing.wide_route import Model, WideRoute
 from fairopt.regression.program.feasible_set import FeasibleSet
-from fairopt.regression.program.penalty import Penalty
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.solution import LogisticSolution, RegressionSolution

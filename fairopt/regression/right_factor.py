@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from scipy import sparse
 
-from fairopt.core.losses import Squared
-from fairopt.core.search import Search
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
+from fairopt.model.losses import Squared
+from fairopt.optim.search import Search
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.program import Program

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from fairopt.core.solution import Solution
 from fairopt.data.types import Array, Label
+from fairopt.optim.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

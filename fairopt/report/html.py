@@ -11,13 +11,13 @@ from typing import Any
 from fairopt.analysis.audit import Audit
 from fairopt.analysis.compare import Comparison
 from fairopt.analysis.frontier import Point
-from fairopt.core.grid import Grid, Heading, as_html
-from fairopt.core.solution import Solution
-from fairopt.core.summary import model_and_certificate
 from fairopt.data.atomic import replacing
 from fairopt.errors import InputError
+from fairopt.grid import Grid, Heading, as_html
+from fairopt.optim.solution import Solution
 from fairopt.report import plots
 from fairopt.report.pictures import picture
+from fairopt.report.summary import model_and_certificate
 from fairopt.report.tuning import plot_tuning
 
 #: Nothing scrolls inside the page, so no table is cut off, on screen or on paper. Cells wrap at

@@ -12,11 +12,11 @@ from fairopt.analysis.audit import Audit
 from fairopt.analysis.compare import Comparison, HeldOut
 from fairopt.analysis.frontier import Point
 from fairopt.analysis.race import Run
-from fairopt.core.grid import printable
-from fairopt.core.solution import Solution
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
+from fairopt.grid import printable
+from fairopt.optim.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

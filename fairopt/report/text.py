@@ -1,14 +1,14 @@
-"""Whole reports on a fit, as grids and sentences. `core.grid.render` makes them text."""
+"""Whole reports on a fit, as grids and sentences. `grid.render` makes them text."""
 
 from __future__ import annotations
 
 from fairopt.analysis.compare import Comparison
-from fairopt.analysis.evidence.check import NOT_CHECKED, skipped_line
-from fairopt.analysis.evidence.head import Head
-from fairopt.core.grid import Grid, Note
-from fairopt.core.solution import Solution
-from fairopt.core.summary import model_and_certificate
 from fairopt.data.grouped import GroupedData
+from fairopt.grid import Grid, Note
+from fairopt.optim.solution import Solution
+from fairopt.report.head import Head
+from fairopt.report.summary import model_and_certificate
+from fairopt.validation.check import NOT_CHECKED, skipped_line
 
 
 def full_report(comparison: Comparison) -> list[Grid | str]:

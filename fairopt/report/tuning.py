@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from fairopt.core.solution import Solution
 from fairopt.errors import InputError
+from fairopt.optim.solution import Solution
 from fairopt.report.plots import FAIR, ORDINARY, _axes
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fairopt as fo
-from fairopt.core import search
 from fairopt.lowrank import own_best, reconstruction
+from fairopt.optim import search
 from tests.reference import centred_blocks, column_losses, masks_of, sample, subspace_losses
 
 X, _, LABELS = sample(0, n=200, d=12)

@@ -3,7 +3,7 @@
 import pytest
 
 import fairopt as fo
-from fairopt.core import search
+from fairopt.optim import search
 from tests.reference import assert_brackets, assert_certified, masks_of, regression_optimum, sample
 
 

@@ -13,7 +13,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fairopt as fo
-from fairopt.core.grid import render
+from fairopt.grid import render
 from fairopt.report.text import brief_report, full_report
 from tests.reference import sample
 

@@ -10,20 +10,20 @@ import numpy as np
 from fairopt.analysis.audit.fitted import is_fitted_object
 from fairopt.analysis.audit.given import predictions_for, scores_of
 from fairopt.analysis.audit.result import Audit as Audit
-from fairopt.analysis.evidence.bootstrap import Change, estimate
-from fairopt.analysis.evidence.check import cross_validate
-from fairopt.analysis.evidence.head import Head
-from fairopt.analysis.evidence.predictions import Predictions, cross_predict, predict_all
-from fairopt.analysis.evidence.rmse import rmse_of
-from fairopt.analysis.folds import Folds
-from fairopt.core.losses import Loss
-from fairopt.core.pooled import pooled_fit
-from fairopt.core.problem import Problem
-from fairopt.core.summary.rates import Rates
 from fairopt.data.grouped import GroupedData, by_label, local_block
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
+from fairopt.model.losses import Loss
+from fairopt.optim.pooled import pooled_fit
+from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
+from fairopt.report.head import Head
+from fairopt.report.rmse import rmse_of
+from fairopt.validation.bootstrap import Change, estimate
+from fairopt.validation.check import cross_validate
+from fairopt.validation.folds import Folds
+from fairopt.validation.predictions import Predictions, cross_predict, predict_all
+from fairopt.validation.rates import Rates
 
 #: The names under which the two models are measured and printed.
 MODEL, LINEAR = "model", "best linear"

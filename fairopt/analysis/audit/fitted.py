@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.analysis.compare.matching import check_encoding
-from fairopt.core.solution import Solution
 from fairopt.data.frames import column_names, name_order, offers, select_columns
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Matrix
 from fairopt.errors import InputError, listing
+from fairopt.optim.solution import Solution
 from fairopt.regression.solution import RegressionSolution
 
 INSTEAD = "Pass its predictions instead."

@@ -8,16 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.evidence.bootstrap import LEVEL, Change
-from fairopt.analysis.evidence.check import (
-    NOT_CHECKED,
-    dependence_notes,
-    skipped_line,
-    unchecked_notes,
-)
-from fairopt.analysis.evidence.head import Head
-from fairopt.analysis.evidence.rmse import rmse_column
-from fairopt.core.grid import (
+from fairopt.data.labels import label_text
+from fairopt.data.types import Array, Label
+from fairopt.grid import (
     Grid,
     Heading,
     Note,
@@ -31,11 +24,18 @@ from fairopt.core.grid import (
     percent,
     with_interval,
 )
-from fairopt.core.summary import describe
-from fairopt.core.summary.rates import Rates
-from fairopt.data.labels import label_text
-from fairopt.data.types import Array, Label
 from fairopt.regression.solution import RegressionSolution
+from fairopt.report import describe
+from fairopt.report.head import Head
+from fairopt.report.rmse import rmse_column
+from fairopt.validation.bootstrap import LEVEL, Change
+from fairopt.validation.check import (
+    NOT_CHECKED,
+    dependence_notes,
+    skipped_line,
+    unchecked_notes,
+)
+from fairopt.validation.rates import Rates
 
 #: A model this close to the best linear one, as a share of its worst loss, is as good. A smaller
 #: share prints as 0.0%.

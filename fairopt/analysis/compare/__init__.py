@@ -18,18 +18,18 @@ from fairopt.analysis.compare.comparison import Comparison as Comparison
 from fairopt.analysis.compare.held_out import HeldOut as HeldOut, measure_held_out
 from fairopt.analysis.compare.matching import has_same_rows, matched_solution, matched_test_set
 from fairopt.analysis.compare.refits import fit_models, refitter
-from fairopt.analysis.evidence.check import cross_validate, wants_check
-from fairopt.analysis.evidence.head import Head
-from fairopt.analysis.evidence.predictions import cross_predict, predict_all
-from fairopt.analysis.evidence.rmse import rmse_of
-from fairopt.analysis.folds import Folds
-from fairopt.core.problem import Problem
-from fairopt.core.solution import Solution
-from fairopt.core.summary.describe import is_min_max, setting
-from fairopt.core.summary.rates import measure_rates
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Label
 from fairopt.errors import InputError, SolverError, warn
+from fairopt.optim.problem import Problem
+from fairopt.optim.solution import Solution
+from fairopt.report.describe import is_min_max, setting
+from fairopt.report.head import Head
+from fairopt.report.rmse import rmse_of
+from fairopt.validation.check import cross_validate, wants_check
+from fairopt.validation.folds import Folds
+from fairopt.validation.predictions import cross_predict, predict_all
+from fairopt.validation.rates import measure_rates
 
 
 def compare(

@@ -9,16 +9,16 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import logit
 
-from fairopt.analysis.evidence.bootstrap import Change, Estimates, Scale
-from fairopt.analysis.evidence.predictions import Constant, Model
-from fairopt.core.losses import mean_losses
-from fairopt.core.pooled import pooled_fit
-from fairopt.core.problem import Problem
-from fairopt.core.solution import Solution
 from fairopt.data.grouped import local_block
 from fairopt.data.types import EPS, Array, Label
 from fairopt.errors import quietly
+from fairopt.model.losses import mean_losses
+from fairopt.optim.pooled import pooled_fit
+from fairopt.optim.problem import Problem
+from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression
+from fairopt.validation.bootstrap import Change, Estimates, Scale
+from fairopt.validation.predictions import Constant, Model
 
 #: The constant is chosen on at most this many rows, and then measured on all.
 ROWS_FOR_CONSTANT = 20_000

@@ -11,12 +11,9 @@ from fairopt.analysis.compare import alarms
 from fairopt.analysis.compare.baselines import Baselines
 from fairopt.analysis.compare.groups import who_is_affected
 from fairopt.analysis.compare.held_out import NO_CHANGE, HeldOut
-from fairopt.analysis.evidence.bootstrap import Change
-from fairopt.analysis.evidence.check import NOT_CHECKED, skipped_line, unchecked_notes
-from fairopt.analysis.evidence.head import Head
-from fairopt.analysis.evidence.rmse import rmse_column
 from fairopt.columns.solution import ColumnSolution
-from fairopt.core.grid import (
+from fairopt.data.types import Array, Label
+from fairopt.grid import (
     Grid,
     Heading,
     Note,
@@ -26,10 +23,13 @@ from fairopt.core.grid import (
     group_name,
     percent,
 )
-from fairopt.core.solution import Solution
-from fairopt.core.summary import describe
-from fairopt.core.summary.rates import Rates
-from fairopt.data.types import Array, Label
+from fairopt.optim.solution import Solution
+from fairopt.report import describe
+from fairopt.report.head import Head
+from fairopt.report.rmse import rmse_column
+from fairopt.validation.bootstrap import Change
+from fairopt.validation.check import NOT_CHECKED, skipped_line, unchecked_notes
+from fairopt.validation.rates import Rates
 
 #: A smaller gain is not worth a change of model.
 NEGLIGIBLE = 0.01

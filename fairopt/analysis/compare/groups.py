@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fairopt.core.grid import figure, group_name
 from fairopt.data.types import Array, Label
+from fairopt.grid import figure, group_name
 
 #: Losses closer than this share of the largest are equal. A min-max fit levels several groups, but
 #: only to the solver's tolerance.

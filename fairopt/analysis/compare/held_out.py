@@ -10,16 +10,8 @@ import numpy as np
 
 from fairopt.analysis.compare.baselines import Baselines
 from fairopt.analysis.compare.groups import who_is_affected
-from fairopt.analysis.evidence.bootstrap import (
-    LEVEL,
-    WHAT_INTERVALS_COVER,
-    Change,
-    estimate,
-)
-from fairopt.analysis.evidence.check import dependence_notes, unchecked_notes
-from fairopt.analysis.evidence.predictions import Predictions
-from fairopt.analysis.evidence.rmse import rmse_column, rmse_of
-from fairopt.core.grid import (
+from fairopt.data.types import Array, Label
+from fairopt.grid import (
     Grid,
     Printed,
     dicts_by_group,
@@ -29,9 +21,17 @@ from fairopt.core.grid import (
     percent,
     with_interval,
 )
-from fairopt.core.problem import Problem
-from fairopt.core.summary.rates import Rates
-from fairopt.data.types import Array, Label
+from fairopt.optim.problem import Problem
+from fairopt.report.rmse import rmse_column, rmse_of
+from fairopt.validation.bootstrap import (
+    LEVEL,
+    WHAT_INTERVALS_COVER,
+    Change,
+    estimate,
+)
+from fairopt.validation.check import dependence_notes, unchecked_notes
+from fairopt.validation.predictions import Predictions
+from fairopt.validation.rates import Rates
 
 FITS = ("ordinary", "ell_approximation", "fair")
 #: A smaller change prints as 0.0%, and may be no more than the solvers' tolerance.

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.evidence.bootstrap import Scale
 from fairopt.columns.solution import ColumnSolution
-from fairopt.core.grid import figure
-from fairopt.core.problem import Problem
-from fairopt.core.solution import Solution
 from fairopt.data.frames import name_order
 from fairopt.data.grouped import GroupedData, aligned_with
 from fairopt.errors import InputError, listing, warn
+from fairopt.grid import figure
 from fairopt.lowrank.solution import CentredSolution, LowRankSolution
+from fairopt.optim.problem import Problem
+from fairopt.optim.solution import Solution
 from fairopt.regression.solution import RegressionSolution
+from fairopt.validation.bootstrap import Scale
 
 #: A solution's losses are its own if measuring it again moves none by more than this share of the
 #: largest. Another order of rows, or another row source, moves them by far less.

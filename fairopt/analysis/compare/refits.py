@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from fairopt.analysis.compare.baselines import fit_baselines
-from fairopt.analysis.evidence.predictions import Fitter, Model
-from fairopt.analysis.folds import Fold, Folds
 from fairopt.analysis.tune import tune
-from fairopt.core.pooled import pooled_fit
-from fairopt.core.problem import Problem, automatic_solver
-from fairopt.core.solution import Solution, Status
 from fairopt.errors import InputError, listing
+from fairopt.optim.pooled import pooled_fit
+from fairopt.optim.problem import Problem, automatic_solver
+from fairopt.optim.solution import Solution, Status
+from fairopt.validation.folds import Fold, Folds
+from fairopt.validation.predictions import Fitter, Model
 
 #: Arguments that a solution's definition holds just as the problem takes them.
 REPLACEABLE = ("blend", "cap", "ridge", "lasso", "intercept", "k")

@@ -11,9 +11,9 @@ import cloudpickle
 
 from fairopt.analysis.race.results import Race as Race, Run as Run
 from fairopt.analysis.race.worker import Worker
-from fairopt.core.checks import number
-from fairopt.core.problem import Problem
+from fairopt.arguments import number
 from fairopt.errors import quietly
+from fairopt.optim.problem import Problem
 
 #: Solvers look at the clock only between steps, so each may overrun by the larger of these.
 GRACE_SECONDS = 0.5

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from fairopt.core.grid import Grid, Printed
+from fairopt.grid import Grid, Printed
 
 
 class Run(NamedTuple):

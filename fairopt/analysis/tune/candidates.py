@@ -14,8 +14,8 @@ from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, w
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
 from fairopt.analysis.tune.scores import Groups, Scores
 from fairopt.analysis.tune.splits import Split
-from fairopt.core.problem import Problem
 from fairopt.data.types import Array
+from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
 
 #: The values of the problem's own `blend` to try. Most of the change comes at the low end.

@@ -17,15 +17,15 @@ import numpy as np
 
 from fairopt.analysis.tune.scores import Scores
 from fairopt.analysis.tune.splits import Split
-from fairopt.core.grams import gram_matrices
-from fairopt.core.problem import automatic_solver
 from fairopt.data.block import Block
+from fairopt.data.grams import gram_matrices
 from fairopt.data.grouped import GroupedData
 from fairopt.data.moments import Moments
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.summary import merge_summaries, summarise
 from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
+from fairopt.optim.problem import automatic_solver
 from fairopt.regression.problem import FairRegression
 
 #: Beyond these, the matrices cost more time or memory than the solvers' own routes.

@@ -11,12 +11,12 @@ import numpy as np
 from fairopt.analysis.tune.choice import LEAST_GAIN
 from fairopt.analysis.tune.scores import Scores, score
 from fairopt.analysis.tune.splits import Split
-from fairopt.core.problem import Problem
-from fairopt.core.search import DEFAULT_TOL
-from fairopt.core.solution import Solution
 from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.types import Array
 from fairopt.errors import InputError
+from fairopt.optim.problem import Problem
+from fairopt.optim.search import DEFAULT_TOL
+from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression, with_mixture
 from fairopt.regression.solution import RegressionSolution
 

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.evidence.predictions import CHUNK, predict_rows
-from fairopt.core.losses import Loss, mean_losses
-from fairopt.core.problem import Problem
-from fairopt.core.solution import Solution
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.types import Array, Key, Label
 from fairopt.errors import InputError
 from fairopt.lowrank.solution import CentredSolution
+from fairopt.model.losses import Loss, mean_losses
+from fairopt.optim.problem import Problem
+from fairopt.optim.solution import Solution
+from fairopt.validation.predictions import CHUNK, predict_rows
 
 #: For some groups, by position in the data: the label, and the keys of the cells.
 Members = Mapping[int, tuple[Label, Sequence[Key]]]

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.folds import Fold, cells_to_test, dealt_source, make_folds
-from fairopt.core.checks import integer
+from fairopt.arguments import integer
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.types import Array, Key
 from fairopt.errors import InputError
+from fairopt.validation.folds import Fold, cells_to_test, dealt_source, make_folds
 
 #: With few rows the luck of one dealing sways the choice, and a second dealing is cheap.
 FEW_ROWS = 20_000

@@ -15,14 +15,14 @@ from fairopt.analysis.tune.choice import choose, expected_worst
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, UnusableFold
 from fairopt.analysis.tune.scores import Scores, pool, power_mean
 from fairopt.analysis.tune.splits import Split, make_splits
-from fairopt.core.checks import integer, number
-from fairopt.core.problem import Problem
-from fairopt.core.solution import Interrupted, Solution
+from fairopt.arguments import integer, number
 from fairopt.data.labels import label_text
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, LimitWarning, listing, quietly, unknown, warn
 from fairopt.lowrank.problem import FairLowRank
+from fairopt.optim.problem import Problem
+from fairopt.optim.solution import Interrupted, Solution
 from fairopt.regression.problem import FairRegression
 
 S = TypeVar("S", bound=Solution)

@@ -9,7 +9,7 @@ from typing import Any
 
 from fairopt.columns.program import Shape
 from fairopt.columns.solvers import bicriteria, exact, greedy, pooled
-from fairopt.core.problem import Solver
+from fairopt.optim.problem import Solver
 
 SOLVERS = {
     "pooled": Solver(pooled.pooled),

@@ -18,12 +18,12 @@ import math
 
 import numpy as np
 
+from fairopt.arguments import integer
 from fairopt.columns.bounds import prove_first_bound
 from fairopt.columns.program import ColumnProgram
-from fairopt.core.checks import integer
-from fairopt.core.search import Search
 from fairopt.lowrank.program import LowRankProgram
 from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank, right_factor, sketch
+from fairopt.optim.search import Search
 from fairopt.sketch.scores import leverage_scores, sample_rows
 
 MIN_SCORE = 1e-9  # lets columns that the subspace does not use make up the count

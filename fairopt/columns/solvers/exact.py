@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairopt.arguments import integer, number
 from fairopt.columns.bounds import least_errors
 from fairopt.columns.program import TIE, ColumnProgram, Shape, tie_margin
 from fairopt.columns.screening import (
@@ -36,9 +37,8 @@ from fairopt.columns.screening import (
 )
 from fairopt.columns.solvers.greedy import greedy
 from fairopt.columns.spans import errors_after_adding, overlaps, pivot, squared_lengths
-from fairopt.core.checks import integer, number
-from fairopt.core.search import DEFAULT_TOL, Search
 from fairopt.data.types import Array
+from fairopt.optim.search import DEFAULT_TOL, Search
 
 MIN_SAVING = 4  # a bound is computed if it could save this many times its own work
 NODES_BETWEEN_PROOFS = 100  # how often the search hears of the bound

@@ -16,11 +16,11 @@ from functools import partial
 
 import numpy as np
 
+from fairopt.arguments import integer
 from fairopt.columns.bounds import prove_first_bound
 from fairopt.columns.program import ColumnProgram
 from fairopt.columns.selection import Merit, Selection
-from fairopt.core.checks import integer
-from fairopt.core.search import Search
+from fairopt.optim.search import Search
 
 MAX_RESTARTS = 2  # by default
 CHEAP_WORK = 3e7  # of `ColumnProgram.work`: what restarts may take by default

@@ -13,8 +13,8 @@ import numpy as np
 from fairopt.columns.bounds import prove_first_bound
 from fairopt.columns.program import ColumnProgram
 from fairopt.columns.selection import Selection
-from fairopt.core.search import Search
 from fairopt.data.factor import compress
+from fairopt.optim.search import Search
 
 
 def pooled(program: ColumnProgram, k: int, search: Search, *, weighted: bool = True) -> None:

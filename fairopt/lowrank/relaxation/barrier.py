@@ -28,9 +28,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.data.types import Array
 from fairopt.lowrank.program import AffineLosses
+from fairopt.optim.interior import longest_step, solver_for
 
 # The central path. On it, the duality gap is about mu times the number of barrier terms.
 MU_DIVISOR = 10  # mu falls by this factor at a time

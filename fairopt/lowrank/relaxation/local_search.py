@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.lowrank.bases import complement, orthonormal
 from fairopt.lowrank.program import AffineLosses
+from fairopt.optim.search import Search
 
 MAX_PENALTY = 300  # over the worst loss; beyond it, L-BFGS crawls along the kinks
 MIN_SCALE = 1e-9  # stands in for a worst loss of zero, at the program's unit scale

@@ -14,7 +14,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fairopt.core.search import Search
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array
 from fairopt.lowrank.bases import orthonormal
@@ -22,6 +21,7 @@ from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.lowrank.relaxation.barrier import RelaxedSolution, maximise_dual
 from fairopt.lowrank.relaxation.local_search import LONG_SEARCH, SHORT_SEARCH, local_search
 from fairopt.lowrank.relaxation.subspace import Relaxation
+from fairopt.optim.search import Search
 
 # The walk to an extreme point.
 INTEGRAL = 1e-7  # an eigenvalue of P this near 0 or 1 counts as that

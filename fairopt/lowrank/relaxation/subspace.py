@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.search import Search
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array
 from fairopt.lowrank.bases import orthonormal
 from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.lowrank.relaxation.barrier import RelaxedSolution, maximise_dual
+from fairopt.optim.search import Search
 
 MAX_ROUNDS = 300
 FEW_DIMENSIONS = 64  # up to this many, or four times the rank, a subspace saves nothing

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from fairopt.core.problem import Solver
 from fairopt.lowrank.solvers import bicriteria, polynomial, pooled, sdp, spectral
+from fairopt.optim.problem import Solver
 
 AUTOMATIC = "spectral"
 

@@ -26,13 +26,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairopt.core.checks import flag, integer, number
-from fairopt.core.search import Search
+from fairopt.arguments import flag, integer, number
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.lowrank.bases import complete
 from fairopt.lowrank.program import LowRankProgram
 from fairopt.lowrank.relaxation.subspace import solve_relaxation
+from fairopt.optim.search import Search
 from fairopt.sketch.embeddings import dvoretzky_embedding
 from fairopt.sketch.lp_columns import select_lp_columns
 from fairopt.sketch.scores import lewis_weights, sample_rows

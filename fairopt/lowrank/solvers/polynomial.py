@@ -22,8 +22,7 @@ import math
 import time
 from collections.abc import Callable
 
-from fairopt.core.checks import integer, number
-from fairopt.core.search import Search
+from fairopt.arguments import integer, number
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.lowrank.bases import complete, orthonormal
@@ -31,6 +30,7 @@ from fairopt.lowrank.polynomial_system import can_decide, decide
 from fairopt.lowrank.program import LowRankProgram
 from fairopt.lowrank.relaxation.local_search import LONG_SEARCH, local_search
 from fairopt.lowrank.solvers.spectral import spectral
+from fairopt.optim.search import Search
 from fairopt.regression.right_factor import fair_right_factor
 from fairopt.sketch.embeddings import gaussian_embedding
 

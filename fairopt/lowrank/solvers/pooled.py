@@ -11,8 +11,8 @@ Reference: Eckart and Young (1936), The Approximation of One Matrix by Another o
 
 from __future__ import annotations
 
-from fairopt.core.search import Search
 from fairopt.lowrank.program import LowRankProgram
+from fairopt.optim.search import Search
 
 
 def pooled(program: LowRankProgram, k: int, search: Search, *, weighted: bool = True) -> None:

@@ -18,13 +18,13 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.core.methods.backends import check_backend, run_backend
-from fairopt.core.search import Search
 from fairopt.errors import InputError, SolverError
 from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.lowrank.relaxation.barrier import RelaxedSolution
 from fairopt.lowrank.relaxation.rounding import round_relaxation
 from fairopt.lowrank.relaxation.subspace import Relaxation
+from fairopt.optim.backends import check_backend, run_backend
+from fairopt.optim.search import Search
 
 #: By backend, the default first. An interior-point step costs the dimension's sixth power.
 MAX_DIMENSION = {"scs": 500, "clarabel": 80}

@@ -16,11 +16,11 @@ One Extra Dimension.
 
 from __future__ import annotations
 
-from fairopt.core.checks import integer
-from fairopt.core.search import Search
+from fairopt.arguments import integer
 from fairopt.lowrank.program import LowRankProgram
 from fairopt.lowrank.relaxation.rounding import DEFAULT_STARTS, round_relaxation
 from fairopt.lowrank.relaxation.subspace import solve_relaxation
+from fairopt.optim.search import Search
 
 
 def spectral(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.core.checks import number
+from fairopt.arguments import number
 from fairopt.data.frames import by_feature
 from fairopt.data.types import Array
 from fairopt.errors import InputError, warn

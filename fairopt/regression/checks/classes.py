@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from fairopt.core.losses import Loss
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError, UndefinedObjectiveError, listing
+from fairopt.model.losses import Loss
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.oracles.rows import Piece, RowOracle, weighted_gram
 

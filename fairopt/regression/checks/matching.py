@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.core.losses import Loss
 from fairopt.data.arrays import as_numbers
 from fairopt.data.frames import by_feature, column_names, name_order
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError
+from fairopt.model.losses import Loss
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 
 

@@ -15,8 +15,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.optim.search import Search
 from fairopt.regression.methods.dual_bounds import Duals, prove_smooth
 from fairopt.regression.methods.primal_dual import PrimalDual
 from fairopt.regression.program.oracles.rows import RowOracle

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.losses import RowSum
-from fairopt.core.losses.norms import run_norms
-from fairopt.core.methods.interior import solver_for
-from fairopt.core.runs import per_run, run_products
-from fairopt.core.search import Search
+from fairopt.data.runs import per_run, run_products
 from fairopt.data.types import Array
+from fairopt.model.losses import RowSum
+from fairopt.model.losses.norms import run_norms
+from fairopt.optim.interior import solver_for
+from fairopt.optim.search import Search
 from fairopt.regression.methods.formulations import part_rows
 from fairopt.regression.program.oracles.base import Rows
 from fairopt.regression.program.oracles.factors import FactorOracle

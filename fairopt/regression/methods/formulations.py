@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.losses import Loss
-from fairopt.core.runs import per_run, run_squares, summing_matrix
+from fairopt.data.runs import per_run, run_squares, summing_matrix
 from fairopt.data.types import Array, Matrix
+from fairopt.model.losses import Loss
+from fairopt.model.penalty import Penalty
 from fairopt.regression.program.conic_set import box_constraints
 from fairopt.regression.program.feasible_set import FeasibleSet, tame_limits
 from fairopt.regression.program.oracles.base import Rows
-from fairopt.regression.program.penalty import Penalty
 from fairopt.regression.program.terms import Terms
 
 #: Each form, and the losses that take it, in the words of an error.

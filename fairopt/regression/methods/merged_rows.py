@@ -11,11 +11,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairopt.core.methods.ball import TINY
-from fairopt.core.runs import per_run, run_starts, summing_matrix
 from fairopt.data.arrays import to_dense
+from fairopt.data.runs import per_run, run_starts, summing_matrix
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
+from fairopt.optim.ball import TINY
 from fairopt.regression.program.oracles.base import Rows
 from fairopt.regression.program.oracles.rows import Piece, RowOracle
 

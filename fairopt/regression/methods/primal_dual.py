@@ -19,9 +19,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fairopt.core.methods.ball import MAX_MULTIPLIER
-from fairopt.core.methods.interior import longest_step, solver_for
 from fairopt.data.types import Array
+from fairopt.optim.ball import MAX_MULTIPLIER
+from fairopt.optim.interior import longest_step, solver_for
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Measured
 

@@ -29,11 +29,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.methods.interior import longest_step, solver_for
-from fairopt.core.runs import per_run, run_products
-from fairopt.core.search import Search
+from fairopt.data.runs import per_run, run_products
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
+from fairopt.optim.interior import longest_step, solver_for
+from fairopt.optim.search import Search
 from fairopt.regression.methods.dual_bounds import Duals
 from fairopt.regression.program.oracles.base import Rows
 from fairopt.regression.program.program import Program

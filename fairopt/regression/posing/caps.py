@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.errors import InfeasibleCapError, SolverError
+from fairopt.model.penalty import Penalty
+from fairopt.optim.search import Search
 from fairopt.regression.posing.statement import Mixture
 from fairopt.regression.posing.units import Conditioning, Posing
-from fairopt.regression.program.penalty import Penalty
 from fairopt.regression.program.program import Program
 from fairopt.regression.solvers.choice import solve_subproblem
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.core.problem import Solver
-from fairopt.core.search import Search
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array
 from fairopt.errors import warn
+from fairopt.optim.problem import Solver
+from fairopt.optim.search import Search
 from fairopt.regression.checks.classes import dwarfed_message, separation
 from fairopt.regression.posing import finishing
 from fairopt.regression.posing.caps import Fairest, capped_program, check_under_cap

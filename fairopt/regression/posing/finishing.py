@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairopt.core.search import Search
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import SolverError
+from fairopt.optim.search import Search
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Terms

@@ -10,13 +10,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fairopt.core.search import DEFAULT_TOL, Search
 from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.moments import Moments
 from fairopt.data.sizes import check_size
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import SolverError
+from fairopt.optim.search import DEFAULT_TOL, Search
 from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.posing.small_groups import solve_together
 from fairopt.regression.program.preconditioner import Preconditioner

@@ -7,13 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.losses import Loss
-from fairopt.core.runs import run_squares, run_starts
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
+from fairopt.data.runs import run_squares, run_starts
 from fairopt.data.summary import DeferredSummary
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key
+from fairopt.model.losses import Loss
 from fairopt.regression.program.oracles.base import LossOracle
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.oracles.norms import ONE_RUN, NormOracle, row_lists

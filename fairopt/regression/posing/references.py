@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fairopt.core.losses import Loss
-from fairopt.core.objectives import GroupLoss, group_loss
-from fairopt.core.search import Search
 from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import LimitWarning, listing, warn
+from fairopt.model.losses import Loss
+from fairopt.model.objectives import GroupLoss, group_loss
+from fairopt.optim.search import Search
 from fairopt.regression.checks.classes import check_both_classes
 from fairopt.regression.posing.own_best import OwnBests
 from fairopt.regression.posing.raw_losses import RawLosses

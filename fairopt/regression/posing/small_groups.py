@@ -10,13 +10,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fairopt.core.losses import Loss
-from fairopt.core.losses.residual import PiecewiseLinear
 from fairopt.data.arrays import to_dense
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, cells_of
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
+from fairopt.model.losses import Loss
+from fairopt.model.losses.residual import PiecewiseLinear
 from fairopt.regression.methods.small_fits import least_losses
 
 #: A group is small if its design has no more numbers than this. A batch has about so many, which

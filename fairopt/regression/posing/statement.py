@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.objectives import GroupLoss
 from fairopt.data.types import Array, Matrix
+from fairopt.model.objectives import GroupLoss
+from fairopt.model.penalty import Penalty
 from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.posing.references import References
 from fairopt.regression.program.feasible_set import FeasibleSet
-from fairopt.regression.program.penalty import Penalty
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.program.traits import Traits
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.core.search import Search
 from fairopt.data.threads import serial_blas
 from fairopt.data.types import Array
+from fairopt.optim.search import Search
 from fairopt.regression.posing.finishing import ZEROING_SHARE
 from fairopt.regression.posing.statement import Statement
 from fairopt.regression.solution import RegressionSolution, shifted_intercept

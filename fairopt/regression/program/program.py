@@ -18,12 +18,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fairopt.core.losses import Loss
-from fairopt.core.methods.ball import MAX_MULTIPLIER, Ball
-from fairopt.core.methods.level_method import Cuts, Separation
-from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.errors import SolverError
+from fairopt.model.losses import Loss
+from fairopt.optim.ball import MAX_MULTIPLIER, Ball
+from fairopt.optim.level_method import Cuts, Separation
+from fairopt.optim.search import Search
 from fairopt.regression.program.oracles.base import LossOracle
 from fairopt.regression.program.regulariser import Regulariser
 from fairopt.regression.program.terms import Measured, Terms

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fairopt.core.methods.level_method import Cuts
 from fairopt.data.types import Array
+from fairopt.model.penalty import Penalty
+from fairopt.optim.level_method import Cuts
 from fairopt.regression.program.conic_set import ConicSet
 from fairopt.regression.program.feasible_set import FeasibleSet
-from fairopt.regression.program.penalty import Penalty
 
 #: A scaled coefficient that is outside the box by no more than this is clipped when it is reported.
 BOX_TOL = 1e-9

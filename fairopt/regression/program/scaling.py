@@ -12,13 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairopt.core.losses import Loss
 from fairopt.data.sizes import check_size
 from fairopt.data.types import Array
 from fairopt.errors import InputError, SolverError
+from fairopt.model.losses import Loss
+from fairopt.model.penalty import Penalty
 from fairopt.regression.program.conic_set import MAX_VIOLATION, OVERSHOOT, ConicSet
 from fairopt.regression.program.feasible_set import INFEASIBLE, FeasibleSet
-from fairopt.regression.program.penalty import Penalty
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.regulariser import Regulariser
 from fairopt.regression.program.scatter import Scatter

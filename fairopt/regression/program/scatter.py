@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairopt.core.losses import Loss
 from fairopt.data.factor import compress
 from fairopt.data.moments import Moments
 from fairopt.data.types import EPS, Array
+from fairopt.model.losses import Loss
 
 #: A stored number is off by up to this many EPS of its size, after a product and a sum.
 STORAGE_ERROR = 2

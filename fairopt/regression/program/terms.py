@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.losses.norms import run_norms
 from fairopt.data.types import Array, Matrix
+from fairopt.model.losses.norms import run_norms
 
 
 class Measured(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fairopt.core.losses import Loss
+from fairopt.model.losses import Loss
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from fairopt.core.problem import Solver
+from fairopt.optim.problem import Solver
 from fairopt.regression.methods.formulations import FORMS
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.solvers import (

@@ -12,11 +12,11 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-from fairopt.core.checks import number
-from fairopt.core.losses import Loss
-from fairopt.core.methods.backends import check_backend, run_backend
-from fairopt.core.search import Search
+from fairopt.arguments import number
 from fairopt.errors import SolverError
+from fairopt.model.losses import Loss
+from fairopt.optim.backends import check_backend, run_backend
+from fairopt.optim.search import Search
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.solvers.conic import ConicModel, backends_of, form_obstacle

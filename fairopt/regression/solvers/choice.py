@@ -8,10 +8,10 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from fairopt.core.search import Search
 from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
 from fairopt.errors import InputError, SolverError
+from fairopt.optim.search import Search
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.scaling import MAX_RESTRICTED
 from fairopt.regression.program.traits import Traits

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.core.methods.backends import check_backend, run_backend
-from fairopt.core.search import Search
 from fairopt.data.types import Array
 from fairopt.errors import SolverError
+from fairopt.optim.backends import check_backend, run_backend
+from fairopt.optim.search import Search
 from fairopt.regression.methods.dual_bounds import Duals, prove_quadratic, prove_rows, prove_smooth
 from fairopt.regression.methods.formulations import FORMS, Formulation
 from fairopt.regression.program.program import Program

@@ -1,6 +1,6 @@
 """The solver "cutting-plane", for any loss, on any source of rows.
 
-It is the level method of `core/methods/level_method.py`, with `Program.separate` as its oracle. A
+It is the level method of `optim/level_method.py`, with `Program.separate` as its oracle. A
 step costs one pass over the rows.
 
 The bound. A convex term is above each of its tangents, so the objective is above any mean of
@@ -16,9 +16,9 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from fairopt.core.methods.level_method import Proof, minimise
-from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.optim.level_method import Proof, minimise
+from fairopt.optim.search import Search
 from fairopt.regression.methods.dual_bounds import Duals, prove_smooth
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.regulariser import NO_TERM

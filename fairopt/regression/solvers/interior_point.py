@@ -8,10 +8,10 @@ kept apart in the next round, and in the last resort all rows are.
 
 from __future__ import annotations
 
-from fairopt.core.methods.level_method import minimise
-from fairopt.core.search import Search
 from fairopt.data.threads import serial_blas
 from fairopt.data.types import Array
+from fairopt.optim.level_method import minimise
+from fairopt.optim.search import Search
 from fairopt.regression.methods.dual_bounds import prove_rows
 from fairopt.regression.methods.merged_rows import RowMerger
 from fairopt.regression.methods.row_elimination import RowElimination

@@ -21,8 +21,8 @@ Boyd and Vandenberghe, "Convex Optimization", 2004, sections 5.1 and 11.7.
 
 from __future__ import annotations
 
-from fairopt.core.search import Search
 from fairopt.data.threads import WIDE
+from fairopt.optim.search import Search
 from fairopt.regression.methods.damped_newton import damped_newton
 from fairopt.regression.methods.dual_bounds import Duals, prove_quadratic
 from fairopt.regression.methods.primal_dual import PrimalDual

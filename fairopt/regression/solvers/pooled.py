@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairopt.core.losses import Loss
-from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.model.losses import Loss
+from fairopt.optim.search import Search
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.program.traits import Traits

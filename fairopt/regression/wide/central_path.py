@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.methods.interior import longest_step
 from fairopt.data.types import Array
+from fairopt.optim.interior import longest_step
 from fairopt.regression.methods.primal_dual import LEAST_CENTRING, STEP_SHARE
 from fairopt.regression.wide.program import WideProgram
 from fairopt.regression.wide.systems import Change, Equations, Solve, System

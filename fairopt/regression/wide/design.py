@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.runs import per_run, run_squares
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
+from fairopt.data.runs import per_run, run_squares
 from fairopt.data.summary import DeferredSummary
 from fairopt.data.types import Array, Matrix
 from fairopt.regression.program.scatter import pooled_mean

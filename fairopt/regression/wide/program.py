@@ -26,8 +26,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.optim.search import Search
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.wide.design import Design
 

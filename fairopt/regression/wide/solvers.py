@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.search import Search
 from fairopt.data.types import Array
+from fairopt.optim.search import Search
 from fairopt.regression.program.traits import Traits
 from fairopt.regression.wide.central_path import CentralPath
 from fairopt.regression.wide.program import DualPoint, WideProgram

@@ -21,11 +21,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fairopt.core.methods.interior import solver_for
-from fairopt.core.search import Search
 from fairopt.data.arrays import to_dense
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Matrix
+from fairopt.optim.interior import solver_for
+from fairopt.optim.search import Search
 from fairopt.regression.wide.design import Design, scaled_rows
 
 #: The cells' Gram matrices are kept if they hold no more numbers than this: 800 MB.

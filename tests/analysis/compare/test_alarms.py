@@ -10,7 +10,7 @@ from sklearn.metrics import log_loss
 import fairopt as fo
 from fairopt.analysis.compare.alarms import constant_alarms, penalty_alarms, penalty_cautions
 from fairopt.analysis.compare.baselines import Baselines, PenaltyEffect
-from fairopt.analysis.evidence.bootstrap import Change
+from fairopt.validation.bootstrap import Change
 from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
 
 

@@ -7,7 +7,7 @@ import pytest
 from sklearn.model_selection import GroupKFold, RepeatedKFold, TimeSeriesSplit
 
 import fairopt as fo
-from fairopt.analysis.evidence.check import reason_to_skip
+from fairopt.validation.check import reason_to_skip
 from tests.analysis.cases import least_squares, neglected, notes_with
 
 X, y, labels = neglected(n=200)

@@ -6,8 +6,8 @@ from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import fairopt as fo
 from fairopt.analysis.compare import refits
-from fairopt.analysis.folds import make_folds
 from fairopt.data.grouped import local_block
+from fairopt.validation.folds import make_folds
 from tests.analysis.cases import neglected, noisy_few
 
 X, y, labels = neglected(n=200)

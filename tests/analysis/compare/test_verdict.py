@@ -8,7 +8,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 import fairopt as fo
 from fairopt.analysis.compare.groups import who_is_affected
-from fairopt.analysis.evidence.bootstrap import Change, Estimates, Scale
+from fairopt.validation.bootstrap import Change, Estimates, Scale
 from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fairopt.core.losses import Loss
 from fairopt.data.types import Array
+from fairopt.model.losses import Loss
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured, Terms
 

@@ -8,10 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from fairopt.core.grams import Grams
-from fairopt.core.losses import Squared
-from fairopt.core.runs import run_products, run_squares
+from fairopt.data.grams import Grams
+from fairopt.data.runs import run_products, run_squares
 from fairopt.data.types import Array
+from fairopt.model.losses import Squared
 from fairopt.regression.program.oracles.base import LossOracle, Rows
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured

@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from fairopt.core.losses import Loss
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, local_block, rows_of
 from fairopt.data.types import Array
 from fairopt.errors import InputError
+from fairopt.model.losses import Loss
 from fairopt.regression.program.oracles.base import LossOracle
 from fairopt.regression.program.oracles.rows import Piece
 from fairopt.regression.program.preconditioner import Preconditioner

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from fairopt.core.losses import Loss
-from fairopt.core.runs import per_run, run_products, run_starts
 from fairopt.data.block import Block
+from fairopt.data.runs import per_run, run_products, run_starts
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.summary.detail import dwarfed_columns
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Matrix
+from fairopt.model.losses import Loss
 from fairopt.regression.program.oracles.base import LossOracle, Rows
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured, merge_runs

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.core.losses import RowSum
-from fairopt.core.runs import per_run
+from fairopt.data.runs import per_run
 from fairopt.data.types import Array
+from fairopt.model.losses import RowSum
 from fairopt.regression.program.oracles.rows import Piece, RowOracle, weighted_gram
 from fairopt.regression.program.terms import Measured, merge_runs
 

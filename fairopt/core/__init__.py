@@ -1,1 +1,0 @@
-"""What all three problems share: losses, objectives, limits, and the solve loop."""

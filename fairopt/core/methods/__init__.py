@@ -1,1 +1,0 @@
-"""Numerical methods that more than one solver is built on."""

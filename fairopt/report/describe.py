@@ -1,0 +1,216 @@
+"""A solution in words and grids: what was solved, the model, and what its certificate says.
+
+The solution classes are built on this module, so it knows them by their attributes: a regression
+has `coef`, a low-rank model `components`, and a column selection `columns`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fairopt.grid import Grid, Title, figure
+
+#: A table of components or targets is split after this many, so that it fits a page.
+COLUMNS_PER_GRID = 6
+#: With more coefficients of exactly zero, as a lasso leaves on wide data, they share one row.
+MOST_ZEROS_LISTED = 20
+
+GROUP_LOSS_MEANINGS = {
+    "mean": "{mean}",
+    "total": "its {loss} over all its rows",
+    "regret": "{mean}, less the best that it could reach alone",
+    "ratio": "its {loss}, divided by the best that it could reach alone",
+    "relative": "its {loss}, divided by that of a model without features",
+}
+
+
+def setting(solution: Any, name: str, default: Any = None) -> Any:
+    """An argument of the problem that was solved. Old files and pickles record none."""
+    value = (solution.definition or {}).get(name)
+    return default if value is None else value
+
+
+def is_regression(solution: Any) -> bool:
+    """Whether the model predicts a target, be it a number or a class."""
+    return hasattr(solution, "coef")
+
+
+def is_classifier(solution: Any) -> bool:
+    """Whether the model predicts the probability of a class."""
+    return hasattr(solution, "predict_proba")
+
+
+def is_constrained(solution: Any) -> bool:
+    """Whether the coefficients had bounds or other constraints."""
+    return any(setting(solution, name) for name in ("bounds", "constraints"))
+
+
+def is_min_max(solution: Any) -> bool:
+    """Whether the worst group's loss alone was minimised, with any penalty."""
+    blended = setting(solution, "blend", 1) != 1 or setting(solution, "mixture") is not None
+    return not blended and setting(solution, "cap") is None
+
+
+def has_rmse(solution: Any) -> bool:
+    """Whether the root of the mean loss is in the target's units."""
+    return is_regression(solution) and solution.loss == "squared"
+
+
+def penalty_text(solution: Any) -> str:
+    """The penalties, such as "ridge=1 and lasso=0.5", or an empty text."""
+    sizes = {name: setting(solution, name, 0.0) for name in ("ridge", "lasso")}
+    return " and ".join(f"{name}={size:g}" for name, size in sizes.items() if size)
+
+
+def title(solution: Any) -> Title:
+    """The kind of problem, with its loss and objective."""
+    if is_classifier(solution):
+        what = "Fair logistic regression"
+    elif is_regression(solution):
+        what = f"Fair regression, {solution.loss} loss"
+    elif hasattr(solution, "components"):
+        what = f"Fair low-rank approximation, rank {len(solution.components)}"
+    else:
+        what = f"Fair selection of {len(solution.columns)} columns"
+    return Title(f"{what}, objective {solution.objective}")
+
+
+def settings_text(solution: Any) -> list[str]:
+    """A line for the penalties, constraints and blend, if there are any."""
+    sentences = []
+    if penalty := penalty_text(solution):
+        sentences.append(f"Penalty: {penalty}.")
+    if is_constrained(solution):
+        sentences.append("The coefficients are constrained.")
+    if (cap := setting(solution, "cap")) is not None:
+        sentences.append(f"Cap on each group's loss: {figure(float(cap))}.")
+    if "tuning" in solution.info:
+        sentences.append(solution.info["tuning"]["description"])
+    elif setting(solution, "blend", 1) != 1:
+        sentences.append(f"Blend: {setting(solution, 'blend'):g}.")
+    if setting(solution, "by_class"):
+        sentences.append(
+            "Each pair of group and class counts as a group, so the probabilities are not "
+            "calibrated."
+        )
+    return [" ".join(sentences)] if sentences else []
+
+
+def group_loss_meaning(solution: Any) -> str:
+    """What the number shown for each group is."""
+    loss, mean = _loss_in_words(solution)
+    meaning = GROUP_LOSS_MEANINGS[solution.objective].format(loss=loss, mean=mean)
+    return f"A group's loss is {meaning}."
+
+
+def _loss_in_words(solution: Any) -> tuple[str, str]:
+    """The name of the loss, and what it is under the objective "mean"."""
+    if is_classifier(solution):
+        loss = "log loss"
+    elif not is_regression(solution):
+        loss = "squared reconstruction error"
+    elif solution.loss == "max":
+        return "largest absolute error", "its largest absolute error"
+    elif solution.loss.startswith("lp:"):
+        p = solution.loss.removeprefix("lp:").removesuffix(".0")
+        return f"{p}-norm of errors", f"the power mean, of order {p}, of its absolute errors"
+    elif solution.loss in ("squared", "absolute"):
+        loss = f"{solution.loss} error"
+    else:
+        loss = f"{solution.loss} loss"
+    return loss, f"its {loss} per row"
+
+
+def certificate(solution: Any) -> list[str]:
+    """The value, bound and status, and what they do and do not prove."""
+    figures = (
+        f"value {solution.value:.8g}, lower bound {solution.lower_bound:.8g}, gap "
+        f"{solution.gap:.2g}: {solution.status} (solver {solution.solver})"
+    )
+    proof = f"No {_rivals(solution)} has a value below the bound"
+    outcome = {
+        "optimal": f"{proof}, so this one is proven optimal.",
+        "approximate": f"{proof}; a better one than this may lie inside the gap.",
+        "limit": f"The solver was stopped, and this is its best model so far. {proof}.",
+    }[solution.status]
+    scope = "The certificate says nothing of new rows."
+    if is_classifier(solution):
+        scope = "The certificate is about log loss, not error rates, and says nothing of new rows."
+    sentences = [outcome, scope]
+    if solution.definition is not None:
+        sentences.insert(0, f"The value is {_value_meaning(solution)}.")
+    return [figures, " ".join(sentences)]
+
+
+def _rivals(solution: Any) -> str:
+    """The models that the lower bound covers."""
+    if hasattr(solution, "components"):
+        return f"subspace of rank {setting(solution, 'k', len(solution.components))} on these rows"
+    if not is_regression(solution):
+        allowed = "allowed " if setting(solution, "include") or setting(solution, "exclude") else ""
+        count = setting(solution, "k", len(solution.columns))
+        return f"{allowed}choice of {count} columns on these rows"
+    rivals = "linear model on these features and rows"
+    if not setting(solution, "intercept", True):
+        rivals += ", without an intercept,"
+    if is_constrained(solution) or setting(solution, "cap") is not None:
+        rivals += " that meets the constraints"
+    return rivals
+
+
+def _value_meaning(solution: Any) -> str:
+    blend = setting(solution, "blend", 1)
+    rest = "the overall loss"
+    if setting(solution, "mixture") is not None:
+        rest = "a weighted mean of the groups' losses"
+    if setting(solution, "cap") is not None or blend == 0:
+        meaning = rest
+    elif blend == 1:
+        meaning = "the worst group's loss"
+    else:
+        meaning = f"{blend:g} times the worst group's loss plus {1 - blend:g} times {rest}"
+    return f"{meaning}, plus the penalty" if penalty_text(solution) else meaning
+
+
+def model_grids(solution: Any) -> list[Grid]:
+    """The coefficients, the components or the chosen columns."""
+    if is_regression(solution):
+        return _coefficient_grids(solution)
+    names = _feature_names(solution, len(solution.mean))
+    if not hasattr(solution, "components"):
+        return [Grid(["chosen column"], [[names[column]] for column in solution.columns])]
+    headers = [f"component {j + 1}" for j in range(len(solution.components))]
+    rows = [[f"{loading:z.4f}" for loading in loadings] for loadings in solution.components.T]
+    return _split(headers, names, rows)
+
+
+def _feature_names(solution: Any, count: int) -> list[str]:
+    return list(solution.feature_names or (f"column {j}" for j in range(count)))
+
+
+def _coefficient_grids(solution: Any) -> list[Grid]:
+    intercept = np.atleast_1d(solution.intercept)
+    table = np.vstack([intercept, solution.coef.reshape(-1, len(intercept))])
+    headers = ["coefficient"]
+    if len(intercept) > 1:
+        headers = setting(solution, "targets") or [f"target {j + 1}" for j in range(len(intercept))]
+    names = ["(intercept)", *_feature_names(solution, len(solution.coef))]
+    is_zero = np.count_nonzero(table, axis=1) == 0
+    is_zero[0] = False
+    if is_zero.sum() > MOST_ZEROS_LISTED:
+        names = [name for name, zero in zip(names, is_zero, strict=True) if not zero]
+        names.append(f"(each of the other {is_zero.sum():,})")
+        table = np.vstack([table[~is_zero], np.zeros(len(intercept))])
+    return _split(headers, names, table.tolist())
+
+
+def _split(headers: list[str], names: list[str], rows: list[list[Any]]) -> list[Grid]:
+    """A table with a row for each feature, as grids of a few columns each."""
+    grids = []
+    for first in range(0, len(headers), COLUMNS_PER_GRID):
+        shown = slice(first, first + COLUMNS_PER_GRID)
+        lines = [[name, *row[shown]] for name, row in zip(names, rows, strict=True)]
+        grids.append(Grid(["feature", *headers[shown]], lines))
+    return grids

@@ -1,0 +1,83 @@
+"""One solution as tidy tables: its groups' losses, its model and its certificate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fairopt.data.grouped import GroupedData
+from fairopt.grid import Grid, Heading, Printed, frame_by_group
+from fairopt.report import describe
+from fairopt.validation.rates import Rates, measure_rates
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary(Printed):
+    """What `Solution.summary` returns. It prints as text, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    solution : Solution
+        The solution that is described.
+    rates : Rates or None
+        A classifier's error rates and calibration by group, if data were given.
+    """
+
+    solution: Any
+    rates: Rates | None = None
+
+    def columns(self) -> dict[str, Sequence[Any]]:
+        """Each group's loss, with its root where that is the RMSE, and its dual weight."""
+        solution = self.solution
+        losses = [*solution.group_losses.values()]
+        columns: dict[str, Sequence[Any]] = {"loss": losses}
+        if describe.has_rmse(solution) and solution.objective == "mean":
+            n_targets = np.size(solution.intercept)
+            columns["rmse"] = np.sqrt(np.divide(losses, n_targets)).tolist()
+        if solution.group_weights is not None:
+            columns["weight"] = [solution.group_weights[label] for label in solution.group_losses]
+        return columns
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each group."""
+        return frame_by_group([*self.solution.group_losses], self.columns())
+
+    def grid(self) -> Grid:
+        """The same table for print."""
+        columns = self.columns()
+        if "rmse" in columns:
+            columns["RMSE"] = columns.pop("rmse")
+        if "weight" in columns:
+            columns["dual weight"] = [f"{weight:z.3f}" for weight in columns.pop("weight")]
+        return Grid.by_group([*self.solution.group_losses], columns)
+
+    def parts(self) -> list[Grid | str]:
+        """The tables and sentences that are printed, in order."""
+        solution = self.solution
+        parts: list[Grid | str] = [describe.title(solution), *describe.settings_text(solution)]
+        parts += [describe.group_loss_meaning(solution), self.grid()]
+        if self.rates is not None:
+            parts += self.rates.parts()
+        elif describe.is_classifier(solution):
+            parts.append("For each group's error rates and calibration, call summary(data).")
+        return parts + model_and_certificate(solution)
+
+
+def summarise(solution: Any, data: GroupedData | None) -> Summary:
+    """A solution's summary, with a classifier's error rates if there are rows to measure."""
+    if data is None or not describe.is_classifier(solution):
+        return Summary(solution)
+    return Summary(solution, measure_rates(data, {"fair": solution}))
+
+
+def model_and_certificate(solution: Any) -> list[Grid | str]:
+    """The two sections with which every report on a solution ends."""
+    return [
+        Heading("The model"),
+        *describe.model_grids(solution),
+        Heading("The certificate"),
+        *describe.certificate(solution),
+    ]

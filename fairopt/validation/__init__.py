@@ -1,0 +1,1 @@
+"""Evidence from held-out rows: folds, scores, error rates and intervals."""

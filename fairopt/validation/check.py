@@ -1,0 +1,126 @@
+"""The default check on new rows, and when it is left out.
+
+Five folds cost at least five fits, so the question is whether those are quick. The answer comes
+from the problem's size, so that one command prints the same report each time. The clock only
+catches the slow solves that size does not foretell.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fairopt.columns.problem import FairColumnSelection
+from fairopt.data.types import Label
+from fairopt.errors import InputError, SolverError
+from fairopt.grid import group_names
+from fairopt.optim.problem import Problem
+from fairopt.optim.solution import Solution, Status
+from fairopt.validation.folds import Folds, make_folds
+
+T = TypeVar("T")
+
+DEFAULT_FOLDS = 5
+#: The work that one fold may take, in multiplications inside a matrix product. One core does this
+#: many in under a second.
+MAX_WORK = 5e9
+#: A fit that took longer is not repeated unasked, whatever its size.
+MAX_SECONDS = 3.0
+#: Work on one row that does not depend on its width: gathering, sorting, and the loss itself.
+WORK_PER_ROW = 1000
+#: Passes over the rows in one fold's fits, if the loss is not the squared one.
+PASSES = 40
+#: How many times more a fold costs if it tunes. The squared loss tunes from one pass, though.
+TUNING = 30
+#: Factorisations of one group's statistics in one fold's fits.
+FACTORISATIONS = 10
+
+NOT_CHECKED = "New rows were not checked, so every figure is for the training rows."
+
+
+def wants_check(cv: Any) -> bool:
+    """Whether `cv` asks for cross-validation. None and 0 do not."""
+    return not (cv is None or (isinstance(cv, int | np.integer) and cv == 0))
+
+
+def cross_validate(
+    problem: Problem[Any],
+    solution: Solution,
+    cv: Any,
+    seed: int | None,
+    check: Callable[[Folds], T],
+) -> tuple[T | None, str | None]:
+    """Run a check on the folds that `cv` stands for: its result, or why it was skipped.
+
+    Only ``cv="auto"`` gives way to a high cost or to a fold that fails. Folds that the user asked
+    for are always tried, and a failure is an error.
+    """
+    if not wants_check(cv):
+        return None, None
+    automatic = isinstance(cv, str) and cv == "auto"
+    if automatic and (reason := reason_to_skip(problem, solution)):
+        return None, reason
+    folds = make_folds(problem.data, DEFAULT_FOLDS if automatic else cv, seed)
+    if not folds:
+        return None, "no group has rows both to train on and to test"
+    try:
+        return check(folds), None
+    except (InputError, SolverError) as error:
+        if not automatic:
+            raise
+        return None, f"a fit failed. {error}".rstrip(".")
+
+
+def skipped_line(reason: str) -> str:
+    """The sentence that stands in place of the verdict."""
+    return f"The check on new rows was skipped, because {reason}."
+
+
+def dependence_notes(users_folds: bool) -> list[str]:
+    """A caution for the user's own folds, which suggest that the rows are not independent."""
+    if not users_folds:
+        return []
+    return [
+        "The interval takes the rows to be independent. If they are clustered or ordered in time, "
+        "it may be too narrow."
+    ]
+
+
+def unchecked_notes(unchecked: Sequence[Label]) -> list[str]:
+    """A sentence on the groups that a check leaves out, if there are any."""
+    if not unchecked:
+        return []
+    return [
+        f"Unchecked: {group_names(unchecked)}. Such a group is too small for the folds, or has no "
+        "row among the tested ones, so the figures for new rows say nothing of it."
+    ]
+
+
+def reason_to_skip(problem: Problem[Any], solution: Solution) -> str | None:
+    """Why the default check should be left out, as a clause, or None if it should run."""
+    if problem.data.rows.elsewhere:
+        return problem.data.rows.elsewhere
+    if problem.data.n_rows < DEFAULT_FOLDS:
+        return f"there are fewer than {DEFAULT_FOLDS} rows"
+    if solution.status is Status.LIMIT:
+        return "the solver was stopped at its limit"
+    if _work(problem, solution) > MAX_WORK or solution.seconds > MAX_SECONDS:
+        return f"it would take many times as long as the fit. --cv {DEFAULT_FOLDS} runs it anyway"
+    return None
+
+
+def _work(problem: Problem[Any], solution: Solution) -> float:
+    """A rough count of the multiplications in one fold's fits."""
+    data = problem.data
+    n_rows, width = data.n_rows, data.n_features
+    work = n_rows * (WORK_PER_ROW + width**2)
+    if not problem.loss.is_quadratic:
+        work *= PASSES * (TUNING if "tuning" in solution.info else 1)
+    rank = min(width, n_rows // data.n_groups + 1)
+    work += FACTORISATIONS * data.n_groups * rank**2 * width
+    if isinstance(problem, FairColumnSelection) and solution.solver == "exact":
+        work += WORK_PER_ROW * data.n_groups * min(math.comb(width, problem.k), int(MAX_WORK))
+    return float(work)

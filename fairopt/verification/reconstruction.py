@@ -1,0 +1,115 @@
+"""The numbers behind the certificate of a low-rank approximation, or of a choice of columns.
+
+A group's raw loss is the squared error of rebuilding its centred rows A. By Eckart and Young's
+theorem, no subspace of rank k rebuilds a matrix with less error than the sum of its squared
+singular values after the first k. For A alone that is the group's own best, and for all groups'
+rows, weighted and stacked, it is the bound.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fairopt.data.grouped import GroupedData
+from fairopt.data.types import Array
+from fairopt.verification.claims import Measured, Objective
+from fairopt.verification.result import Check
+from fairopt.verification.rows import dense, rows_for
+from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
+
+
+class Reconstruction:
+    """Components or columns on their rows. Vectors have an entry a group, then one for all rows."""
+
+    penalty = 0.0
+
+    def __init__(self, solution: Any, data: GroupedData) -> None:
+        self.solution = solution
+        self.has_columns = hasattr(solution, "columns")
+        self.rank = len(solution.columns if self.has_columns else solution.components)
+        definition = solution.definition or {}
+        self.k = definition.get("k", self.rank)  # a solver may answer at a wider rank
+        X, _, w, groups = rows_for(solution, data, len(solution.mean))
+        centres = solution.group_means or dict.fromkeys(solution.group_losses, solution.mean)
+
+        # Each group's rows are replaced by a triangle that has the same singular values and axes.
+        self.blocks: list[Any] = []
+        means, lengths = [], []
+        for rows, centre in zip(groups, centres.values(), strict=True):
+            A, root = dense(X[rows]), np.sqrt(w[rows])[:, None]
+            self.blocks.append(np.linalg.qr(root * (A - centre), mode="r"))
+            means.append(w[rows] @ (A - centre) / w[rows].sum())
+            lengths.append(np.linalg.norm(root * (abs(A) + abs(centre)), axis=0))
+        self.n_rows = len(w)
+        self.off_centre = np.array(means)
+        self.grain = ROUNDING * np.array(lengths)  # the rounding error in each group's columns
+        self.group_sizes = np.array([w[rows].sum() for rows in groups])
+        self.sizes = np.append(self.group_sizes, w.sum())
+        # Where groups overlap, each row is in the same number of them.
+        self.overall_share = w.sum() / self.group_sizes.sum()
+
+    def check_model(self) -> list[Check]:
+        """The components are orthonormal or the columns allowed, and the means are the data's."""
+        solution, definition = self.solution, self.solution.definition or {}
+        if self.has_columns:
+            chosen = set(solution.columns)
+            allowed = chosen.issuperset(definition.get("include", ()))
+            allowed &= chosen.isdisjoint(definition.get("exclude", ()))
+            reason = "the columns go against include or exclude"
+        else:
+            products = solution.components @ solution.components.T
+            allowed = np.allclose(products, np.eye(self.rank), rtol=0, atol=LOSS_TOL)
+            reason = "the components are not orthonormal"
+        return [Check("model", allowed, "" if allowed else reason), self._check_means()]
+
+    def _check_means(self) -> Check:
+        solution, sizes = self.solution, self.group_sizes
+        center = solution.definition["center"] if solution.definition else solution.mean.any()
+        allowance = (self.grain / np.sqrt(sizes)[:, None]).max(axis=0) * np.sqrt(self.n_rows)
+        if center == "group" or solution.group_means is not None:
+            right = (abs(self.off_centre) <= allowance).all()
+        elif center:
+            right = (abs(sizes @ self.off_centre) <= sizes.sum() * allowance).all()
+        else:
+            right = not solution.mean.any()
+        return Check("centring", bool(right), "" if right else "the means are not these data's")
+
+    def raw_losses(self) -> Measured:
+        """The squared errors of the solution's model."""
+        solution, values, blurs = self.solution, [], []
+        for label, A, grain in zip(solution.group_losses, self.blocks, self.grain, strict=True):
+            if self.has_columns:
+                fit = solution.coefficients[label]
+                rebuilt = A[:, solution.columns] @ fit
+                grain = grain + grain[solution.columns] @ abs(fit)
+            else:
+                rebuilt = A @ solution.components.T @ solution.components
+            values.append(np.sum((A - rebuilt) ** 2))
+            blurs.append(np.linalg.norm(grain))
+        groups = _with_error(np.array(values), np.array(blurs))
+        return Measured(*(np.append(each, self.overall_share * each.sum()) for each in groups))
+
+    def own_best(self, features: bool) -> Measured:
+        """Each group's least error at rank k. Without `features`, its error at rank 0."""
+        values = [_error_at_rank(A, self.k if features else 0) for A in self.blocks]
+        least = _with_error(np.array(values), np.linalg.norm(self.grain, axis=1))
+        return Measured(least.values, least.errors + LOSS_TOL * least.values)
+
+    def weighted_minimum(self, shares: Array, objective: Objective) -> tuple[float, float]:
+        """The least `shares @ losses` of any subspace of the solution's rank, at both ends."""
+        scaled = shares * objective.scale
+        multipliers = scaled[:-1] + scaled[-1] * self.overall_share
+        stacked = np.vstack([np.sqrt(c) * A for c, A in zip(multipliers, self.blocks, strict=True)])
+        least = _error_at_rank(stacked, self.rank) - shares @ objective.offset
+        return least, least
+
+
+def _error_at_rank(A: Array, rank: int) -> float:
+    return float(np.sum(np.linalg.svd(A, compute_uv=False)[rank:] ** 2))
+
+
+def _with_error(squares: Array, blur: Array) -> Measured:
+    """Squared lengths, where each length is uncertain by `blur`."""
+    return Measured(squares, blur * (2 * np.sqrt(squares) + blur))

@@ -1,0 +1,123 @@
+"""What `verify` returns: one check for each claim of a certificate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from fairopt.grid import Grid, Note, Printed
+
+
+class Check(NamedTuple):
+    """One claim. `passed` is None if it could not be checked, and `reason` then says why."""
+
+    name: str
+    passed: bool | None
+    reason: str = ""
+    claimed: float | None = None
+    found: float | None = None
+    tolerance: float | None = None
+
+    @classmethod
+    def equal(cls, name: str, claimed: float, found: float, tolerance: float, source: str) -> Check:
+        """A claimed number against the one that `source`, such as "the data give", implies."""
+        passed = bool(abs(claimed - found) <= tolerance)
+        reason = "" if passed else f"it is given as {claimed:.12g}, but {source} {found:.12g}"
+        return cls(name, passed, reason, float(claimed), float(found), float(tolerance))
+
+
+class CannotCheck(Exception):
+    """A number cannot be recomputed by these means. The message says why."""
+
+
+RESULTS = {True: "confirmed", False: "DIFFERS", None: "not checked"}
+MOST_REASONS = 8  # other data change every group's loss, and there may be thousands of groups
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Printed):
+    """The outcome of `verify`. It prints as a table, and is true only if the certificate holds.
+
+    Attributes
+    ----------
+    holds : bool or None
+        True if every claim was confirmed, False if one is wrong, and None if none is wrong but
+        some could not be checked.
+    verdict : str
+        The same in a sentence.
+    value_checked, bound_checked : bool
+        Whether the value, and the lower bound, were confirmed.
+    differences : list of str
+        What is wrong, one sentence a claim.
+    checks : tuple
+        Each claim's `name`, `passed`, `reason`, and the numbers `claimed`, `found` and `tolerance`.
+    problem : str
+        The problem that the certificate is about, as the solution states it.
+    """
+
+    problem: str
+    checks: tuple[Check, ...]
+
+    @property
+    def holds(self) -> bool | None:
+        """True, False, or None where something is left unchecked."""
+        if self.differences:
+            return False
+        return True if all(check.passed for check in self.checks) else None
+
+    @property
+    def value_checked(self) -> bool:
+        """Whether the value is the model's on these data."""
+        return self._confirmed("value") and self._confirmed("overall loss") and not self.differences
+
+    @property
+    def bound_checked(self) -> bool:
+        """Whether the lower bound was proven again."""
+        return self._confirmed("lower bound") and not self.differences
+
+    @property
+    def differences(self) -> list[str]:
+        """A sentence for each claim that is wrong."""
+        return self._sentences(False)
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in a sentence."""
+        if self.holds is not None:
+            return "The certificate holds." if self.holds else "The certificate does not hold."
+        if self.value_checked:
+            return "Verified in part: value checked, bound not."
+        if self._confirmed("overall loss"):
+            return "Verified in part: losses checked, value and bound not."
+        return "Not verified: neither the value nor the bound could be checked."
+
+    def __bool__(self) -> bool:
+        return self.holds is True
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain values, as `fairopt verify --json` prints them."""
+        names = ("holds", "verdict", "value_checked", "bound_checked", "differences", "problem")
+        checks = [check._asdict() for check in self.checks]
+        return {name: getattr(self, name) for name in names} | {"checks": checks}
+
+    def parts(self) -> list[Grid | str]:
+        """The verdict, the reasons for it, and the table of claims."""
+        reasons = self.differences or self._sentences(None)
+        if len(reasons) > MOST_REASONS:
+            reasons[MOST_REASONS:] = [f"{len(reasons) - MOST_REASONS} more claims differ."]
+        headers = ["claim", "result", "claimed", "recomputed", "tolerance"]
+        table = Grid(headers, [*map(_row, self.checks)], names=2)
+        return [Note(self.verdict), *reasons, f"The problem: {self.problem}.", table]
+
+    def _confirmed(self, name: str) -> bool:
+        return any(check.name == name and check.passed for check in self.checks)
+
+    def _sentences(self, passed: bool | None) -> list[str]:
+        chosen = (check for check in self.checks if check.passed is passed)
+        return [f"The {check.name}: {check.reason}." for check in chosen]
+
+
+def _row(check: Check) -> list[str | None]:
+    numbers = (check.claimed, ".10g"), (check.found, ".10g"), (check.tolerance, ".0e")
+    cells = [None if number is None else format(number, style) for number, style in numbers]
+    return [check.name, RESULTS[check.passed], *cells]
