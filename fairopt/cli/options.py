@@ -139,6 +139,11 @@ table = together(
 intercept = option(
     "--intercept/--no-intercept", default=True, help="Fit an intercept (default), or not."
 )
+positive = option(
+    "--positive",
+    metavar="CLASS",
+    help="The class whose probability is meant (default: the later one in sorted order).",
+)
 by_class = option("--by-class", is_flag=True, help="Make each pair of group and class a group.")
 blend = option(
     "--blend",

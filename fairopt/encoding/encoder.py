@@ -16,6 +16,7 @@ from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.types import Array, Label, Matrix
 from fairopt.encoding.features import GAP, UNSEEN, Feature
 from fairopt.encoding.parsers import Parser
+from fairopt.encoding.passes.classes import check_positive
 from fairopt.encoding.passes.types import infer_types
 from fairopt.encoding.roles import Columns, Roles, assign_roles
 from fairopt.errors import listing, warn
@@ -84,7 +85,7 @@ class Encoding:
 
     def matrix(self, chunk: Chunk, columns: Columns, keep: Array, unseen: str = "error") -> Matrix:
         """The features of the rows in a mask. Those rows have no gaps, unless the model imputes."""
-        blocks = []
+        blocks: list[Matrix] = [np.empty((int(keep.sum()), 0))]
         for feature in self.features:
             name = feature.column
             if feature.levels is None:
@@ -137,8 +138,10 @@ class Encoding:
     def find_columns(self, table: Table, chunks: Partitions[Chunk], roles: Roles) -> Columns:
         """How a prepared table writes the model's columns, and the others that `roles` names."""
         ignored = [copy for copy in table.copies if self.roles and copy in self.roles.drop]
-        roles = replace(roles, features=self.columns, drop=ignored, categorical=())
-        columns = replace(assign_roles(roles, table), classes=self.classes)
+        roles = replace(roles, drop=ignored, categorical=())
+        columns = replace(assign_roles(roles, table, self.columns), classes=self.classes)
+        if roles.positive is not None:
+            check_positive(self.classes, roles.positive)
         text = Parser("text", missing_words=self.missing_words)
         trained = {each.column: text for each in columns.groupings if not each.edges}
         for feature in self.features:

@@ -114,6 +114,7 @@ def _exact_roles(roles: Roles, columns: Columns) -> Roles:
         target=columns.target,
         weight=columns.weight,
         prediction=None,
+        positive=None,  # the order of the encoding's classes says it
         features=(),
         drop=tuple(columns.dropped),
         categorical=tuple(columns.categorical),

@@ -209,7 +209,7 @@ def _encode(
         labels,
         columns.targets(chunk, keep),
         None if columns.weight is None else columns.weights(chunk, keep),
-        None if columns.prediction is None else columns.numbers(chunk, columns.prediction)[keep],
+        columns.predictions(chunk, keep),
         keep,
     )
     return [rows]

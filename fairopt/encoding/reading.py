@@ -32,6 +32,7 @@ def read(
     missing: str | None = None,
     na_is_label: bool | None = None,
     classify: bool | None = None,
+    positive: str | float | None = None,
     standardize: bool = False,
     overlapping: bool | None = None,
     like: Any = None,
@@ -68,7 +69,8 @@ def read(
         A column of row weights.
     prediction : str, optional
         A column of some model's predictions. It is no feature, and its values in the rows that
-        are kept are in ``data.source.predictions``, ready for `audit`.
+        are kept are in ``data.source.predictions``, ready for `audit`. They are numbers, or the
+        names of the target's classes. A table with predictions need have no features.
     missing : {"error", "drop", "impute"}, default "error"
         "drop" leaves out each row with a gap. "impute" fills a number with its median and adds a
         column that marks the gaps, and makes missing text a category. It still drops a row that
@@ -78,6 +80,9 @@ def read(
     classify : bool, optional
         Whether the target's two values are classes. They then become 0 and 1, in sorted order,
         and ``data.classes`` names them. By default two words are classes, and numbers are not.
+    positive : str, number or bool, optional
+        The class that becomes 1, and whose probability a model gives. ``data.classes`` is then
+        (negative, positive). It implies `classify`.
     standardize : bool, default False
         Give the numeric features mean 0 and variance 1.
     overlapping : bool, default False
@@ -131,6 +136,7 @@ def read(
         "missing": _text("missing", missing),
         "na_is_label": _flag("na_is_label", na_is_label),
         "classify": _flag("classify", classify),
+        "positive": _value("positive", positive),
         "standardize": _flag("standardize", standardize) or None,
         "overlapping": _flag("overlapping", overlapping),
         "sheet": _name("sheet", sheet),
@@ -173,6 +179,13 @@ def _names(option: str, value: Any) -> list[str] | None:
     if hasattr(value, "shape") and len(set(names)) < len(names):
         raise InputError(f"{option}= takes the names of columns, not a column's values.")
     return names
+
+
+def _value(option: str, value: Any) -> str | None:
+    """A cell's value as a file would spell it."""
+    if not isinstance(value, str | numbers.Real | np.bool_ | None):
+        raise InputError(f"{option}= takes text or a number; got {value!r}.")
+    return None if value is None else str(value)
 
 
 def _text(option: str, value: Any) -> str | None:

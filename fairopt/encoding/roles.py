@@ -36,6 +36,7 @@ class Roles(Dialect):
     missing: str = "error"
     na_is_label: bool = False
     classify: bool | None = False
+    positive: str | None = None
     standardize: bool = False
     overlapping: bool = False
 
@@ -121,22 +122,36 @@ class Columns:
             return None
         if self.classes is None:
             return self.numbers(chunk, self.target)[keep]
-        parser = self.parsers[self.target]
+        return self._class_codes(chunk, self.target, keep, self.classes).astype(float)
+
+    def predictions(self, chunk: Chunk, keep: Array) -> Array | None:
+        """The predictions in the rows of a mask: numbers, or else the names of classes."""
+        if self.prediction is None:
+            return None
+        if self.classes is None or self.parsers[self.prediction].is_numeric:
+            return self.numbers(chunk, self.prediction)[keep]
+        codes = self._class_codes(chunk, self.prediction, keep, self.classes)
+        return np.array(self.classes, object)[codes]
+
+    def _class_codes(self, chunk: Chunk, name: str, keep: Array, classes: Sequence[Label]) -> Array:
+        parser = self.parsers[name]
         if parser.is_numeric:
-            values = self.numbers(chunk, self.target)
-            codes = np.select([values == each for each in self.classes], [0, 1], -1)
+            values = self.numbers(chunk, name)
+            codes = np.select([values == each for each in classes], [0, 1], -1)
         else:
-            written, indices = spellings(chunk.columns[self.target])
-            codes = find_levels(written, [*map(str, self.classes)], parser.date_order)[indices]
+            written, indices = spellings(chunk.columns[name])
+            codes = find_levels(written, [*map(str, classes)], parser.date_order)[indices]
         if (other := keep & (codes < 0)).any():
-            raise InputError(
-                f"{chunk.first(self.target, other)}, but the classes are {listing(self.classes)}."
-            )
-        return codes[keep].astype(float)
+            raise InputError(f"{chunk.first(name, other)}, but the classes are {listing(classes)}.")
+        return codes[keep]
 
 
-def assign_roles(roles: Roles, table: Table) -> Columns:
-    """Find the stated columns. By default, every column with no other role is a feature."""
+def assign_roles(roles: Roles, table: Table, features: Sequence[str] | None = None) -> Columns:
+    """Find the stated columns.
+
+    `features` are those of a model. Without them or any in `roles`, every column with no other
+    role is a feature.
+    """
     names = table.names
     groupings = [
         Grouping.parse(part, names)
@@ -149,7 +164,7 @@ def assign_roles(roles: Roles, table: Table) -> Columns:
         for text in (roles.target, roles.weight, roles.prediction)
     )
     columns = Columns(
-        features=split_columns(roles.features, names),
+        features=split_columns(roles.features if features is None else features, names),
         groupings=groupings,
         target=target,
         weight=weight,
@@ -158,13 +173,11 @@ def assign_roles(roles: Roles, table: Table) -> Columns:
         categorical=split_columns(roles.categorical, names),
     )
     named = {*columns.used, *columns.dropped, *columns.categorical}
-    if not columns.features:
+    if features is None and not columns.features:
         columns = _with_default_features(columns, table, named)
     features = [name for name in columns.features if name not in columns.dropped]
     if target is not None and target in (*features, weight):
         raise InputError(f"The target {target!r} cannot also be a feature or the weight.")
-    if not features:
-        raise InputError("No column is left to be a feature.")
     columns = replace(columns, features=features)
     copies = {
         copy: first
@@ -210,5 +223,9 @@ def check_roles(roles: Roles) -> None:
         raise OptionError(
             Option("missing"), f" must be one of {listing(MISSING_CHOICES)}; got {roles.missing!r}."
         )
-    if roles.classify and roles.target is None:
+    if (roles.classify or roles.positive is not None) and roles.target is None:
         raise OptionError("To classify, name the column of classes in ", Option("target"), ".")
+    if roles.positive is not None and roles.classify is False:
+        raise OptionError(
+            Option("positive"), " names one of two classes. Use ", Option("classify", True), "."
+        )

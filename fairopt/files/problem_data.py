@@ -77,6 +77,8 @@ def _option(key: str, value: Any) -> Any:
     if key in COLUMN_LISTS:
         names = value if isinstance(value, list) else [value]
         return [_text(f"Each of {key}", name) for name in names]
+    if key == "positive" and isinstance(value, bool | float):
+        return str(value)
     return _text(key, value)
 
 

@@ -80,3 +80,60 @@ def test_the_word_for_a_gap_is_no_class():
         fo.read(frame, "spend", "region", missing="impute")
     data = fo.read(frame, "spend", "region", missing="impute", na_is_label=True)
     assert data.classes == ("NA", "yes")
+
+
+@pytest.mark.parametrize(
+    ("values", "positive", "classes"),
+    [
+        (["paid", "default"], "default", ("paid", "default")),
+        (["default", "paid"], " paid", ("default", "paid")),
+        ([2, 1], 1.0, (2, 1)),
+        ([1.0, 0.0], "0", (1, 0)),
+        ([True, False], False, (1, 0)),
+    ],
+)
+def test_the_positive_class_is_one(values, positive, classes):
+    data = read(values, positive=positive)
+    assert data.classes == classes
+    assert rows(data)[1].tolist() == HIGH.tolist()
+
+
+def test_a_positive_class_that_cannot_be_meant_is_refused():
+    with pytest.raises(fo.InputError, match=r"class 'Default'\. Did you mean 'default'"):
+        read(["paid", "default"], positive="Default")
+    with pytest.raises(fo.InputError, match="positive class '3'"):
+        read([1, 2], positive=3)
+    with pytest.raises(fo.InputError, match="names one of two classes"):
+        read([1, 2], positive=1, classify=False)
+    data = read(["paid", "default"], positive="default")
+    assert fo.read(data.source.frame, like=data, positive="default").classes == data.classes
+    with pytest.raises(fo.InputError, match="contradicts training, where it was 'default'"):
+        fo.read(data.source.frame, like=data, positive="paid")
+
+
+def test_the_positive_class_stays_with_a_saved_model(tmp_path):
+    frame = FRAME.assign(spend=np.where(HIGH, "default", "paid"))
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    (tmp_path / "p.toml").write_text(
+        'version = 1\n[data]\nfile = "t.csv"\ntarget = "spend"\ngroups = ["region"]\n'
+        'positive = "default"\n[problem]\nkind = "regression"\nloss = "logistic"\n'
+    )
+    fo.save(fo.load_problem(tmp_path / "p.toml").solve(), tmp_path / "m.json")
+    model = fo.load(tmp_path / "m.json")
+    usual = fo.FairRegression(fo.read(frame, "spend", "region"), "logistic").solve()
+    assert model.classes == ("paid", "default")
+    assert model.predict(frame) == pytest.approx(1 - usual.predict(frame), abs=1e-3)
+    assert fo.verify(model, tmp_path / "t.csv").holds
+
+
+def test_predictions_may_name_classes_and_need_no_features():
+    outcome, decision = np.where(HIGH, "yes", "no"), ["yes", "no"] * 30
+    frame = FRAME[["region"]].assign(spend=outcome, decision=decision)
+    data = fo.read(frame, "spend", "region", prediction="decision")
+    assert (data.n_features, data.n_rows) == (0, 60)
+    assert data.source.predictions.tolist() == decision
+    assert fo.read(frame, like=data).n_features == 0
+    with pytest.raises(fo.InputError, match="'maybe', but the classes are 'no', 'yes'"):
+        fo.read(frame.assign(decision="maybe"), "spend", "region", prediction="decision")
+    with pytest.raises(fo.InputError, match="No column is left to be a feature"):
+        fo.read(frame, "spend", "region", drop="decision")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import pyarrow as pa
 
 from fairopt.data.types import Label
-from fairopt.encoding.categories import level_of
+from fairopt.encoding.categories import find_levels, level_of
 from fairopt.encoding.passes.evidence import FEW_VALUES, Evidence
-from fairopt.errors import InputError, listing
+from fairopt.errors import InputError, listing, unknown
 from fairopt.tables.messages import Option, OptionError, advise
 from fairopt.tables.numbers import read_numbers
 
@@ -50,6 +50,35 @@ def find_classes(
             ", which fits the logistic loss.",
         )
     return found[0], found[1]
+
+
+def with_positive(classes: tuple[Label, Label], positive: str) -> tuple[Label, Label]:
+    """The classes as (negative, positive). A number may be named in any spelling."""
+    if isinstance(classes[0], str):
+        (position,) = find_levels([positive], [*map(str, classes)], None)
+    else:
+        (number,) = read_numbers(pa.array([positive])).values
+        position = classes.index(number) if number in classes else -1
+    if position < 0:
+        raise unknown("positive class", positive, map(str, classes))
+    return classes[1 - position], classes[position]
+
+
+def check_positive(classes: tuple[Label, Label] | None, positive: str) -> None:
+    """Refuse a positive class other than the one that a model was trained with."""
+    if classes is None:
+        raise OptionError(Option("positive"), " does not apply: training had no classes.")
+    if with_positive(classes, positive) != tuple(classes):
+        raise OptionError(
+            Option("positive", positive), f" contradicts training, where it was {classes[1]!r}."
+        )
+
+
+def names_classes(evidence: Evidence, classes: tuple[Label, Label] | None) -> bool:
+    """Whether a column of predictions holds the names of classes, and not numbers."""
+    if classes is None or not isinstance(classes[0], str):
+        return False
+    return evidence.is_text or any(level_of(word) in classes for word in evidence.words or ())
 
 
 def _different_values(values: frozenset[str], evidence: Evidence) -> list[Label]:

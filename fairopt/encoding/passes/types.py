@@ -10,7 +10,7 @@ from functools import partial
 from fairopt.data.sources.partitions import Partitions
 from fairopt.encoding.parsers import Kind, Parser
 from fairopt.encoding.passes import marks
-from fairopt.encoding.passes.classes import find_classes
+from fairopt.encoding.passes.classes import find_classes, names_classes, with_positive
 from fairopt.encoding.passes.evidence import (
     FEWEST_IDS,
     Evidence,
@@ -53,7 +53,10 @@ def infer_types(
         columns = _without_useless(columns, roles, table, evidence)
         if columns.target is not None:
             target = evidence[columns.target]
-            classes = find_classes(columns.target, found.target_values, target, roles.classify)
+            classify = roles.positive is not None or roles.classify
+            classes = find_classes(columns.target, found.target_values, target, classify)
+            if classes is not None and roles.positive is not None:
+                classes = with_positive(classes, roles.positive)
             columns = replace(columns, classes=classes)
 
     known = trained or {}
@@ -91,6 +94,8 @@ def _always_numeric(columns: Columns) -> set[str | None]:
 
 
 def _kind(name: str, columns: Columns, table: Table, evidence: Evidence) -> Kind:
+    if name == columns.prediction and names_classes(evidence, columns.classes):
+        return "text"
     if name in _always_numeric(columns):
         return "number"
     if name not in columns.features or name in (*columns.categorical, *table.categorical):
@@ -122,9 +127,9 @@ def _without_useless(
         elif roles.missing == "impute" and not found.present:
             reasons[name] = "it has no values"
     features = [name for name in columns.features if name not in reasons]
-    if not features:
+    if not features and columns.prediction is None:  # predictions can be judged without any
         why = "; ".join(f"{name!r} is not one, as {reason}" for name, reason in reasons.items())
-        raise InputError(f"No column is left to be a feature: {why}.")
+        raise InputError(f"No column is left to be a feature{why and ': '}{why}.")
     return replace(columns, features=features, left_out={**columns.left_out, **reasons})
 
 
@@ -148,6 +153,8 @@ def _with_missing_words(
         words = parser.missing_words | in_numbers
         if parser.is_numeric:
             words = evidence[name].missing_words
+        elif name == columns.prediction:
+            words = evidence[name].missing_words.difference(columns.classes or ())
         elif name == columns.target:
             words = evidence[name].missing_words.difference(columns.classes or ())
             if doubtful := in_numbers.intersection(columns.classes or ()):
@@ -181,7 +188,7 @@ def _report(columns: Columns, evidence: Mapping[str, Evidence]) -> None:
         )
     for name, parser in columns.parsers.items():
         words = sorted(parser.missing_words & evidence[name].missing_words)
-        if words and parser.kind == "text" and name != columns.target:
+        if words and parser.kind == "text" and name not in (columns.target, columns.prediction):
             advise(
                 f"In the column {name!r}, {listing(words)} is read as a missing value, as it is "
                 "among the table's numbers. If it is a category, set ",
