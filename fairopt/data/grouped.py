@@ -14,7 +14,7 @@ from fairopt.data.frames import is_dask, row_index
 from fairopt.data.labels import form_groups, label_of, warn_if_continuous
 from fairopt.data.moments import Moments
 from fairopt.data.schema import Alignment
-from fairopt.data.sources.dask_blocks import dask_blocks
+from fairopt.data.sources.distributed import dask_blocks
 from fairopt.data.sources.memory import block_in_memory, stacked_block
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.sources.streaming import Batches, Streamed
@@ -215,7 +215,11 @@ def assemble(
 
 def _summary_of(rows: Partitions[Block]) -> Summary | DeferredSummary:
     """One pass over the rows. Only rows in memory are sure to be there for a second."""
-    if rows.elsewhere is None and len(rows.local()) == 1 and is_worth_deferring(rows.local()[0]):
+    if (
+        rows.why_not_local is None
+        and len(rows.local()) == 1
+        and is_worth_deferring(rows.local()[0])
+    ):
         return DeferredSummary(rows.local()[0])
     return rows.fold(summarise, merge_summaries)
 
@@ -300,8 +304,8 @@ def check_labels(data: GroupedData) -> None:
 
 def local_block(data: GroupedData, purpose: str) -> Block:
     """All rows, for a purpose that needs them in this process."""
-    if data.rows.elsewhere:
-        raise InputError(f"{purpose} needs all rows in one place, but {data.rows.elsewhere}.")
+    if data.rows.why_not_local:
+        raise InputError(f"{purpose} needs all rows in one place, but {data.rows.why_not_local}.")
     (block,) = data.rows.local()
     return block
 

@@ -17,6 +17,8 @@ U = TypeVar("U")
 
 #: From this many columns on, BLAS makes good use of its own threads.
 WIDE = 400
+#: From this many wide tasks on, a thread for each beats BLAS's own threads.
+MANY_TASKS = 4
 #: Each thread gets this many runs of items, so that uneven runs even out.
 RUNS_PER_THREAD = 4
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import fairopt as fo
-from fairopt.data.summary import sweep
+from fairopt.data import summary
 
 LAYOUTS = {
     "by row": np.ascontiguousarray,
@@ -32,7 +32,7 @@ def table(n, d):
 @pytest.mark.parametrize(("n", "d"), [(9000, 30), (20, 30), (900, 420)])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_statistics_match_the_rows(layout, n, d, weighted, monkeypatch):
-    monkeypatch.setattr(sweep, "TASK_SIZE", 2**17)
+    monkeypatch.setattr(summary, "TASK_SIZE", 2**17)
     X, y, labels, weights = table(n, d)
     weights = weights if weighted else np.ones(n)
     data = fo.GroupedData(

@@ -4,7 +4,7 @@ from sklearn import datasets
 from sklearn.utils import Bunch
 
 import fairopt as fo
-from fairopt.datasets.credit import COLUMNS
+from fairopt.datasets import CREDIT_COLUMNS
 
 
 def test_load_credit_without_a_network(monkeypatch, tmp_path):
@@ -13,10 +13,10 @@ def test_load_credit_without_a_network(monkeypatch, tmp_path):
         datasets, "fetch_openml", lambda data_id, as_frame: Bunch(data={42477: frame}[data_id])
     )
     fetched = fo.datasets.load_credit()
-    assert list(fetched) == COLUMNS and fetched.AGE[0] == 4
+    assert list(fetched) == CREDIT_COLUMNS and fetched.AGE[0] == 4
     fetched.rename(columns={"PAY_1": "PAY_0"}).to_csv(tmp_path / "credit.csv", index_label="ID")
     assert fo.datasets.load_credit(tmp_path / "credit.csv").equals(fetched)
-    pd.DataFrame([COLUMNS, *frame.to_numpy()], columns=frame.columns).to_excel(
+    pd.DataFrame([CREDIT_COLUMNS, *frame.to_numpy()], columns=frame.columns).to_excel(
         tmp_path / "uci.xlsx"
     )
     assert fo.datasets.load_credit(tmp_path / "uci.xlsx").equals(fetched)

@@ -1,17 +1,27 @@
-"""Parts on Dask workers as a row source. Rows stay on the workers; only results travel."""
+"""Dask arrays and frames as blocks on the workers. Rows stay there; only results travel."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
-from fairopt.data.sources.partitions import Partitions, T, U, flat_map
-from fairopt.data.sources.progress import Watcher, current_watcher
+import numpy as np
+
+from fairopt.data.block import Block
+from fairopt.data.frames import is_dask, offers, warn_of_other_order
+from fairopt.data.labels import split_labels
+from fairopt.data.sources.lazy import is_dask_frame, kept_in_line
+from fairopt.data.sources.partitions import Partitions, T, U, Watcher, current_watcher, flat_map
+from fairopt.data.types import Array
 from fairopt.errors import InputError
 
 #: Results that one task merges.
 FAN_IN = 8
+
+#: Sums of hashes wrap around, as NumPy's unsigned 64-bit integers do.
+HASH_MODULUS = 2**64
 
 
 def require_dask() -> Any:
@@ -30,7 +40,7 @@ def require_dask() -> Any:
 class OnWorkers(Partitions[T]):
     """Each task holds a list of parts. A lost one is computed again from the task graph."""
 
-    elsewhere = "the rows are on Dask workers"
+    why_not_local = "the rows are on Dask workers"
 
     def __init__(self, tasks: Sequence[Any], persist: bool = True) -> None:
         self.tasks = require_dask().persist(*tasks) if persist else tasks
@@ -110,3 +120,131 @@ def _join(merge: Callable[..., U], *results: U | None) -> U | None:
     """Merge results, where None stands for a task without parts."""
     present = [result for result in results if result is not None]
     return merge(present) if present else None
+
+
+class _Fingerprint(NamedTuple):
+    """The height of a partition, and hashes of its pandas index if it has one."""
+
+    height: int
+    #: The sum of the labels' hashes, which ignores their order.
+    labels_hash: int = 0
+    #: The sum of each hash times its position.
+    order_hash: int = 0
+
+
+class _Partitioned(NamedTuple):
+    """An argument's row partitions: tasks, or the argument itself if it is in this process."""
+
+    parts: list[Any]
+    #: The row at which each part starts, and last the number of rows.
+    bounds: Array
+    #: As in a fingerprint, for the whole index. Both are 0 without one.
+    labels_hash: int
+    order_hash: int
+
+
+def dask_blocks(X: Any, y: Any, groups: Any, sample_weight: Any) -> OnWorkers[Block]:
+    """One block for each of X's partitions. The others may be cut anywhere, or be local."""
+    delayed = require_dask().delayed
+    if is_dask(groups):  # its columns, too, must be kept in line with one another
+        groups = split_labels(groups, n_rows=0)
+    X, y, groups, sample_weight = kept_in_line(X, y, groups, sample_weight)
+    features = _partition(X)
+    bounds = features.bounds
+    labels = {} if groups is None else split_labels(groups, int(bounds[-1]))
+    others = [("y", y), ("sample_weight", sample_weight)]
+    others += [("groups", column) for column in labels.values()]
+    cuts = [_cut_like(features, value, what) for what, value in others]
+    make_block = delayed(partial(_make_block, tuple(labels)))
+    tasks = [
+        make_block(int(bounds[index]), part, *(cut[index] for cut in cuts))
+        for index, part in enumerate(features.parts)
+        if bounds[index + 1] > bounds[index]
+    ]
+    return OnWorkers(tasks)
+
+
+def _make_block(
+    names: tuple[Hashable, ...], first_row: int, X: Any, y: Any, weights: Any, *labels: Any
+) -> list[Block]:
+    """The task that turns one partition of each argument into a block."""
+    groups = dict(zip(names, labels, strict=True)) or None
+    return [Block.of(X, y, groups, weights, first_row)]
+
+
+def _partition(value: Any) -> _Partitioned:
+    """Find an argument's partitions and their heights."""
+    if not is_dask(value):
+        return _joined([value], [_fingerprint(value)])
+    if is_dask_frame(value):
+        parts = list(value.to_delayed())
+    else:
+        whole_rows = value.rechunk({1: -1}) if value.ndim == 2 else value
+        parts = list(np.ravel(whole_rows.to_delayed()))
+        if not np.isnan(value.chunks[0]).any():
+            return _joined(parts, [_Fingerprint(height) for height in value.chunks[0]])
+    dask = require_dask()
+    parts = list(dask.persist(*parts))
+    return _joined(parts, dask.compute(*map(dask.delayed(_fingerprint), parts)))
+
+
+def _fingerprint(part: Any) -> _Fingerprint:
+    """Measure one partition."""
+    height = part.shape[0] if hasattr(part, "shape") else len(part)
+    if not offers(part, "iloc"):
+        return _Fingerprint(height)
+    from pandas.util import hash_pandas_object
+
+    hashes = hash_pandas_object(part.index).to_numpy()
+    positions = np.arange(height, dtype=np.uint64)
+    return _Fingerprint(height, int(hashes.sum()), int(hashes @ positions))
+
+
+def _joined(parts: list[Any], fingerprints: Any) -> _Partitioned:
+    """Add up the fingerprints, so that the hashes do not depend on where the cuts are."""
+    bounds = np.cumsum([0, *(fingerprint.height for fingerprint in fingerprints)])
+    labels_hash = sum(fingerprint.labels_hash for fingerprint in fingerprints)
+    order_hash = sum(
+        fingerprint.order_hash + start * fingerprint.labels_hash
+        for fingerprint, start in zip(fingerprints, bounds.tolist(), strict=False)
+    )
+    return _Partitioned(parts, bounds, labels_hash % HASH_MODULUS, order_hash % HASH_MODULUS)
+
+
+def _cut_like(features: _Partitioned, value: Any, what: str) -> list[Any]:
+    """Cut an argument at the same rows as X."""
+    if value is None:
+        return [None] * len(features.parts)
+    if isinstance(value, list | tuple):
+        value = np.fromiter(value, object) if what == "groups" else np.array(value, object)
+    own = _partition(value)
+    if own.bounds[-1] != features.bounds[-1]:
+        raise InputError(f"{what} has {own.bounds[-1]} rows, but X has {features.bounds[-1]}.")
+    if own.labels_hash == features.labels_hash and own.order_hash != features.order_hash:
+        warn_of_other_order(what, "X")
+    spans = list(pairwise(features.bounds.tolist()))
+    if not is_dask(value):
+        return [_cut(start, stop, value) for start, stop in spans]
+    if np.array_equal(own.bounds, features.bounds):
+        return own.parts
+    return [_cut_tasks(own, start, stop) for start, stop in spans]
+
+
+def _cut_tasks(own: _Partitioned, start: int, stop: int) -> Any:
+    """A task for some rows, from the partitions that hold them."""
+    first = np.searchsorted(own.bounds, start, "right") - 1
+    last = np.searchsorted(own.bounds, stop)
+    offset = int(own.bounds[first])
+    return require_dask().delayed(_cut)(start - offset, stop - offset, *own.parts[first:last])
+
+
+def _cut(start: int, stop: int, *parts: Any) -> Any:
+    """Some rows of consecutive parts, with their names, types and masks."""
+    if offers(parts[0], "iloc"):
+        from pandas import concat
+
+        return (parts[0] if len(parts) == 1 else concat(parts)).iloc[start:stop]
+    if len(parts) == 1:
+        return parts[0][start:stop]
+    join = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
+    return join(parts)[start:stop]

@@ -1,11 +1,16 @@
-"""The interface to rows wherever they are kept: solvers use `map`, `fold` and `local` alone."""
+"""The interface to rows wherever they are kept: solvers use `map`, `fold` and `local` alone.
+
+A pass over streamed or Dask rows can take minutes, so a caller may watch it: `watching_passes`.
+"""
 
 from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Generic, TypeVar
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Generic, TypeAlias, TypeVar
 
 from fairopt.data.threads import parallel_map
 
@@ -14,6 +19,11 @@ U = TypeVar("U")
 
 #: Fewer parts than this are too little work to pay for starting threads.
 THREADED_PARTS = 8
+
+#: Gets the number of parts that a pass has finished, and their total if that is known.
+Watcher: TypeAlias = Callable[[int, int | None], object]
+
+_WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
 def flat_map(function: Callable[[T], list[U]], parts: Iterable[T]) -> Iterator[U]:
@@ -25,7 +35,12 @@ class Partitions(ABC, Generic[T]):
     """A collection of parts, wherever they are kept."""
 
     #: Why the parts cannot be brought together, or None if they are in this process.
-    elsewhere: str | None = None
+    why_not_local: str | None = None
+
+    @property
+    def elsewhere(self) -> str | None:
+        """The former name of `why_not_local`."""
+        return self.why_not_local
 
     @abstractmethod
     def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
@@ -36,8 +51,8 @@ class Partitions(ABC, Generic[T]):
         """One pass: apply `function` to each part, and `merge` the results in any grouping."""
 
     def local(self) -> Sequence[T]:
-        """All parts. Only for partitions whose `elsewhere` is None."""
-        raise NotImplementedError(self.elsewhere)
+        """All parts. Only for partitions whose `why_not_local` is None."""
+        raise NotImplementedError(self.why_not_local)
 
 
 class InMemory(Partitions[T]):
@@ -59,3 +74,18 @@ class InMemory(Partitions[T]):
     def local(self) -> Sequence[T]:
         """All parts."""
         return self._parts
+
+
+@contextmanager
+def watching_passes(watcher: Watcher) -> Iterator[None]:
+    """Call `watcher` after each batch or partition of each pass that this thread starts."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
+def current_watcher() -> Watcher | None:
+    """The function to report to, if anyone is watching."""
+    return _WATCHER.get()

@@ -10,8 +10,7 @@ from typing import Any, NoReturn
 from fairopt.data.block import Block
 from fairopt.data.schema import Alignment, Schema
 from fairopt.data.sources.memory import block_in_memory
-from fairopt.data.sources.partitions import Partitions, T, U, flat_map
-from fairopt.data.sources.progress import current_watcher
+from fairopt.data.sources.partitions import Partitions, T, U, current_watcher, flat_map
 from fairopt.errors import InputError, quietly
 
 FIELDS = ("X", "y", "groups", "sample_weight")
@@ -22,7 +21,7 @@ MERGE_AT = 4
 class Streamed(Partitions[T]):
     """Parts that `source()` makes afresh for each pass."""
 
-    elsewhere = "the rows are streamed"
+    why_not_local = "the rows are streamed"
 
     def __init__(self, source: Callable[[], Iterable[T]]) -> None:
         self.source = source
