@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fairopt.columns.problem import FairColumnSelection
+from fairopt.data.grouped import local_block
 from fairopt.data.types import Label
 from fairopt.errors import InputError, SolverError
 from fairopt.grid import group_names
@@ -63,6 +64,7 @@ def cross_validate(
     automatic = isinstance(cv, str) and cv == "auto"
     if automatic and (reason := reason_to_skip(problem, solution)):
         return None, reason
+    local_block(problem.data, "Cross-validation")  # the intervals need every row's predictions
     folds = make_folds(problem.data, DEFAULT_FOLDS if automatic else cv, seed)
     if not folds:
         return None, "no group has rows both to train on and to test"

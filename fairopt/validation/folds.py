@@ -1,10 +1,17 @@
-"""From `cv` (a number, a scikit-learn splitter, or pairs of rows) to folds over a data set."""
+"""From `cv` (a number, a scikit-learn splitter, or pairs of rows) to folds over a data set.
+
+A fold holds no rows. It says, of any block, which rows it tests and which it withholds from
+training. So the same folds serve rows in memory, streams and Dask, and can be sent to a worker.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from numbers import Number
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,37 +19,58 @@ import numpy as np
 from fairopt.arguments import integer
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, assemble, local_block
-from fairopt.data.sources.partitions import InMemory
-from fairopt.data.types import Array, Label
+from fairopt.data.sources.partitions import Partitions
+from fairopt.data.types import Array, Key
 from fairopt.errors import InputError, quietly
 
 #: A group needs a row for each fold, but this many always do, so that leave-one-out works.
 ENOUGH_ROWS = 5
 #: One row to train on and one to test.
 FEWEST_ROWS = 2
+#: With few rows the luck of one shuffle sways a choice, and a second shuffle is cheap.
+FEW_ROWS = 20_000
+REPEATS_FOR_FEW_ROWS = 2
+
+#: From a block to the positions of some of its rows, in increasing order.
+Selector = Callable[[Block], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """One split of the rows, which are numbered by their position in X.
+    """One split of the rows. Its parts share the arrays of the data, so rows keep their positions.
 
     Attributes
     ----------
-    test : the sorted rows to test on. Each group among them also has training rows.
-    withheld : the sorted rows not to train on: `test`, and any that the split leaves unused.
-    n_rows : the height of X.
+    test : selects the rows to test on. Each group among them also has training rows.
+    withheld : selects the rows not to train on: those of `test`, and any that the split leaves
+        unused. If there are none of those, it is `test` itself.
     """
 
-    test: Array
-    withheld: Array
-    n_rows: int
+    test: Selector
+    withheld: Selector
 
-    @property
-    def train(self) -> Array:
-        """A mask of the rows to train on. It may include rows of weight zero."""
-        mask = np.ones(self.n_rows, bool)
-        mask[self.withheld] = False
-        return mask
+    @classmethod
+    def of(cls, test: Array, withheld: Array) -> Fold:
+        """A fold of rows in memory, from their sorted positions."""
+        tested = partial(_listed, test)
+        return cls(tested, tested if len(test) == len(withheld) else partial(_listed, withheld))
+
+    def test_rows(self, data: GroupedData) -> Partitions[Block]:
+        """The rows to test on."""
+        return data.rows.map(partial(_select, self.test, True))
+
+    def withheld_rows(self, data: GroupedData) -> Partitions[Block]:
+        """The rows not to train on."""
+        return data.rows.map(partial(_select, self.withheld, True))
+
+    def training_data(self, data: GroupedData) -> GroupedData:
+        """The rows to train on. With the user's folds, some groups may be missing."""
+        rows = data.rows.map(partial(_select, self.withheld, False))
+        with quietly():
+            training = assemble(rows, None, data.overlapping, data.feature_names)
+        training.encoding = data.encoding
+        training.classes = data.classes
+        return training
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +81,15 @@ class Folds:
 
     Attributes
     ----------
-    folds : the splits, none of which has an empty side.
+    folds : the splits.
     source : how they were made, in words, such as "5-fold cross-validation".
-    unchecked : the groups that no fold tests.
+    checked : a mask of the groups that some fold tests.
     n_splits : the number that `cv` was, or None if the user chose the rows.
     """
 
     folds: tuple[Fold, ...]
     source: str
-    unchecked: tuple[Label, ...]
+    checked: Array
     n_splits: int | None
 
     def __iter__(self) -> Iterator[Fold]:
@@ -71,7 +99,7 @@ class Folds:
         return len(self.folds)
 
     def within(self, outer: Fold) -> int | Folds:
-        """The `cv` for a choice made on `training_data(data, outer)`, in a nested check.
+        """The `cv` for a choice made on `outer.training_data(data)`, in a nested check.
 
         The user's folds are kept, so they still respect time or clusters. `make_folds` cuts them
         down to the rows of the data that it is given, which here lack the outer test rows.
@@ -79,13 +107,16 @@ class Folds:
         if self.n_splits is not None:
             return self.n_splits
         others = tuple(fold for fold in self.folds if fold is not outer)
-        return Folds(others, self.source, self.unchecked, None)
+        return Folds(others, self.source, self.checked, None)
 
 
-def make_folds(
-    data: GroupedData, cv: Any, seed: int | np.random.Generator | None = 0, repeats: int = 1
-) -> Folds:
-    """Split the rows of `data`, which must be in memory.
+def repeats_for(data: GroupedData) -> int:
+    """How often to shuffle the rows for folds that make a choice."""
+    return REPEATS_FOR_FEW_ROWS if data.n_rows <= FEW_ROWS else 1
+
+
+def make_folds(data: GroupedData, cv: Any, seed: int | None = 0, repeats: int = 1) -> Folds:
+    """Split the rows of `data`, wherever they are kept.
 
     A group that is too small for the folds is never tested. When `cv` is a number, its rows are in
     every training set. The user's training sets are never enlarged, because an added row might
@@ -96,61 +127,92 @@ def make_folds(
     ----------
     data : GroupedData
     cv : int, scikit-learn splitter, iterable of (train, test), or Folds
-        A number deals each cell's rows at random into that many folds. Pairs hold row positions
-        or boolean masks.
-    seed : int, numpy.random.Generator or None
-        For the dealing. A splitter has its own `random_state`.
+        A number shares out each cell's rows at random among that many folds. Pairs hold row
+        positions or boolean masks. Rows that are not in memory take only a number.
+    seed : int or None
+        For the shuffle. A splitter has its own `random_state`.
     repeats : int
-        How often the rows are dealt. The user's folds are taken once.
+        How often the rows are shuffled. The user's folds are taken once.
     """
-    block = local_block(data, "Cross-validation")
-    cell_of = cell_of_rows(data, block)
     if isinstance(cv, Number):
         n_splits = integer("cv", cv, 2, data.n_rows, ", the number of rows")
-        testable = cells_to_test(data, n_splits)
-        rng = np.random.default_rng(seed)
-        folds = [
-            fold for _ in range(repeats) for fold in _dealt(data, block, n_splits, testable, rng)
-        ]
-        return _cleaned(data, cell_of, folds, testable, dealt_source(n_splits, repeats), n_splits)
+        return _random_folds(data, n_splits, seed, repeats)
+    if data.rows.elsewhere:
+        raise InputError(
+            f"A splitter or a list of folds needs the rows in memory, but {data.rows.elsewhere}. "
+            "Give cv a number of folds."
+        )
+    block = local_block(data, "Cross-validation")
     if isinstance(cv, Folds):
         folds, source = list(cv), cv.source
     else:
-        folds = [_fold_of(pair, i, len(cell_of)) for i, pair in enumerate(_pairs(cv, block), 1)]
+        folds = [_fold_of(pair, i, len(block.Y)) for i, pair in enumerate(_pairs(cv, block), 1)]
         if not folds:
             raise InputError("cv has no (train, test) pairs. Was it an iterator that is used up?")
         maker = f"of {type(cv).__name__}" if hasattr(cv, "split") else "given"
         source = f"the {len(folds)} folds {maker}" if len(folds) > 1 else f"the one fold {maker}"
-    return _cleaned(data, cell_of, folds, cells_to_test(data, len(folds)), source, None)
+    kept, checked = _cleaned(data, block, folds, _cells_to_test(data, len(folds)))
+    return Folds(kept, source, checked, None)
 
 
-def training_data(data: GroupedData, fold: Fold) -> GroupedData:
-    """A fold's training rows. They share the arrays of `data`, so rows keep their positions.
-
-    With the user's folds, some groups may be missing.
-    """
-    rows = InMemory([local_block(data, "Cross-validation").only(fold.train)])
-    with quietly():
-        training = assemble(rows, None, data.overlapping, data.feature_names)
-    training.encoding = data.encoding
-    return training
-
-
-def dealt_source(n_splits: int, repeats: int) -> str:
-    """Folds dealt at random, in words."""
+def _random_folds(data: GroupedData, n_splits: int, seed: int | None, repeats: int) -> Folds:
+    """Shuffle each cell and give its rows to the folds in turn, so each fold gets its share."""
     source = f"{n_splits}-fold cross-validation"
-    return source if repeats == 1 else f"{repeats} repeats of {source}"
+    if repeats > 1:
+        source = f"{repeats} repeats of {source}"
+    testable = _cells_to_test(data, n_splits)
+    keys = [data.moments.keys[cell] for cell in np.flatnonzero(testable)]
+    checked = data.membership @ testable > 0
+    if not keys:
+        return Folds((), source, checked, n_splits)
+
+    if data.rows.elsewhere:
+        selectors = [
+            partial(_share_of_block, frozenset(keys), int(shuffle), n_splits, fold)
+            for shuffle in np.random.SeedSequence(seed).generate_state(repeats)
+            for fold in range(n_splits)
+        ]
+        return Folds(tuple(Fold(each, each) for each in selectors), source, checked, n_splits)
+
+    block = local_block(data, "Cross-validation")
+    rng = np.random.default_rng(seed)
+    folds = []
+    for _ in range(repeats):
+        shuffled = np.concatenate([rng.permutation(block.cells[key]) for key in keys])
+        tests = [np.sort(shuffled[first::n_splits]) for first in range(n_splits)]
+        folds += [Fold.of(test, test) for test in tests]
+    kept, checked = _cleaned(data, block, folds, testable)
+    return Folds(kept, source, checked, n_splits)
 
 
-def cell_of_rows(data: GroupedData, block: Block) -> Array:
-    """Each row's position in `data.moments.keys`, and -1 for a row in no cell."""
-    cell_of = np.full(len(block.Y), -1)
-    rows, cells = block.sorted_rows(data.moments.index)
-    cell_of[rows] = cells
-    return cell_of
+def _share_of_block(
+    keys: frozenset[Key], seed: int, n_splits: int, fold: int, block: Block
+) -> Array:
+    """One fold's rows, which each block works out for itself, in the same way at every pass."""
+    cells = [rows for key, rows in block.cells.items() if key in keys and len(rows)]
+    cells.sort(key=itemgetter(0))
+    if not cells:
+        return np.zeros(0, int)
+    # A Dask block does not know its place, so one of its rows tells it from the other blocks.
+    fingerprint = zlib.crc32(block.dense(cells[0][:1]).tobytes())
+    rng = np.random.default_rng([seed, block.first_row, fingerprint])
+    shuffled = np.concatenate([rng.permutation(rows) for rows in cells])
+    first = (fold + rng.integers(n_splits)) % n_splits
+    return np.sort(shuffled[first::n_splits])
 
 
-def cells_to_test(data: GroupedData, n_splits: int) -> Array:
+def _listed(rows: Array, block: Block) -> Array:
+    return rows
+
+
+def _select(selector: Selector, wanted: bool, block: Block) -> list[Block]:
+    """The block with only the selected rows, or with only the others."""
+    mask = np.full(len(block.Y), not wanted)
+    mask[selector(block)] = wanted
+    return [block.only(mask)]
+
+
+def _cells_to_test(data: GroupedData, n_splits: int) -> Array:
     """A mask of the cells that belong to no group too small for the folds."""
     group_rows = data.membership @ data.moments.counts
     too_small = group_rows < np.clip(n_splits, FEWEST_ROWS, ENOUGH_ROWS)
@@ -159,28 +221,16 @@ def cells_to_test(data: GroupedData, n_splits: int) -> Array:
     return data.membership.T @ too_small == 0
 
 
-def _dealt(
-    data: GroupedData, block: Block, n_splits: int, testable: Array, rng: np.random.Generator
-) -> Iterator[Fold]:
-    """Shuffle each cell and deal the rows in turn, so that every fold gets its share of each."""
-    keys = [key for key, wanted in zip(data.moments.keys, testable, strict=True) if wanted]
-    if not keys:
-        return
-    deck = np.concatenate([rng.permutation(block.cells[key]) for key in keys])
-    for first in range(n_splits):
-        test = np.sort(deck[first::n_splits])
-        yield Fold(test, test, len(block.Y))
-
-
 def _cleaned(
-    data: GroupedData,
-    cell_of: Array,
-    folds: list[Fold],
-    testable: Array,
-    source: str,
-    n_splits: int | None,
-) -> Folds:
-    """Keep only the test rows whose groups are all large enough, and all seen in training."""
+    data: GroupedData, block: Block, folds: list[Fold], testable: Array
+) -> tuple[tuple[Fold, ...], Array]:
+    """Keep only the test rows whose groups are all large enough, and all seen in training.
+
+    Returns the folds that have any left, and a mask of the groups that they test.
+    """
+    cell_of = np.full(len(block.Y), -1)  # a row of weight zero is in no cell
+    rows, cells = block.sorted_rows(data.moments.index)
+    cell_of[rows] = cells
 
     def rows_by_cell(rows: Array) -> Array:
         return np.bincount(cell_of[rows] + 1, minlength=len(testable) + 1)[1:]
@@ -188,15 +238,15 @@ def _cleaned(
     kept = []
     tested = np.zeros(len(testable))
     for fold in folds:
-        training_rows = data.membership @ (data.moments.counts - rows_by_cell(fold.withheld))
+        test, withheld = fold.test(block), fold.withheld(block)
+        training_rows = data.membership @ (data.moments.counts - rows_by_cell(withheld))
         allowed = testable & (data.membership.T @ (training_rows == 0) == 0)
-        cells = cell_of[fold.test]
-        test = fold.test[(cells >= 0) & allowed[cells]]
+        cells = cell_of[test]
+        test = test[(cells >= 0) & allowed[cells]]
         if len(test):
-            kept.append(Fold(test, fold.withheld, fold.n_rows))
+            kept.append(Fold.of(test, withheld))
             tested += rows_by_cell(test)
-    unchecked = tuple(data.labels[group] for group in np.flatnonzero(data.membership @ tested == 0))
-    return Folds(tuple(kept), source, unchecked, n_splits)
+    return tuple(kept), data.membership @ tested > 0
 
 
 def _pairs(cv: Any, block: Block) -> Iterable[Any]:
@@ -235,7 +285,7 @@ def _fold_of(pair: Any, number: int, n_rows: int) -> Fold:
         raise InputError(
             f"Fold {number} of cv tests on rows that it trains on, first row {shared[0]}."
         )
-    return Fold(np.flatnonzero(in_test), np.flatnonzero(~in_train), n_rows)
+    return Fold.of(np.flatnonzero(in_test), np.flatnonzero(~in_train))
 
 
 def _mask_of(rows: Any, what: str, n_rows: int) -> Array:

@@ -1,9 +1,15 @@
-"""Several models' predictions for the same rows, in the form that a loss measures."""
+"""Several models on the same rows: their predictions, and each group's mean loss.
+
+`predict_groups` is the one way in which a model meets held-out rows. `Predictions` keeps its
+results row by row, for intervals and rates. `Scores` keeps only means, so it suits any row source.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +17,16 @@ import numpy as np
 from fairopt.columns.solution import ColumnSolution
 from fairopt.data.arrays import to_dense
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData, local_block, rows_of
-from fairopt.data.types import Array, Label
+from fairopt.data.grouped import GroupedData, cells_of, local_block
+from fairopt.data.sources.partitions import Partitions
+from fairopt.data.types import Array, Key, Label
 from fairopt.errors import InputError, quietly
 from fairopt.lowrank.solution import CentredSolution, LowRankSolution
+from fairopt.model.losses import Loss, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
 from fairopt.regression.solution import shifted_intercept
-from fairopt.validation.folds import Fold, Folds, training_data
+from fairopt.validation.folds import Fold, Folds
 from fairopt.validation.rates import Rates, rates_from, tally
 
 #: Numbers of X that are copied at a time.
@@ -35,6 +43,8 @@ class Constant(NamedTuple):
 Model = Solution | Constant
 #: Fits the models to be checked, given the problem on one fold's training rows.
 Fitter = Callable[[Problem[Any], Fold], Mapping[str, Model]]
+#: For some groups, by position in the data: the label, and the keys of the cells.
+Members = Mapping[int, tuple[Label, Sequence[Key]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,65 +97,136 @@ class Predictions:
         return rates_from(self.data, tallies)
 
 
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Mean losses, of shape (models, groups), and the weight of the rows behind each group's.
+
+    A group without rows has weight 0 and losses of 0.
+    """
+
+    means: Array
+    sizes: Array
+
+
 def predict_all(data: GroupedData, models: Mapping[str, Model]) -> Predictions:
     """Every row's predictions. The models' features must be in the order of the data's."""
-    block = local_block(data, "Held-out evidence")
-    members = [rows_of(data, block, group) for group in range(data.n_groups)]
-    return _joined(list(_predict_groups(data, block, members, models)))
+    return _joined(_predictions(data, local_block(data, "Held-out evidence"), models))
 
 
 def cross_predict(problem: Problem[Any], folds: Folds, fit: Fitter) -> Predictions:
     """Each fold's test rows, as predicted by models that were fitted on its training rows."""
     data = problem.data
-    block = local_block(data, "Held-out evidence")
-    members = [rows_of(data, block, group) for group in range(data.n_groups)]
     parts: list[Predictions] = []
     for number, fold in enumerate(folds, 1):
         try:
             with quietly():  # the whole data gave these warnings already
-                models = fit(problem.replace(data=training_data(data, fold)), fold)
+                models = fit(problem.replace(data=fold.training_data(data)), fold)
         except InputError as error:
             raise InputError(f"In fold {number} of {len(folds)}: {error}") from error
-        tested = np.zeros(fold.n_rows, bool)
-        tested[fold.test] = True
-        parts += _predict_groups(data, block, [rows[tested[rows]] for rows in members], models)
+        (tested,) = fold.test_rows(data).local()
+        parts += _predictions(data, tested, models)
     return _joined(parts)
 
 
-def _predict_groups(
-    data: GroupedData, block: Block, members: Sequence[Array], models: Mapping[str, Model]
-) -> Iterator[Predictions]:
-    """Predictions for some rows of each group, a chunk at a time."""
-    step = 1 + CHUNK // block.row_size
-    if any(isinstance(model, CentredSolution) for model in models.values()):
-        step = 1 + CHUNK // block.width  # centring makes sparse rows dense
-    for group, group_rows in enumerate(members):
-        for start in range(0, len(group_rows), step):
-            rows = group_rows[start : start + step]
-            target, by_model = predict_rows(block, rows, data.labels[group], models)
-            yield Predictions(data, np.full(len(rows), group), rows, target, by_model)
+def score(
+    problem: Problem[Any], models: Sequence[Model], rows: Partitions[Block], wanted: Array
+) -> Scores:
+    """Measure models on some of a problem's rows, in one pass, for the groups in a mask."""
+    members = members_of(problem.data, wanted)
+    score_block = partial(_score_block, problem.loss, members, len(wanted), models)
+    return rows.fold(score_block, partial(pool, problem.loss.power))
 
 
-def predict_rows(
-    block: Block, rows: Array, label: Label, models: Mapping[str, Any]
-) -> tuple[Array, dict[str, Array]]:
+def pool(power: float, parts: Sequence[Scores]) -> Scores:
+    """The scores of the rows of several parts together, for a loss with this `Loss.power`."""
+    means = np.array([part.means for part in parts])
+    sizes = np.array([part.sizes for part in parts])
+    return Scores(power_mean(means, sizes[:, None, :], power), sizes.sum(axis=0))
+
+
+def power_mean(values: Array, weights: Array, power: float) -> Array:
+    """The weighted power mean along the first axis, and 0 where there is no weight."""
+    largest = values.max(axis=0)
+    if power == math.inf:
+        return largest
+    totals = weights.sum(axis=0)
+    shares = weights / np.where(totals > 0, totals, 1)
+    fractions = values / np.where(largest > 0, largest, 1)  # whose powers cannot overflow
+    return largest * (shares * fractions**power).sum(axis=0) ** (1 / power)
+
+
+def members_of(data: GroupedData, wanted: Array | None = None) -> Members:
+    """The cells of each group, or of those in a mask, in a form that a worker can be sent."""
+    groups = np.arange(data.n_groups) if wanted is None else np.flatnonzero(wanted)
+    keys = data.moments.keys
+    return {
+        group: (data.labels[group], [keys[cell] for cell in cells_of(data, group)])
+        for group in groups.tolist()
+    }
+
+
+def predict_groups(
+    block: Block, members: Members, models: Sequence[Model]
+) -> Iterator[tuple[int, Array, Array, Array]]:
+    """For each group with rows in a block: its position, rows, target, and predictions by model."""
+    is_centred = isinstance(models[0], CentredSolution)  # which makes sparse rows dense
+    step = 1 + CHUNK // (block.width if is_centred else block.row_size)
+    for group, (label, keys) in members.items():
+        cells = [block.cells[key] for key in keys if len(block.cells.get(key, ()))]
+        if not cells:
+            continue
+        rows = np.sort(np.concatenate(cells))
+        chunks = [
+            _predict_rows(block, rows[start : start + step], label, models)
+            for start in range(0, len(rows), step)
+        ]
+        targets, predictions = zip(*chunks, strict=True)
+        yield group, rows, np.concatenate(targets), np.hstack(predictions)
+
+
+def _predictions(data: GroupedData, block: Block, models: Mapping[str, Model]) -> list[Predictions]:
+    """The predictions for each group's rows in a block."""
+    parts = []
+    for group, rows, target, each in predict_groups(block, members_of(data), [*models.values()]):
+        by_model = dict(zip(models, each, strict=True))
+        parts.append(Predictions(data, np.full(len(rows), group), rows, target, by_model))
+    return parts
+
+
+def _score_block(
+    loss: Loss, members: Members, n_groups: int, models: Sequence[Model], block: Block
+) -> Scores:
+    means = np.zeros((len(models), n_groups))
+    sizes = np.zeros(n_groups)
+    one_run = np.zeros(1, int)
+    for group, rows, target, predictions in predict_groups(block, members, models):
+        weights = block.weights_of(rows)
+        sizes[group] = weights.sum()
+        for model, prediction in enumerate(predictions):
+            means[model, group] = mean_losses(loss, target, prediction, weights, one_run)[0]
+    return Scores(means, sizes)
+
+
+def _predict_rows(
+    block: Block, rows: Array, label: Label, models: Sequence[Any]
+) -> tuple[Array, Array]:
     """The target, and each model's predictions, for some rows of one group."""
     zeros = np.zeros(len(rows))
-    if any(isinstance(model, CentredSolution) for model in models.values()):
+    if isinstance(models[0], CentredSolution):
         X = to_dense(block.X[rows])
-        return zeros, {name: _rebuilding_error(model, X, label) for name, model in models.items()}
+        return zeros, np.array([_rebuilding_error(model, X, label) for model in models])
 
     # Measured from one of the rows, large offsets in X and y cancel before anything is rounded.
     origin = block.dense(rows[:1])[0]
     X, Y = block.take(rows, origin)
-    errors = {}
-    for name, model in models.items():
+    errors = []
+    for model in models:
         coef = model.coef.reshape(len(model.coef), -1)
-        errors[name] = X @ coef + shifted_intercept(origin, coef, model.intercept) - Y
+        errors.append(X @ coef + shifted_intercept(origin, coef, model.intercept) - Y)
     if Y.shape[1] > 1:
-        return zeros, {name: np.linalg.norm(error, axis=1) for name, error in errors.items()}
+        return zeros, np.linalg.norm(errors, axis=2)
     target = block.Y[rows, 0].astype(float)
-    return target, {name: target + error[:, 0] for name, error in errors.items()}
+    return target, target + np.array(errors)[:, :, 0]
 
 
 def _rebuilding_error(model: CentredSolution, X: Array, label: Label) -> Array:

@@ -10,13 +10,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from fairopt.analysis.tune.grams import Whitened, has_gram_route
+from fairopt.analysis.tune.groups import Groups
 from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, walk
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
-from fairopt.analysis.tune.scores import Groups, Scores
-from fairopt.analysis.tune.splits import Split
 from fairopt.data.types import Array
 from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
+from fairopt.validation.folds import Fold
+from fairopt.validation.predictions import Scores
 
 #: The values of the problem's own `blend` to try. Most of the change comes at the low end.
 PLAIN_BLENDS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1])
@@ -28,7 +29,7 @@ class Candidates(Protocol):
     blends: Array
     groups: Groups
 
-    def score(self, split: Split) -> Scores:
+    def score(self, fold: Fold) -> Scores:
         """Fit every candidate to a fold's training rows, and measure it on the test rows."""
 
     def final(self, position: int) -> tuple[Problem[Any], dict[str, Any]]:
@@ -61,7 +62,7 @@ class Mixtures:
         # A coefficient that a lasso or a bound holds at zero fits no noise.
         in_use = np.atleast_2d(ordinary.coef.T).any(axis=0)
         self._n_coefficients = int(in_use.sum()) + problem.intercept
-        self._fits: Callable[[Split | None], WeightedFits]
+        self._fits: Callable[[Fold | None], WeightedFits]
         if has_gram_route(problem):
             whitened = Whitened(problem, scale)
             self._fits = whitened.fits
@@ -72,9 +73,9 @@ class Mixtures:
             steps = walk(self._fits(None), self.groups, self._n_coefficients)
             self._weights = [weights for weights, _ in steps]
 
-    def score(self, split: Split) -> Scores:
+    def score(self, fold: Fold) -> Scores:
         """Walk the path on a fold's training rows, and measure it on the test rows."""
-        fits = self._fits(split)
+        fits = self._fits(fold)
         return fits.score([model for _, model in walk(fits, self.groups, self._n_coefficients)])
 
     def final(self, position: int) -> tuple[Problem[Any], dict[str, Any]]:
@@ -108,9 +109,9 @@ class PlainBlends:
         self._options = options
         self._deadline = deadline
 
-    def score(self, split: Split) -> Scores:
+    def score(self, fold: Fold) -> Scores:
         """Solve with each blend on a fold's training rows, and measure on the test rows."""
-        return score_blends(self._problem, self.blends, self._options, self._deadline, split)
+        return score_blends(self._problem, self.blends, self._options, self._deadline, fold)
 
     def final(self, position: int) -> tuple[Problem[Any], dict[str, Any]]:
         """The problem with the chosen blend."""

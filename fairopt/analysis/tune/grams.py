@@ -15,8 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairopt.analysis.tune.scores import Scores
-from fairopt.analysis.tune.splits import Split
 from fairopt.data.block import Block
 from fairopt.data.grams import gram_matrices
 from fairopt.data.grouped import GroupedData
@@ -27,6 +25,8 @@ from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
 from fairopt.optim.problem import automatic_solver
 from fairopt.regression.problem import FairRegression
+from fairopt.validation.folds import Fold
+from fairopt.validation.predictions import Scores
 
 #: Beyond these, the matrices cost more time or memory than the solvers' own routes.
 MAX_COLUMNS = 1000
@@ -109,14 +109,14 @@ class Whitened:
         self.penalty = unit * penalty_root.T @ penalty_root
         self._all_rows, self._counts = self._grams(moments)
 
-    def fits(self, split: Split | None) -> GramFits:
+    def fits(self, fold: Fold | None) -> GramFits:
         """The fits to a fold's training rows, or to all rows."""
-        if split is None:
+        if fold is None:
             return GramFits(self, self._all_rows, self._all_rows)
-        test, counts = self._read(split.test())
+        test, counts = self._read(fold.test_rows(self.data))
         withheld = test
-        if split.is_withheld is not None:
-            withheld, counts = self._read(split.withheld())
+        if fold.withheld is not fold.test:
+            withheld, counts = self._read(fold.withheld_rows(self.data))
         matrices = self._all_rows.matrices - withheld.matrices
         # Counts, unlike weights, say without rounding whether any row is left.
         sizes = np.where(self._counts > counts, self._all_rows.sizes - withheld.sizes, 0)

@@ -22,8 +22,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fairopt.analysis.tune.scores import Groups, Scores
+from fairopt.analysis.tune.groups import Groups
 from fairopt.data.types import Array
+from fairopt.validation.predictions import Scores
 
 #: Ten steps do as well on small samples. Twenty end within about 2% of the min-max on large ones.
 BLENDS = np.arange(21) / 20

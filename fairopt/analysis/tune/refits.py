@@ -9,9 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fairopt.analysis.tune.choice import LEAST_GAIN
-from fairopt.analysis.tune.scores import Scores, score
-from fairopt.analysis.tune.splits import Split
-from fairopt.data.grouped import GroupedData, assemble
+from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.optim.problem import Problem
@@ -19,6 +17,8 @@ from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression, with_mixture
 from fairopt.regression.solution import RegressionSolution
+from fairopt.validation.folds import Fold
+from fairopt.validation.predictions import Scores, score
 
 P = TypeVar("P", bound=Problem[Any])
 
@@ -59,10 +59,9 @@ def weighted(
     return with_mixture(problem, np.append(weights, 0.0), start)
 
 
-def training_set(data: GroupedData, split: Split) -> tuple[GroupedData, Array]:
+def training_set(data: GroupedData, fold: Fold) -> tuple[GroupedData, Array]:
     """A fold's training rows, and the weight that each of the data's groups has among them."""
-    training = assemble(split.training(), None, data.overlapping, data.feature_names)
-    training.classes = data.classes
+    training = fold.training_data(data)
     sizes = training.sizes
     return training, np.array([sizes.get(label, 0.0) for label in data.labels])
 
@@ -78,12 +77,12 @@ def posed(problem: P, training: GroupedData, **changes: Any) -> P:
 class SolverFits:
     """`WeightedFits` whose models are solutions."""
 
-    def __init__(self, problem: FairRegression, deadline: Deadline, split: Split | None) -> None:
+    def __init__(self, problem: FairRegression, deadline: Deadline, fold: Fold | None) -> None:
         data = problem.data
-        if split is None:
+        if fold is None:
             training, self.sizes = data, data.membership @ data.moments.weights
         else:
-            training, self.sizes = training_set(data, split)
+            training, self.sizes = training_set(data, fold)
         position = {label: group for group, label in enumerate(data.labels)}
         self._present = [position[label] for label in training.labels]
         # The weights carry the objective's scale, so no fold solves for own bests again.
@@ -93,7 +92,7 @@ class SolverFits:
         self._tol = float(np.clip(SHARE_OF_NOISE * noise, DEFAULT_TOL, LEAST_GAIN))
         self._problem = problem
         self._deadline = deadline
-        self._split = split
+        self._fold = fold
         self._latest: RegressionSolution | None = None
 
     def fit(self, weights: Array) -> tuple[Solution, Array]:
@@ -111,7 +110,8 @@ class SolverFits:
 
     def score(self, models: Sequence[Solution]) -> Scores:
         """Measure solutions on the test rows."""
-        rows = self._problem.data.rows if self._split is None else self._split.test()
+        data = self._problem.data
+        rows = data.rows if self._fold is None else self._fold.test_rows(data)
         return score(self._problem, models, rows, self.sizes > 0)
 
 
@@ -120,13 +120,13 @@ def score_blends(
     blends: Array,
     options: Mapping[str, Any],
     deadline: Deadline,
-    split: Split,
+    fold: Fold,
 ) -> Scores:
     """Solve with each plain `blend` on a fold's training rows, and measure on its test rows."""
-    training, sizes = training_set(problem.data, split)
+    training, sizes = training_set(problem.data, fold)
     models = []
     for blend in blends.tolist():
         deadline.check()
         limited = {**options, "time_limit": deadline.remaining(), "progress": None}
         models.append(posed(problem, training, blend=blend).solve(**limited))
-    return score(problem, models, split.test(), sizes > 0)
+    return score(problem, models, fold.test_rows(problem.data), sizes > 0)

@@ -13,8 +13,6 @@ import numpy as np
 from fairopt.analysis.tune.candidates import Candidates, candidates_for
 from fairopt.analysis.tune.choice import choose, expected_worst
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, UnusableFold
-from fairopt.analysis.tune.scores import Scores, pool, power_mean
-from fairopt.analysis.tune.splits import Split, make_splits
 from fairopt.arguments import integer, number
 from fairopt.data.labels import label_text
 from fairopt.data.threads import blas_for
@@ -24,6 +22,8 @@ from fairopt.lowrank.problem import FairLowRank
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Interrupted, Solution
 from fairopt.regression.problem import FairRegression
+from fairopt.validation.folds import Folds, make_folds, repeats_for
+from fairopt.validation.predictions import Scores, pool, power_mean
 
 S = TypeVar("S", bound=Solution)
 
@@ -112,16 +112,16 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     options["seed"] = seed
 
     data = problem.data
-    splits = make_splits(data, cv, seed)
+    folds = make_folds(data, cv, seed, repeats_for(data))
     # Whatever the folds could say of the input, the problem or the final solve says too.
     with quietly(), blas_for(data.n_features), _nothing_to_keep():
-        candidates = candidates_for(problem, splits.checked, options, folds_deadline)
-        scores, refusals = _score_folds(candidates, splits.folds, folds_deadline)
+        candidates = candidates_for(problem, folds.checked, options, folds_deadline)
+        scores, refusals = _score_folds(candidates, folds, folds_deadline)
         tested = sum((fold.sizes for fold in scores), np.zeros(data.n_groups)) > 0
         results, position = _judge(problem, candidates, scores, tested)
         final, record = candidates.final(position)
     unchecked = [data.labels[group] for group in np.flatnonzero(~tested)]
-    _warn_of_gaps(unchecked, refusals, len(scores), len(splits.folds))
+    _warn_of_gaps(unchecked, refusals, len(scores), len(folds))
 
     options["time_limit"] = deadline.remaining()
     solution = final.solve(**options)
@@ -129,12 +129,12 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
         "blend": float(candidates.blends[position]),
         "groups": [label_text(label) for label in data.labels],
         "results": results,
-        "cv": splits.n_splits,
+        "cv": folds.n_splits,
         "seed": seed,
-        "source": splits.source,
+        "source": folds.source,
         "n_folds": len(scores),
         "unchecked": [label_text(label) for label in unchecked],
-        "timed_out": len(scores) + len(refusals) < len(splits.folds),
+        "timed_out": len(scores) + len(refusals) < len(folds),
     }
     seconds = time.perf_counter() - started
     return replace(solution, info=solution.info | {"tuning": record}, seconds=seconds)
@@ -167,14 +167,14 @@ def _nothing_to_keep() -> Iterator[None]:
 
 
 def _score_folds(
-    candidates: Candidates, folds: Sequence[Split], deadline: Deadline
+    candidates: Candidates, folds: Folds, deadline: Deadline
 ) -> tuple[list[Scores], list[str]]:
     """The held-out scores of the folds that finish in time, and why others could not be used."""
     scores, refusals = [], []
-    for position, split in enumerate(folds, 1):
+    for position, fold in enumerate(folds, 1):
         try:
             deadline.check()
-            scores.append(candidates.score(split))
+            scores.append(candidates.score(fold))
         except OutOfTime:
             break
         except UnusableFold as reason:

@@ -33,8 +33,8 @@ def test_inner_folds_keep_to_the_past(monkeypatch):
         trained = np.concatenate([*block.cells.values()])
         latest_rows.append(trained.max())
         for fold in make_folds(problem.data, cv):
-            assert np.isin(fold.test, trained).all()
-            assert np.flatnonzero(fold.train).max() < fold.test.min()
+            assert np.isin(fold.test(block), trained).all()
+            assert np.setdiff1d(trained, fold.withheld(block)).max() < fold.test(block).min()
         return fo.tune(problem, cv, **options)
 
     monkeypatch.setattr(refits, "tune", watched)

@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import fairopt as fo
-from fairopt.analysis.tune.splits import make_splits
+from fairopt.validation.folds import make_folds
 from tests.analysis.tune.samples import draw, group_means, results
 
 X, y, GROUPS = draw()
@@ -123,8 +123,8 @@ def assert_tuned_as_in_memory(data):
     def targets(block):
         return block.Y[np.concatenate([*block.cells.values()]), 0]
 
-    splits = make_splits(data, 3, seed=0).folds
-    tests = [np.isin(y, split.test().fold(targets, np.concatenate)) for split in splits]
+    folds = make_folds(data, 3, seed=0, repeats=2)
+    tests = [np.isin(y, fold.test_rows(data).fold(targets, np.concatenate)) for fold in folds]
     assert (sum(tests[:3]) == 1).all() and (sum(tests[3:]) == 1).all()
     expected = results(tuned(cv=[(~test, test) for test in tests]))
     assert results(fo.tune(fo.FairRegression(data), 3)) == pytest.approx(expected)
