@@ -19,6 +19,7 @@ FORMER_MODULES: Mapping[str, Mapping[str, str]] = {
     "core.problem": {"Solver": "optim.problem:Solver"},
     "core.search": {"Step": "optim.search:Step"},
     "core.solution": {"Status": "optim.solution:Status"},
+    "data.summary.cells": {"Cell": "data.summary:Cell", "Summary": "data.summary:Summary"},
     "files.encoding": {
         "Encoding": "encoding.encoder:Encoding",
         "Feature": "encoding.features:Feature",

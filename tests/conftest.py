@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import fairopt as fo
 from fairopt.cli.main import run
-from fairopt.datasets.credit import COLUMNS
+from fairopt.datasets import CREDIT_COLUMNS
 
 #: The environment variable that names a folder with credit.csv and credit-optima.json.
 CREDIT_FOLDER = "FAIROPT_CREDIT_DATA"
@@ -64,7 +64,7 @@ def credit_data(credit_parts):
 @pytest.fixture
 def credit_stand_in(tmp_path):
     """Random rows in the shape of the credit data, and the flag that names their file."""
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 23)), columns=COLUMNS)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 23)), columns=CREDIT_COLUMNS)
     frame.assign(SEX=[1, 2] * 1000, EDUCATION=1).to_csv(tmp_path / "credit.csv")
     return "--credit=credit.csv"
 

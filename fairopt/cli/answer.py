@@ -102,7 +102,7 @@ def _why_no_further_solves(problem: Problem[Any], request: Request) -> str | Non
     """The reason to make no fit that was not asked for, as a clause."""
     if "time_limit" in {**problem.settings, **request.settings}:
         return f"a time limit was set. --cv {DEFAULT_FOLDS} runs it anyway"
-    return None if problem.loss.is_quadratic else problem.data.rows.elsewhere
+    return None if problem.loss.is_quadratic else problem.data.rows.why_not_local
 
 
 def _compare(problem: Problem[Any], solution: Solution, request: Request) -> Comparison | None:

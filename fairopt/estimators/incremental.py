@@ -11,8 +11,7 @@ from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.schema import Alignment
 from fairopt.data.sources.streaming import Streamed, refuse_second_pass
-from fairopt.data.summary import Summary, merge_summaries, summarise
-from fairopt.data.summary.sweep import factor_size
+from fairopt.data.summary import Summary, factor_size, merge_summaries, summarise
 from fairopt.errors import InputError, UndefinedObjectiveError, warn
 from fairopt.estimators.base import FairEstimator
 

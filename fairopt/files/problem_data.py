@@ -9,8 +9,7 @@ from typing import Any
 
 from fairopt.arguments import flag, integer
 from fairopt.data.grouped import GroupedData
-from fairopt.datasets.builtin import BUILTIN
-from fairopt.datasets.generators import GENERATORS
+from fairopt.datasets import BUILTIN, GENERATORS
 from fairopt.encoding.loading import load_data
 from fairopt.encoding.roles import Roles
 from fairopt.errors import InputError

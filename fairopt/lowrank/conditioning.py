@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fairopt.data.factor import compress
-from fairopt.data.grams import Grams
+from fairopt.data.runs import Grams
 from fairopt.data.types import EPS, Array
 from fairopt.lowrank.bases import fix_signs
 from fairopt.lowrank.program import LowRankProgram

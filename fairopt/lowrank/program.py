@@ -21,8 +21,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from fairopt.data.factor import compress
-from fairopt.data.grams import Grams, gram_matrices
-from fairopt.data.runs import per_run, run_squares
+from fairopt.data.runs import Grams, gram_matrices, per_run, run_squares
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.lowrank.bases import orthonormal

@@ -103,8 +103,8 @@ def unchecked_notes(unchecked: Sequence[Label]) -> list[str]:
 
 def reason_to_skip(problem: Problem[Any], solution: Solution) -> str | None:
     """Why the default check should be left out, as a clause, or None if it should run."""
-    if problem.data.rows.elsewhere:
-        return problem.data.rows.elsewhere
+    if problem.data.rows.why_not_local:
+        return problem.data.rows.why_not_local
     if problem.data.n_rows < DEFAULT_FOLDS:
         return f"there are fewer than {DEFAULT_FOLDS} rows"
     if solution.status is Status.LIMIT:

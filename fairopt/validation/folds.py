@@ -137,9 +137,9 @@ def make_folds(data: GroupedData, cv: Any, seed: int | None = 0, repeats: int = 
     if isinstance(cv, Number):
         n_splits = integer("cv", cv, 2, data.n_rows, ", the number of rows")
         return _random_folds(data, n_splits, seed, repeats)
-    if data.rows.elsewhere:
+    if data.rows.why_not_local:
         raise InputError(
-            f"A splitter or a list of folds needs the rows in memory, but {data.rows.elsewhere}. "
+            f"A splitter or a list of folds needs the rows in memory, but {data.rows.why_not_local}. "
             "Give cv a number of folds."
         )
     block = local_block(data, "Cross-validation")
@@ -166,7 +166,7 @@ def _random_folds(data: GroupedData, n_splits: int, seed: int | None, repeats: i
     if not keys:
         return Folds((), source, checked, n_splits)
 
-    if data.rows.elsewhere:
+    if data.rows.why_not_local:
         selectors = [
             partial(_share_of_block, frozenset(keys), int(shuffle), n_splits, fold)
             for shuffle in np.random.SeedSequence(seed).generate_state(repeats)

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
 
 import fairopt as fo
-from fairopt.data.summary import deferred
+from fairopt.data import summary
 from fairopt.errors import FairoptWarning, LimitWarning, quietly
 from fairopt.regression.problem import with_mixture
 from fairopt.regression.wide import solvers
@@ -109,7 +109,7 @@ def random_problem(seed):
 def test_certificates_hold_with_all_options_at_once(seed, monkeypatch):
     monkeypatch.setattr(solvers, "LEAST_GROWTH", 5)
     if seed % 2:  # work on the rows, as for wide data, rather than on their factors
-        monkeypatch.setattr(deferred, "WIDE", 0)
+        monkeypatch.setattr(summary, "WIDE", 0)
     data, arguments, optimum = random_problem(seed)
     for solver in SOLVERS:
         solution = posed(data, **arguments).solve(solver)

@@ -139,7 +139,7 @@ def _constant_model(problem: FairRegression) -> Constant:
     level = (data.moments.origin + data.moments.mean)[data.n_features :]
     if loss.is_binary:
         level = logit(np.clip(level, EPS, 1 - EPS))
-    elif not loss.is_quadratic and not data.rows.elsewhere:
+    elif not loss.is_quadratic and not data.rows.why_not_local:
         level = np.array([_best_level(problem)])
     return Constant(np.zeros((data.n_features, *(data.schema.target_shape or ()))), level)
 

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairopt.data.block import Block
-from fairopt.data.grams import gram_matrices
 from fairopt.data.grouped import GroupedData
 from fairopt.data.moments import Moments
+from fairopt.data.runs import gram_matrices
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.summary import merge_summaries, summarise
 from fairopt.data.threads import WIDE

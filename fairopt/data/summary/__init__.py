@@ -12,7 +12,6 @@ condition number.
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -30,8 +29,6 @@ from fairopt.data.sizes import MAX_STATISTICS, check_factor_size, check_size
 from fairopt.data.threads import MANY_TASKS, WIDE, blas_for, parallel_map, serial_blas
 from fairopt.data.types import Array, Key, Matrix
 from fairopt.errors import InputError
-
-deferred = sys.modules[__name__]  # its former name
 
 #: Numbers gathered at a time, so that they stay in the processor's cache.
 PIECE_SIZE = 2**16

@@ -39,7 +39,7 @@ def solve_together(
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield some of the groups, a raw loss that each can reach, and a lower bound on its least."""
     width = data.n_features * features + intercept
-    if not isinstance(loss, PiecewiseLinear) or data.rows.elsewhere or not width:
+    if not isinstance(loss, PiecewiseLinear) or data.rows.why_not_local or not width:
         return
     counts = (data.membership @ data.moments.counts).astype(int)
     small = groups[(counts[groups] > width) & (counts[groups] * width <= SMALL_GROUP)]

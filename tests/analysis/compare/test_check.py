@@ -111,7 +111,7 @@ def test_size_decides_whether_the_check_is_cheap(problem):
 
 def test_streamed_rows_skip_the_default_check_and_refuse_another():
     streamed = fo.FairRegression(fo.GroupedData.from_batches([(X, y, labels)]))
-    assert streamed.data.rows.elsewhere in fo.compare(streamed, cv="auto").notes[0]
+    assert streamed.data.rows.why_not_local in fo.compare(streamed, cv="auto").notes[0]
     with pytest.raises(fo.InputError, match="all rows in one place"):
         fo.compare(streamed, cv=5)
 

@@ -8,8 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from fairopt.data.grams import Grams
-from fairopt.data.runs import run_products, run_squares
+from fairopt.data.runs import Grams, run_products, run_squares
 from fairopt.data.types import Array
 from fairopt.model.losses import Squared
 from fairopt.regression.program.oracles.base import LossOracle, Rows

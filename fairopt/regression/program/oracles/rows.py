@@ -11,8 +11,8 @@ from scipy import sparse
 
 from fairopt.data.block import Block
 from fairopt.data.runs import per_run, run_products, run_starts
+from fairopt.data.sentinels import sentinel_columns
 from fairopt.data.sources.partitions import Partitions
-from fairopt.data.summary.detail import dwarfed_columns
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Matrix
 from fairopt.model.losses import Loss
@@ -117,7 +117,7 @@ class RowOracle(LossOracle):
 
     @property
     def elsewhere(self) -> str | None:
-        return self.pieces.elsewhere
+        return self.pieces.why_not_local
 
     @property
     def is_sparse(self) -> bool:
@@ -126,7 +126,7 @@ class RowOracle(LossOracle):
     @cached_property
     def dwarfed_columns(self) -> Array:
         variances = self.preconditioner.scatter.moments.variances
-        return dwarfed_columns(self.blocks, np.sqrt(variances[: len(self.preconditioner.coef)]))
+        return sentinel_columns(self.blocks, np.sqrt(variances[: len(self.preconditioner.coef)]))
 
     def model(self, point: Array) -> Array:
         return self.shift + self.transform @ point

@@ -1,3 +1,0 @@
-"""Moved to `fairopt.datasets`."""
-
-from fairopt.datasets import BUILTIN as BUILTIN
