@@ -139,8 +139,8 @@ def make_folds(data: GroupedData, cv: Any, seed: int | None = 0, repeats: int = 
         return _random_folds(data, n_splits, seed, repeats)
     if data.rows.why_not_local:
         raise InputError(
-            f"A splitter or a list of folds needs the rows in memory, but {data.rows.why_not_local}. "
-            "Give cv a number of folds."
+            "A splitter or a list of folds needs the rows in memory, but "
+            f"{data.rows.why_not_local}. Give cv a number of folds."
         )
     block = local_block(data, "Cross-validation")
     if isinstance(cv, Folds):
