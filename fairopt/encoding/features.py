@@ -9,8 +9,7 @@ from scipy import sparse
 
 from fairopt.data.sizes import check_size
 from fairopt.data.types import Array, Matrix
-from fairopt.encoding.categories import find_levels
-from fairopt.encoding.parsers import Parser
+from fairopt.encoding.parsers import Parser, find_levels
 from fairopt.tables.cells import Cells, spellings
 from fairopt.tables.dates import DateOrder
 

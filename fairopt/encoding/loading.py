@@ -20,15 +20,19 @@ from fairopt.data.sources.distributed import OnWorkers, require_dask
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.sources.streaming import Streamed
 from fairopt.data.types import Array, Matrix
-from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_averaged
-from fairopt.encoding.fitting import fit_encoding
-from fairopt.encoding.passes.levels import collect_levels, rows_to_keep, warn_about_levels
-from fairopt.encoding.passes.types import infer_types
+from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, fit_encoding, report_averaged
+from fairopt.encoding.inference import infer_types
 from fairopt.encoding.roles import Columns, Roles, assign_roles, check_roles
-from fairopt.encoding.source import describe_source, report_dropped
+from fairopt.encoding.source import (
+    collect_levels,
+    describe_source,
+    report_dropped,
+    rows_to_keep,
+    warn_about_levels,
+)
 from fairopt.errors import InputError
 from fairopt.tables.cells import Chunk, Dialect, Part, Table
-from fairopt.tables.formats.frames import open_frame
+from fairopt.tables.frames import open_frame
 from fairopt.tables.messages import Option, OptionError
 from fairopt.tables.opening import open_table
 
@@ -77,7 +81,7 @@ def load_data(
     parts = chunks.map(partial(_encode, columns, roles.missing, encoding, unseen))
     stored = record.rows.read * (len(encoding.features) if encoding.is_sparse else encoding.width)
     wants_rows = (keep_rows or encoding.is_sparse) and stored <= KEEP_UP_TO
-    if columns.prediction is not None or (not on_dask and (wants_rows or not chunks.elsewhere)):
+    if columns.prediction is not None or (not on_dask and (wants_rows or not chunks.why_not_local)):
         rows = _Rows.stacked(parts.fold(lambda part: [part], _chain))
         blocks: Partitions[Block] = InMemory(rows.blocks())
         record = replace(record, kept_rows=np.flatnonzero(rows.kept), predictions=rows.predictions)

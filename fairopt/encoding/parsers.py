@@ -1,19 +1,122 @@
-"""How the cells of one column are read: as numbers, or as levels."""
+"""How the cells of one column are read: as numbers, as levels or as bins.
+
+Two spellings of one number, date or truth value are one level.
+"""
 
 from __future__ import annotations
 
+import itertools
+import math
+import re
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fairopt.data.types import Array
-from fairopt.encoding.categories import date_level, level_of
-from fairopt.tables.cells import Cells, spellings, tidy
-from fairopt.tables.dates import DateOrder, read_days
+from fairopt.errors import InputError, listing, warn
+from fairopt.tables.cells import Cells, find_column, folded, spellings, tidy
+from fairopt.tables.dates import DateOrder, date_text, parse_date, read_days
 from fairopt.tables.numbers import missing_numbers, read_numbers
+
+WHOLE_WITH_ZEROS = re.compile(r"^(-?[0-9]+)[.,]00?$")  # three zeros could be thousands
+PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(e[-+]?[0-9]+)?")
+TIME_WITH_ZEROS = re.compile(r"^(\d\d:\d\d:\d\d)\.0+$")
+MONTH_OR_QUARTER = re.compile(r"\d{4}(-\d\d|-?[Qq][1-4])")
+FLOAT_DIGITS = 15  # significant digits that survive a trip through float64
+EXACT_DIGITS = 17  # significant digits that tell any two float64 apart
+MOST_WARNINGS = 5  # about the spellings in one column
 
 #: A "timestamp" is read as one number, the days since 1970. A "date" is a level, as "text" is.
 Kind: TypeAlias = Literal["number", "timestamp", "date", "text"]
+
+
+def level_of(cell: str) -> str:
+    """A cell as a category. One program writes 1.0 where another writes 1."""
+    return WHOLE_WITH_ZEROS.sub(r"\1", tidy(cell))
+
+
+def date_level(cell: str, order: DateOrder) -> str:
+    """A date as a category, in ISO 8601. A month or a quarter keeps its spelling."""
+    level = level_of(cell)
+    moment = None if MONTH_OR_QUARTER.fullmatch(level) else parse_date(level, order)
+    return level if moment is None else date_text(moment)
+
+
+def _meaning(level: str, order: DateOrder, digits: int) -> object:
+    """What two spellings of one number, date, time or truth value have in common."""
+    lower = level.lower()
+    if lower in ("true", "false"):
+        return lower
+    if PLAIN_NUMBER.fullmatch(lower):
+        return f"{float(lower):.{digits}g}"
+    return parse_date(level, order) or TIME_WITH_ZEROS.sub(r"\1", level)
+
+
+def find_levels(written: Sequence[str], levels: Sequence[str], order: DateOrder) -> Array:
+    """Each spelling's position among a model's levels, or -1. The same spelling comes first."""
+    by_spelling = {tidy(level): position for position, level in enumerate(levels)}
+    found = np.array([by_spelling.get(level_of(cell), -1) for cell in written], int)
+    for digits in (EXACT_DIGITS, FLOAT_DIGITS):
+        if (found >= 0).all():
+            break
+        # A long code must agree in every digit, which a float cannot tell.
+        by_meaning = {
+            _meaning(level, order, digits): position
+            for level, position in by_spelling.items()
+            if not (level.lstrip("-").isdigit() and len(level) > FLOAT_DIGITS)
+        }
+        for index in np.flatnonzero(found < 0).tolist():
+            found[index] = by_meaning.get(_meaning(level_of(written[index]), order, digits), -1)
+    return found
+
+
+def warn_about_spellings(name: str, written: Iterable[str]) -> None:
+    """Warn about cells of a column that were probably meant to be the same."""
+    alike: dict[str, list[str]] = {}
+    for cell in sorted(written):
+        alike.setdefault(folded(level_of(cell)).replace(" ", ""), []).append(cell)
+    doubtful = [cells for key, cells in alike.items() if key and len(cells) > 1]
+    for cells in doubtful[:MOST_WARNINGS]:
+        levels = {*map(level_of, cells)}
+        outcome = f"all read as {levels.pop()!r}" if len(levels) == 1 else "kept apart"
+        warn(
+            f"In the column {name!r}, {listing(cells)} differ only in case or spaces. "
+            f"They are {outcome}."
+        )
+
+
+class Grouping(NamedTuple):
+    """A label column. With `edges` it is a number, cut into bins that include their lower edge."""
+
+    column: str
+    edges: tuple[float, ...] = ()
+
+    @classmethod
+    def parse(cls, text: str, names: Sequence[str]) -> Grouping:
+        """The grouping that "sex" or "age:40,60" states, among a table's columns."""
+        column, colon, cuts = text.rpartition(":")
+        if not colon or folded(text) in map(folded, names):
+            return cls(find_column(text, names))
+        try:
+            edges = tuple(map(float, cuts.split(",")))
+        except ValueError:
+            edges = (math.nan,)
+        if not all(a < b for a, b in itertools.pairwise((-math.inf, *edges, math.inf))):
+            raise InputError(f"The bins in {text!r} must be rising numbers, as in 'age:40,60'.")
+        return cls(find_column(column, names), edges)
+
+    def __str__(self) -> str:
+        cuts = ",".join(repr(edge).removesuffix(".0") for edge in self.edges)
+        return f"{self.column}:{cuts}" if cuts else self.column
+
+    def bins(self, values: Array) -> tuple[list[str], Array]:
+        """The bins' names, then "" for NaN, and each value's position among them."""
+        edges = [f"{edge:.12g}" for edge in self.edges]
+        between = [f"{low} to <{high}" for low, high in itertools.pairwise(edges)]
+        names = [f"<{edges[0]}", *between, f"{edges[-1]}+", ""]
+        positions = np.searchsorted(self.edges, values, "right")
+        return names, np.where(np.isnan(values), len(names) - 1, positions)
 
 
 class Parser(NamedTuple):

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fairopt.data.types import Array, Label
-from fairopt.encoding.categories import Grouping, find_levels
-from fairopt.encoding.parsers import Parser
+from fairopt.encoding.parsers import Grouping, Parser, find_levels
 from fairopt.errors import InputError, listing
 from fairopt.tables.cells import Chunk, Dialect, Table, check_repeats, find_column, spellings
 from fairopt.tables.messages import Message, Option, OptionError

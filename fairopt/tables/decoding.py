@@ -15,6 +15,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+import pyarrow as pa
+
 from fairopt.errors import InputError, listing
 from fairopt.tables.messages import Option, OptionError, advise
 
@@ -186,3 +188,14 @@ def read_text(path: Path) -> str:
             return file.read().decode(encoding).lstrip("\ufeff")
     except DecodingError:
         raise InputError(f"{path} is in an unknown encoding. Save it as UTF-8.") from None
+
+
+def arrow_copy(data: bytes) -> pa.Buffer:
+    """A copy in Arrow's own memory.
+
+    Arrow's threads can let go of their input after a read has returned. To free Python's memory
+    they need the interpreter, and if that is exiting by then, the process aborts.
+    """
+    buffer = pa.allocate_buffer(len(data))
+    pa.FixedSizeBufferWriter(buffer).write(data)
+    return buffer

@@ -1,4 +1,7 @@
-"""Opening a file, a folder of files or standard input. A file's first bytes say what it is."""
+"""Opening a file, a folder of files or standard input.
+
+A file's first bytes say what it is. In a folder, a subfolder named column=value adds that column.
+"""
 
 from __future__ import annotations
 
@@ -8,25 +11,28 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import IO
+from urllib.parse import unquote
+
+import pyarrow as pa
 
 from fairopt.errors import InputError, listing, warn
-from fairopt.tables.cells import Dialect, Table
-from fairopt.tables.decoding import HEAD_BYTES, SUFFIXES, ZIP, opened, unread_members
-from fairopt.tables.folders import open_folder
-from fairopt.tables.formats.delimited import open_delimited
-from fairopt.tables.formats.typed import (
+from fairopt.tables.cells import Chunk, Dialect, Part, Table, folded
+from fairopt.tables.decoding import HEAD_BYTES, SUFFIXES, ZIP, is_hidden, opened, unread_members
+from fairopt.tables.delimited import open_delimited
+from fairopt.tables.messages import Option, OptionError
+from fairopt.tables.typed import (
     ARROW_STREAM,
     open_feather,
     open_json,
     open_parquet,
     open_stata,
 )
-from fairopt.tables.formats.workbook import open_workbook
-from fairopt.tables.messages import Option, OptionError
+from fairopt.tables.workbook import open_workbook
 
 __all__ = ["SUFFIXES", "open_table"]
 
@@ -40,6 +46,10 @@ TYPED_FORMATS = {
 JSON_START = re.compile(rb'\s*((#|//|```)[^\n]*\n\s*)*(\[\s*)?\{\s*"')
 #: The bytes of byte-order marks, and the zero bytes of UTF-16, which would hide that start.
 NOT_TEXT = b"\x00\xef\xbb\xbf\xfe\xff"
+
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"  # the value in a subfolder's name for a missing one
+
+OpenFile = Callable[[Path, str, Sequence[str]], Table]  # path, name in messages, wanted columns
 
 
 def open_table(name: str, wanted: Sequence[str], dialect: Dialect) -> Table:
@@ -63,7 +73,7 @@ def open_table(name: str, wanted: Sequence[str], dialect: Dialect) -> Table:
     path = Path(os.path.expanduser(name))
     try:
         if path.is_dir():
-            return open_folder(path.resolve(), name, wanted, open_file)
+            return _open_folder(path.resolve(), name, wanted, open_file)
         if not path.is_file():  # a pipe can be read only once
             with path.open("rb") as pipe:
                 path = _spool(pipe)
@@ -95,3 +105,93 @@ def _open_file(path: Path, source: str, wanted: Sequence[str], dialect: Dialect)
     if JSON_START.match(head.translate(None, NOT_TEXT)):
         return open_json(path, source, dialect.encoding)
     return open_delimited(path, source, wanted, dialect)
+
+
+def _open_folder(folder: Path, source: str, wanted: Sequence[str], open_file: OpenFile) -> Table:
+    """All tables below a folder. They must have the same columns, in any order and case."""
+    paths = _table_files(folder, source)
+    partitions = [_partition_values(path) for path in paths]
+    tables = []
+    for path, values in zip(paths, partitions, strict=True):
+        stored = [name for name in wanted if folded(name) not in map(folded, values)]
+        tables.append(open_file(folder / path, str(Path(source, path)), stored))
+
+    # pandas stores an index in some files and not in others, so that is no difference.
+    indexes = {folded(name) for table in tables for name in table.stored_index}
+    names = list(dict.fromkeys([*tables[0].names, *partitions[0]]))
+    spelled = {folded(name): name for name in names}
+    parts: list[Part] = []
+    for path, table, values in zip(paths, tables, partitions, strict=True):
+        own = {folded(name): name for name in (*table.names, *values)}
+        if odd := sorted((own.keys() ^ spelled.keys()) - indexes):
+            raise InputError(
+                f"{Path(source, path)} differs from earlier files in the columns {listing(odd)}."
+            )
+        spelled = {key: name for key, name in spelled.items() if key in own}
+        renames = {own[key]: name for key, name in spelled.items() if own[key] != name}
+        parts += [partial(_conform, part, values, renames) for part in table.parts]
+    names = [name for name in names if folded(name) in spelled]
+    return Table(
+        names,
+        parts,
+        size=sum(table.size for table in tables),
+        decimal="." if all(table.decimal for table in tables) else None,
+        copies=tables[0].copies,
+        stored_index=[name for name in names if folded(name) in indexes],
+        categorical=tables[0].categorical,
+    )
+
+
+def _table_files(folder: Path, source: str) -> list[Path]:
+    """The files that are named as tables, relative to the folder."""
+    files = [path.relative_to(folder) for path in _walk(folder, ())]
+    tables = [path for path in files if path.suffix.lower() in SUFFIXES]
+    if others := [str(path) for path in files if path.suffix.lower() not in SUFFIXES]:
+        warn(f"{source}: not read, because they are not named as tables: {listing(others)}.")
+    if not tables:
+        raise InputError(f"The folder {source} holds no {', '.join(SUFFIXES)} file.")
+    stems = Counter(map(_without_suffixes, tables))
+    if alike := [str(path) for path in tables if stems[_without_suffixes(path)] > 1]:
+        warn(f"{source}: all of {listing(alike)} are read. If they are copies, keep only one.")
+    return tables
+
+
+def _without_suffixes(path: Path) -> Path:
+    while path.suffix.lower() in SUFFIXES:
+        path = path.with_suffix("")
+    return path
+
+
+def _walk(folder: Path, parents: tuple[Path, ...]) -> Iterator[Path]:
+    """The files below a folder, in order. Links are followed, but not round a loop."""
+    parents = (*parents, folder.resolve())
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError as error:
+        raise InputError(f"Cannot read the folder {folder}: {error.strerror}.") from None
+    for path in entries:
+        if is_hidden((path.name,)):
+            continue
+        if not path.exists():
+            raise InputError(f"Cannot read {path}: it is a link that leads to nothing.")
+        if path.is_file():
+            yield path
+        elif any(parent.is_relative_to(path.resolve()) for parent in parents):
+            warn(f"Skipped {path}, a link back to a folder that holds it.")
+        elif path.is_dir():
+            yield from _walk(path, parents)
+
+
+def _partition_values(path: Path) -> dict[str, str]:
+    pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
+    return {
+        unquote(name): "" if value == NULL_PARTITION else unquote(value) for name, value in pairs
+    }
+
+
+def _conform(part: Part, values: dict[str, str], renames: dict[str, str]) -> Iterator[Chunk]:
+    """A file's chunks with the folder's columns added, and named as in the first file."""
+    for chunk in part():
+        added = {name: pa.repeat(value, len(chunk.rows)) for name, value in values.items()}
+        columns = added | chunk.columns
+        yield chunk._replace(columns={renames.get(name, name): columns[name] for name in columns})

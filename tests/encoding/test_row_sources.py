@@ -5,7 +5,7 @@ import pytest
 import fairopt as fo
 from fairopt.encoding import loading
 from fairopt.encoding.roles import Roles
-from fairopt.tables.formats import delimited
+from fairopt.tables import delimited
 from tests.tables.samples import FRAME
 
 

@@ -7,8 +7,8 @@ import pytest
 
 import fairopt as fo
 from fairopt.files.predictions import predict_table
+from fairopt.tables import delimited
 from fairopt.tables.cells import Dialect
-from fairopt.tables.formats import delimited
 from tests.tables.samples import FRAME
 
 GAPPY = FRAME.assign(income=FRAME.income.mask(FRAME.index < 9))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fairopt as fo
-from fairopt.tables.formats.buffers import arrow_copy
+from fairopt.tables.decoding import arrow_copy
 
 
 @pytest.mark.parametrize("data", [b"", b"a,b\n1,2\n"])

@@ -16,7 +16,7 @@ import pytest
 import xlwt
 
 import fairopt as fo
-from fairopt.tables.formats import delimited
+from fairopt.tables import delimited
 from tests.tables.samples import BODY, CLEAN, FEATURES, FRAME, HEADER, assert_is_the_sample, rows
 
 COMMANDS = {

@@ -1,27 +1,30 @@
-"""From the evidence to each column's type: a number, a timestamp, a date or text."""
+"""From the evidence to each column's type: a number, a timestamp, a date or text.
+
+That includes which of the two ways to read "1.234" or "01/02/2024" is meant.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
 from fairopt.data.sources.partitions import Partitions
-from fairopt.encoding.parsers import Kind, Parser
-from fairopt.encoding.passes import marks
-from fairopt.encoding.passes.classes import find_classes, names_classes, with_positive
-from fairopt.encoding.passes.evidence import (
+from fairopt.encoding.classes import find_classes, names_classes, with_positive
+from fairopt.encoding.evidence import (
     FEWEST_IDS,
     Evidence,
     gather_evidence,
     gather_unused,
     merge_evidence,
 )
+from fairopt.encoding.parsers import Kind, Parser
 from fairopt.encoding.roles import Columns, Roles
 from fairopt.errors import InputError, listing
 from fairopt.tables.cells import Chunk, Table
-from fairopt.tables.messages import Option, OptionError, advise
+from fairopt.tables.dates import DateOrder, parse_date, settled_order
+from fairopt.tables.messages import Message, Option, OptionError, advise
 
 ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|key|uuid)$)|[a-z]I[Dd]$")
 MOST_DATE_LEVELS = 100  # more different dates than this are a time axis, however they repeat
@@ -63,17 +66,17 @@ def infer_types(
     parsers = {}
     for name in columns.used:
         before = known.get(name, Parser("text"))
-        order = marks.date_order(evidence[name], before.date_order)
+        order = _date_order(evidence[name], before.date_order)
         kind = before.kind if name in known else _kind(name, columns, table, evidence[name])
         if kind == "timestamp":
-            marks.check_timestamps(name, evidence[name], order)
-        elif kind == "text" and marks.has_clear_dates(evidence[name], order):
+            _check_timestamps(name, evidence[name], order)
+        elif kind == "text" and _has_clear_dates(evidence[name], order):
             kind = "date"
         parsers[name] = Parser(kind, ".", order, before.missing_words, evidence[name].time_span)
 
     numeric = {name: evidence[name] for name in parsers if parsers[name].kind == "number"}
     optional = set(columns.features) - _always_numeric(columns) - known.keys()
-    for name, mark in marks.decimal_marks(numeric, roles.decimal, table.decimal, optional).items():
+    for name, mark in _decimal_marks(numeric, roles.decimal, table.decimal, optional).items():
         parsers[name] = parsers[name]._replace(decimal=mark)
 
     columns = _with_missing_words(replace(columns, parsers=parsers), roles, evidence, chunks)
@@ -218,3 +221,74 @@ def _report(columns: Columns, evidence: Mapping[str, Evidence]) -> None:
                 Option("drop", name),
                 ".",
             )
+
+
+def _decimal_marks(
+    numeric: Mapping[str, Evidence],
+    stated: str | None,
+    usual: str | None,
+    optional: Collection[str],
+) -> dict[str, str]:
+    """Each numeric column's mark. A column that reads both ways follows the other columns.
+
+    `usual` is what a point means in this format with no other clue. A cell that is no number is
+    an error, with advice for the `optional` columns, which need not be numbers.
+    """
+    clues = {evidence.likelier_mark for evidence in numeric.values()} - {None}
+    marks = {}
+    for name, evidence in numeric.items():
+        mark = stated or evidence.likelier_mark
+        if mark is None and (cell := evidence.ambiguous):
+            if len(clues) == 1:
+                (mark,) = clues
+            elif not clues and "," not in cell.text:
+                mark = usual
+            if mark is None and not evidence.n_words:
+                raise OptionError(
+                    f"{cell}, which could have decimals or thousands. Say which mark is the "
+                    "decimal one: ",
+                    Option("decimal", "."),
+                    " or ",
+                    Option("decimal", ","),
+                )
+        marks[name] = mark or "."
+        _check_numbers(name, evidence, marks[name], name in optional)
+    return marks
+
+
+def _check_numbers(name: str, evidence: Evidence, mark: str, optional: bool) -> None:
+    cell = evidence.misfits[mark].first
+    if cell is None:
+        return
+    if cell.text == name:
+        raise InputError(f"{cell}: the header is repeated. Keep the files apart in a folder.")
+    like_others = " like the column's others" if evidence.n_words < evidence.present else ""
+    advice: Message = (" If the column holds categories, set ", Option("categorical", name), ".")
+    raise OptionError(
+        f"{cell}, which is not a finite number{like_others}.", *(advice if optional else ())
+    )
+
+
+def _date_order(evidence: Evidence, trained: DateOrder = None) -> DateOrder:
+    """The order of day and month: the one that the cells allow, or else the one of training."""
+    return settled_order(evidence.date_orders) or trained
+
+
+def _has_clear_dates(evidence: Evidence, order: DateOrder) -> bool:
+    """Whether each cell is a date, and only one date under this order."""
+    return evidence.is_dates and order in evidence.date_orders
+
+
+def _check_timestamps(name: str, evidence: Evidence, order: DateOrder) -> None:
+    """Refuse a column that must become a number of days, and cannot."""
+    if not evidence.present or _has_clear_dates(evidence, order):
+        return
+    words = sorted(evidence.words or ())
+    example = next((f", such as {word!r}" for word in words if not parse_date(word, order)), "")
+    if evidence.is_dates:
+        raise InputError(
+            f"The column {name!r} has dates in which the day or the month could come first"
+            f"{example}. Write them as 2024-01-31."
+        )
+    others = f"other cells{example}" if example else "numbers. Write them as 2024-01-31"
+    raise InputError(f"The column {name!r} must hold dates, but has {others}.")

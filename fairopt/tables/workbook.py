@@ -12,9 +12,8 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from fairopt.errors import InputError, listing, unknown
 from fairopt.tables.cells import Dialect, Table, folded
-from fairopt.tables.conversion import from_objects
 from fairopt.tables.decoding import opened
-from fairopt.tables.footer import without_footer
+from fairopt.tables.frames import from_objects
 from fairopt.tables.layout import (
     HEADER_ROWS,
     SAMPLE_ROWS,
@@ -22,6 +21,7 @@ from fairopt.tables.layout import (
     count_wanted,
     find_layout,
     to_chunk,
+    without_footer,
 )
 from fairopt.tables.messages import Option, OptionError, advise
 

@@ -18,10 +18,8 @@ import pyarrow.parquet as pq
 
 from fairopt.errors import InputError, warn
 from fairopt.tables.cells import Chunk, Part, Table, distinct_names, tidy
-from fairopt.tables.conversion import from_arrow, from_objects
-from fairopt.tables.decoding import detect_encoding, is_packed, opened
-from fairopt.tables.formats.buffers import arrow_copy
-from fairopt.tables.formats.frames import CHUNK_CELLS, open_frame, stored_index
+from fairopt.tables.decoding import arrow_copy, detect_encoding, is_packed, opened
+from fairopt.tables.frames import CHUNK_CELLS, from_arrow, from_objects, open_frame, stored_index
 
 #: What Arrow and pandas raise on a damaged file.
 DAMAGE = (

@@ -5,8 +5,8 @@ from __future__ import annotations
 import pyarrow as pa
 
 from fairopt.data.types import Label
-from fairopt.encoding.categories import find_levels, level_of
-from fairopt.encoding.passes.evidence import FEW_VALUES, Evidence
+from fairopt.encoding.evidence import FEW_VALUES, Evidence
+from fairopt.encoding.parsers import find_levels, level_of
 from fairopt.errors import InputError, listing, unknown
 from fairopt.tables.messages import Option, OptionError, advise
 from fairopt.tables.numbers import read_numbers

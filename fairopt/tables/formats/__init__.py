@@ -1,1 +1,0 @@
-"""One module for each family of formats. Each opens its input as a `Table`."""
