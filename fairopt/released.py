@@ -20,9 +20,10 @@ FORMER_MODULES: Mapping[str, Mapping[str, str]] = {
     "core.search": {"Step": "optim.search:Step"},
     "core.solution": {"Status": "optim.solution:Status"},
     "data.summary.cells": {"Cell": "data.summary:Cell", "Summary": "data.summary:Summary"},
+    "encoding.features": {"Feature": "encoding.feature_kinds:PickledFeature"},
     "files.encoding": {
         "Encoding": "encoding.encoder:Encoding",
-        "Feature": "encoding.features:Feature",
+        "Feature": "encoding.feature_kinds:PickledFeature",
     },
     "lowrank.bicriteria": {
         "Plan": "lowrank.solvers.bicriteria:SketchSizes",

@@ -144,6 +144,12 @@ positive = option(
     metavar="CLASS",
     help="The class whose probability is meant (default: the later one in sorted order).",
 )
+threshold = option(
+    "--threshold",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="P",
+    help="Predict the positive class above this probability (default: the model's own, or 0.5).",
+)
 by_class = option("--by-class", is_flag=True, help="Make each pair of group and class a group.")
 blend = option(
     "--blend",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.arrays import to_dense
-from fairopt.data.labels import reading_order
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.types import Array, Label, Matrix
 from fairopt.encoding import statistics
 from fairopt.encoding.classes import check_positive
-from fairopt.encoding.features import GAP, MISSING_LEVEL, UNSEEN, Feature
+from fairopt.encoding.feature_kinds import Feature, Number, Training, filled, fit_feature
 from fairopt.encoding.inference import infer_types
 from fairopt.encoding.parsers import Parser
 from fairopt.encoding.roles import Columns, Roles, assign_roles
@@ -61,6 +61,11 @@ class Encoding:
     missing_words: frozenset[str] = frozenset()
     suffix: str | None = None
 
+    @classmethod
+    def of_numbers(cls, names: Iterable[str], classes: Any = None) -> Encoding:
+        """For a model that was fitted on numbers, each feature is the column of its name."""
+        return cls(tuple(map(Number, names)), classes=classes)
+
     @property
     def names(self) -> list[str]:
         """The names of the matrix's columns."""
@@ -77,6 +82,12 @@ class Encoding:
         return sum(feature.width for feature in self.features)
 
     @property
+    def slices(self) -> list[slice]:
+        """Where each of the `features` is among the matrix's columns."""
+        ends = itertools.accumulate((feature.width for feature in self.features), initial=0)
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+    @property
     def is_sparse(self) -> bool:
         """Whether the matrix is mostly zeros."""
         return self.width > max(SPARSE_FROM, SPARSE_RATIO * len(self.features))
@@ -90,19 +101,7 @@ class Encoding:
         """The features of the rows in a mask. Those rows have no gaps, unless the model imputes."""
         blocks: list[Matrix] = [np.empty((int(keep.sum()), 0))]
         for feature in self.features:
-            name = feature.column
-            if feature.levels is None:
-                blocks.append(feature.from_numbers(columns.numbers(chunk, name)[keep]))
-                continue
-            codes = feature.codes(chunk.columns[name], columns.parsers[name])
-            if unseen == "error" and (new := keep & (codes == UNSEEN)).any():
-                raise OptionError(
-                    f"{chunk.first(name, new)}, a category that the model has not seen. It knows "
-                    f"{listing(feature.levels, 10)}. To give it their average effect, set ",
-                    Option("unseen", "average"),
-                    ".",
-                )
-            blocks.append(feature.from_codes(codes[keep]))
+            blocks.append(feature.transform(chunk, columns.parsers[feature.column], keep, unseen))
         if self.is_sparse:
             return sparse.hstack([*map(sparse.csr_array, blocks)], format="csr")
         return np.ascontiguousarray(np.vstack([to_dense(block).T for block in blocks]).T)
@@ -111,12 +110,9 @@ class Encoding:
         """The cells, in the rows of a mask, to which `matrix` gives the average of the levels."""
         found: Averaged = Counter()
         for feature in self.features:
-            if feature.levels is not None:
-                cells, parser = chunk.columns[feature.column], columns.parsers[feature.column]
-                no_level = keep & np.isin(feature.codes(cells, parser), (UNSEEN, GAP))
-                levels, positions = parser.levels(cells.filter(no_level))
-                for level, count in zip(levels, np.bincount(positions).tolist(), strict=True):
-                    found[feature.column, level] = count
+            name = feature.column
+            counts = feature.averaged(chunk.columns[name].filter(keep), columns.parsers[name])
+            found.update({(name, level): count for level, count in counts.items()})
         return found
 
     def prepare(self, table: Table, others: Iterable[str] = ()) -> Table:
@@ -148,9 +144,7 @@ class Encoding:
         text = Parser("text", missing_words=self.missing_words)
         trained = {each.column: text for each in columns.groupings if not each.edges}
         for feature in self.features:
-            number = Parser("timestamp" if feature.timestamp else "number")
-            parser = number if feature.levels is None else text
-            trained[feature.column] = parser._replace(date_order=feature.date_order)
+            trained[feature.column] = feature.parser()._replace(missing_words=self.missing_words)
         columns = infer_types(columns, roles, table, chunks, trained)
 
         # What was a level in training is one here too, even if it is "NA".
@@ -223,15 +217,23 @@ def fit_encoding(
     columns: Columns, roles: Roles, contents: Contents, chunks: Partitions[Chunk]
 ) -> Encoding:
     """The levels are those of the kept rows, and so are any medians and scales."""
-    features = [_feature(name, columns, roles, contents) for name in columns.features]
+    numeric = [name for name in columns.features if columns.parsers[name].is_numeric]
+    numbers = partial(_numbers, columns, roles.missing, numeric)
+    medians: dict[str, float] = {}
+    scales: dict[str, tuple[float, float]] = {}
+    if numeric and roles.missing == "impute":
+        medians = statistics.medians(partial(numbers, {}), chunks)
+        _check_medians(numeric, medians)
+    if numeric and roles.standardize:
+        scales = statistics.scales(partial(numbers, medians), chunks)
+    features = []
+    for name in columns.features:
+        written, has_gaps = contents.written.get(name, {}), contents.gaps[name] > 0
+        found = Training(
+            columns.parsers[name], written, has_gaps, medians.get(name), *scales.get(name, ())
+        )
+        features.append(fit_feature(name, found))
     _check_width(features)
-    has_numbers = any(feature.levels is None for feature in features)
-    if has_numbers and roles.missing == "impute":
-        medians = statistics.medians(partial(_numbers, columns, roles.missing, features), chunks)
-        features = [_with_median(feature, medians) for feature in features]
-    if has_numbers and roles.standardize:
-        scales = statistics.scales(partial(_numbers, columns, roles.missing, features), chunks)
-        features = [_with_scale(feature, scales) for feature in features]
 
     labels = [name for name in columns.used if name != columns.target]
     parsers = [columns.parsers[name] for name in labels if not columns.parsers[name].is_numeric]
@@ -243,24 +245,6 @@ def fit_encoding(
     )
     check_repeats(encoding.names, "The one-hot encoding")
     return encoding
-
-
-def _feature(name: str, columns: Columns, roles: Roles, contents: Contents) -> Feature:
-    parser = columns.parsers[name]
-    feature = Feature(name, date_order=parser.date_order, time_span=parser.time_span)
-    if parser.is_numeric:
-        flagged = roles.missing == "impute" and contents.gaps[name] > 0
-        return feature._replace(timestamp=parser.kind == "timestamp", flagged=flagged)
-    weights: Counter[str] = Counter()
-    for cell, weight in contents.written[name].items():
-        weights.update({parser.level(cell) or MISSING_LEVEL: weight})
-    found = sorted(weights.keys() - {MISSING_LEVEL})
-    levels = [found[position] for position in reading_order(found)]
-    if MISSING_LEVEL in weights:
-        levels.append(MISSING_LEVEL)
-    total = weights.total() or 1.0
-    shares = tuple(weights[level] / total for level in levels)
-    return feature._replace(levels=tuple(levels), shares=shares)
 
 
 def _check_width(features: Sequence[Feature]) -> None:
@@ -276,34 +260,22 @@ def _check_width(features: Sequence[Feature]) -> None:
 
 
 def _numbers(
-    columns: Columns, missing: str, features: Sequence[Feature], chunk: Chunk
+    columns: Columns, missing: str, names: Sequence[str], medians: Mapping[str, float], chunk: Chunk
 ) -> tuple[Array, dict[str, Array]]:
     """The kept rows' weights and numeric features, with any medians filled in."""
     keep = rows_to_keep(columns, missing, chunk)
-    values = {
-        feature.column: feature.filled(columns.numbers(chunk, feature.column)[keep])
-        for feature in features
-        if feature.levels is None
-    }
+    values = {name: filled(columns.numbers(chunk, name)[keep], medians.get(name)) for name in names}
     return columns.weights(chunk, keep), values
 
 
-def _with_median(feature: Feature, medians: dict[str, float]) -> Feature:
-    if feature.levels is not None:
-        return feature
-    if feature.column not in medians:
-        raise OptionError(
-            f"The column {feature.column!r} has no value to impute from. Leave it out with ",
-            Option("drop", feature.column),
-            ".",
-        )
-    return feature._replace(median=medians[feature.column])
-
-
-def _with_scale(feature: Feature, scales: dict[str, tuple[float, float]]) -> Feature:
-    """Indicators stay 0 and 1."""
-    center, scale = scales.get(feature.column, (0.0, 1.0))
-    return feature._replace(center=center, scale=scale)
+def _check_medians(names: Sequence[str], medians: Mapping[str, float]) -> None:
+    for name in names:
+        if name not in medians:
+            raise OptionError(
+                f"The column {name!r} has no value to impute from. Leave it out with ",
+                Option("drop", name),
+                ".",
+            )
 
 
 def _exact_roles(roles: Roles, columns: Columns) -> Roles:

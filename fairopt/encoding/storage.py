@@ -6,15 +6,13 @@ The key "table" holds the rest, which a reader of version 1 passes over.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 from fairopt.encoding.encoder import Encoding
-from fairopt.encoding.features import Feature
+from fairopt.encoding.feature_kinds import finite, load_feature
 from fairopt.encoding.roles import MISSING_CHOICES, Roles
-from fairopt.tables.dates import ORDERS
 
 VERSION_1_FIELDS = ("column", "levels", "center", "scale")
 #: The JSON type of each option that is not text.
@@ -39,7 +37,7 @@ def to_json(encoding: Encoding | None) -> dict[str, Any]:
     """The keys that a saved model has for its encoding."""
     if encoding is None:
         return {"encoding": None}
-    features = [_plain(feature._asdict()) for feature in encoding.features]
+    features = [feature.to_json() for feature in encoding.features]
     document: dict[str, Any] = {
         "encoding": [{key: item[key] for key in VERSION_1_FIELDS} for item in features]
     }
@@ -65,8 +63,9 @@ def _changed(fields: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str
 
 
 def _details(item: Mapping[str, Any]) -> dict[str, Any]:
+    """What version 1 lacks of a feature, where it is set. A median may be zero."""
     later = {key: value for key, value in item.items() if key not in VERSION_1_FIELDS}
-    return _changed(later, Feature._field_defaults)
+    return {key: value for key, value in later.items() if value is not None and value is not False}
 
 
 def from_json(document: Mapping[str, Any]) -> Encoding | None:
@@ -76,7 +75,7 @@ def from_json(document: Mapping[str, Any]) -> Encoding | None:
     table = document.get("table")
     details = {} if table is None else dict(table["columns"])
     features = tuple(
-        _feature({**item, **details.get(item["column"], {})}) for item in document["encoding"]
+        load_feature({**item, **details.get(item["column"], {})}) for item in document["encoding"]
     )
     if table is None:
         return Encoding(features)
@@ -91,35 +90,6 @@ def from_json(document: Mapping[str, Any]) -> Encoding | None:
         if feature.levels is None and encoding.imputes == (feature.median is None):
             raise ValueError("a number has a median if and only if the model imputes")
     return encoding
-
-
-def _finite(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < math.inf:
-        raise ValueError("it must hold finite numbers")
-    return float(value)
-
-
-def _feature(item: Mapping[str, Any]) -> Feature:
-    median, shares = item.get("median"), item.get("shares")
-    feature = Feature(
-        column=str(item["column"]),
-        levels=None if item["levels"] is None else tuple(map(str, item["levels"])),
-        center=_finite(item["center"]),
-        scale=_finite(item["scale"]),
-        timestamp=bool(item.get("timestamp")),
-        date_order=item.get("date_order"),
-        time_span=bool(item.get("time_span")),
-        median=None if median is None else _finite(median),
-        flagged=bool(item.get("flagged")),
-        shares=None if shares is None else tuple(map(_finite, shares)),
-    )
-    if feature.scale <= 0:
-        raise ValueError("a scale must be positive")
-    if feature.date_order not in ORDERS:
-        raise ValueError(f"{feature.date_order!r} is no order of day and month")
-    if not feature.width or (feature.shares is not None and len(feature.shares) != feature.width):
-        raise ValueError("a column needs levels, and a share for each")
-    return feature
 
 
 def _roles(options: dict[str, Any]) -> Roles:
@@ -137,5 +107,5 @@ def _roles(options: dict[str, Any]) -> Roles:
 def _classes(classes: Any) -> tuple[Any, Any] | None:
     if classes is None:
         return None
-    first, second = (each if isinstance(each, str | int) else _finite(each) for each in classes)
+    first, second = (each if isinstance(each, str | int) else finite(each) for each in classes)
     return first, second

@@ -19,7 +19,6 @@ from fairopt.data.arrays import to_dense
 from fairopt.data.sources.streaming import Streamed
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_averaged
-from fairopt.encoding.features import Feature
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, warn
 from fairopt.grid import inert
@@ -84,7 +83,7 @@ def _encoding_in_use(solution: Any) -> Encoding:
         raise InputError(
             "The model has no column names to match. Fit it on a data frame, or pass feature_names."
         )
-    encoding: Encoding = solution.encoding or Encoding(tuple(map(Feature, solution.feature_names)))
+    encoding: Encoding = solution.encoding or Encoding.of_numbers(solution.feature_names)
     if not isinstance(solution, ColumnSolution):
         return encoding
     chosen = set(solution.column_names or ())

@@ -21,7 +21,8 @@ DateOrder: TypeAlias = Literal["day first", "month first"] | None
 
 ORDERS: tuple[DateOrder, ...] = (None, "day first", "month first")
 EPOCH = datetime(1970, 1, 1)
-MICROSECONDS_A_DAY = 86_400e6
+SECONDS_A_DAY = 86_400
+MICROSECONDS_A_DAY = SECONDS_A_DAY * 1e6
 LONGEST_DATE = 60  # characters
 MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),

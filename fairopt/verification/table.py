@@ -8,7 +8,6 @@ from typing import Any
 
 from fairopt.data.grouped import GroupedData
 from fairopt.encoding.encoder import Encoding
-from fairopt.encoding.features import Feature
 from fairopt.encoding.loading import reload_data
 from fairopt.encoding.roles import Roles
 from fairopt.errors import InputError, quietly
@@ -39,13 +38,11 @@ def training_rows(solution: Any, table: Any, **stated: Any) -> GroupedData:
 
 
 def _numeric_encoding(solution: Any) -> Encoding:
-    """For a model that was fitted on numbers, each feature is the column of its name."""
     if solution.feature_names is None:
         raise InputError(
-            "The model has no column names to match. Check it in Python, with fairopt.verification."
+            "The model has no column names to match. Check it in Python, with fairopt.verify."
         )
-    features = tuple(map(Feature, solution.feature_names))
-    return Encoding(features, classes=getattr(solution, "classes", None))
+    return Encoding.of_numbers(solution.feature_names, getattr(solution, "classes", None))
 
 
 def _check_stated(solution: Any, stated: dict[str, Any]) -> None:

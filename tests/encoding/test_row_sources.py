@@ -34,7 +34,7 @@ def test_the_same_fit_record_and_warnings(on_dask, missing, folder, monkeypatch)
     monkeypatch.setattr(loading, "STREAM_FROM", 0)
     monkeypatch.setattr(delimited, "STRETCH", 200)
     data, heard = load(on_dask=on_dask)
-    assert data.rows.elsewhere
+    assert data.rows.why_not_local
     assert heard == expected
     assert sum("skipped the notes" in message for message in heard) == 1
     assert data.source.by_group == local.source.by_group

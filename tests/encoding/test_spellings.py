@@ -11,7 +11,7 @@ import pytest
 
 import fairopt as fo
 from fairopt.encoding.encoder import Encoding
-from fairopt.encoding.features import Feature
+from fairopt.encoding.feature_kinds import Category, Number
 from fairopt.encoding.loading import reload_data
 from tests.tables.samples import rows
 
@@ -102,11 +102,11 @@ def test_a_duration_is_its_seconds_in_any_unit():
     ],
 )
 def test_the_levels_that_the_release_wrote_are_found(levels, cells):
-    matrix = Encoding((Feature("c", levels),)).from_frame(pd.DataFrame({"c": cells}))
+    matrix = Encoding((Category("c", levels),)).from_frame(pd.DataFrame({"c": cells}))
     assert matrix.tolist() == np.eye(2).tolist()
 
 
 def test_a_released_model_reads_periods_as_it_did():
     frame = table(pd.period_range("1970-03", periods=3, freq="M"))
-    data = reload_data(frame, Encoding((Feature("c"),)), groups=["g"], target="y")
+    data = reload_data(frame, Encoding((Number("c"),)), groups=["g"], target="y")
     assert rows(data)[0].ravel().tolist() == [2, 3, 4] * 2
