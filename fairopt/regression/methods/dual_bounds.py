@@ -141,7 +141,7 @@ def prove_rows(
     prediction = rows.offset[:, 0] + rows.design @ search.candidate
     dual_rows: _SumDuals | _NormDuals
     if summand is None:
-        dual_rows = _NormDuals(program, rows, prediction)
+        dual_rows = _NormDuals(program, rows, prediction, guess.multipliers)
     else:
         dual_rows = _SumDuals(program, rows, prediction, summand, guess.multipliers)
     design = dual_rows.design
@@ -197,8 +197,12 @@ class _SumDuals:
 class _NormDuals:
     """Hölder's inequality: `|u|_q * |r|_p >= u @ r`, on the rows of each part in turn."""
 
-    def __init__(self, program: Program, rows: Rows, prediction: Array) -> None:
+    def __init__(self, program: Program, rows: Rows, prediction: Array, multipliers: Array) -> None:
         self.terms, p = program.terms, program.loss.power
+        # At an exact fit the duals' norms are below the multipliers. Scaling them up to sum to one
+        # would scale the penalty's slope too, so under a penalty the multipliers are kept.
+        is_penalised = program.regulariser is not None and not program.regulariser.penalty.is_zero
+        self.least_multipliers = multipliers * is_penalised
         self.q = 1.0 if p == math.inf else p / (p - 1)
         selection, self.starts = part_rows(rows, self.terms, p)
         self.design = selection @ rows.design
@@ -212,6 +216,7 @@ class _NormDuals:
         """The least multipliers that the inequality allows, and the minorant's value."""
         norms, _ = run_norms(self.q, duals, np.ones(len(duals)), self.starts)
         own, shared = np.split(norms, [len(self.terms)])
+        own = np.maximum(own, self.least_multipliers)
         # A shared part's multiplier is the sum of all. A larger multiplier is always valid.
         shortfall = shared.max(initial=0.0) - own.sum()
         if shortfall > 0:

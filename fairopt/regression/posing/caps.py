@@ -45,7 +45,7 @@ class Fairest:
         minimax = replace(
             statement,
             mixture=Mixture.blend(1.0, len(statement.group_gains)),
-            penalty=Penalty.uniform(len(statement.penalty.ridge)),
+            penalty=Penalty.of(statement.allowed.shape),
             cap=None,
         )
         if not statement.penalty.is_zero:

@@ -67,8 +67,9 @@ class Statement:
     @property
     def traits(self) -> Traits:
         data, penalty, allowed = self.raw.data, self.penalty, self.allowed
-        # A lasso or a limit can hold the slopes outside the space that the rows span.
-        in_row_space = allowed.is_everything and not penalty.has_lasso
+        # Any other penalty, or a limit, can hold the slopes outside the space that the rows span.
+        in_row_space = allowed.is_everything and penalty.is_isotropic
+        n_targets = math.prod(allowed.shape[1:])
         n_slopes = min(data.n_features, data.n_rows) if in_row_space else data.n_features
         return Traits(
             loss=self.raw.loss,
@@ -76,13 +77,15 @@ class Statement:
             n_cells=len(data.moments.keys),
             n_terms=data.n_groups if self.mixture.worst or self.cap is not None else 1,
             n_coefficients=n_slopes + self.references.intercept,
-            n_targets=math.prod(allowed.shape[1:]),
+            n_targets=n_targets,
             n_features=data.n_features,
             is_sparse=data.schema.sparse,
             elsewhere=data.rows.elsewhere,
             has_cap=self.cap is not None,
             has_ridge=penalty.has_ridge,
             has_lasso=penalty.has_lasso,
+            is_isotropic=penalty.is_isotropic,
+            n_unpenalised=int(penalty.is_free.sum()) // n_targets,
             has_box=allowed.has_box,
             has_constraints=allowed.has_constraints,
         )

@@ -82,10 +82,9 @@ class WideRoute:
     @contextmanager
     def _posed(self, search: Search) -> Iterator[WideProgram]:
         """Begin a search. Whatever ends it, its candidate is then a `Model`."""
-        statement, penalty = self.statement, self.statement.penalty
+        statement = self.statement
         terms = statement.objective_terms(1.0, 1.0)
-        ridge, lasso = float(penalty.ridge[0]), float(penalty.lasso[0])
-        program = WideProgram(self.design, terms, ridge, lasso, statement.floor)
+        program = WideProgram(self.design, terms, statement.penalty, statement.floor)
         search.noise = statement.noise
         program.begin(search, None if self.start is None else self._point(self.start))
         try:
@@ -104,12 +103,13 @@ class WideRoute:
 
 def _zero_small(program: WideProgram, search: Search) -> None:
     """Make the lasso's zeros exact, as far as the tolerance has room."""
-    if not program.lasso:
+    if not program.penalty.has_lasso:
         return
     point, terms = search.candidate, program.terms
     cell_weights = terms.cell_weights(np.full(len(terms), 1 / len(terms)))
     curvatures = (cell_weights @ program.design.column_squares)[:, None]
-    effects = program.lasso * np.abs(point) + curvatures * point**2
+    effects = curvatures * point**2
+    effects[1:] += program.lasso * np.abs(point[1:])
     effects[0] = np.inf  # the intercept stays
     room = search.tol * abs(search.value)
     allowed_value = search.value + ZEROING_SHARE * room

@@ -55,17 +55,22 @@ def restrict(
 
     prior_mean = into_box(plain.coef * penalty.is_zero)
     sigma = max(scatter.error(prior_mean), plain.sigma)
+    prior = np.zeros(0)
     for _ in range(SCALING_ROUNDS):
-        prior = _prior(plain, relative, allowed, sigma, loss.degree)
-        if len(prior) > len(scatter.X) and allowed.is_everything and not penalty.has_lasso:
+        prior, previous = _prior(plain, relative, allowed, sigma, loss.degree), prior
+        if np.array_equal(prior, previous):
+            break
+        if len(prior) > len(scatter.X) and allowed.is_everything and penalty.is_isotropic:
             preconditioner = _in_row_space(scatter, float(prior[0]))
         else:
-            advice = "Use fewer columns, or ridge alone."
+            advice = "Use fewer columns, or nothing but one ridge for all of them."
             check_size("restricted coefficients", plain.coef.size, MAX_RESTRICTED, advice)
             preconditioner = Preconditioner.of(scatter, prior, prior_mean)
         centre = into_box(preconditioner.coef)
         sigma = sigma_of(centre)
     preconditioner = replace(preconditioner, coef=centre, sigma=sigma)
+    if allowed.is_everything and penalty.is_free.any():
+        preconditioner = _without_null_directions(preconditioner)
 
     if allowed.has_constraints:
         feasible, is_far = _feasible_coef(preconditioner, allowed)
@@ -79,15 +84,23 @@ def _prior(
     plain: Preconditioner, penalty: Penalty, allowed: FeasibleSet, sigma: float, degree: int
 ) -> Array:
     """Each feature's prior row: sigma, over how far the penalty or the box lets it move."""
-    from_ridge = np.sqrt(penalty.ridge.max(initial=0) * sigma ** (2 - degree))
-    from_lasso = penalty.lasso.max(initial=0) * sigma ** (1 - degree)
+    from_ridge = np.sqrt(penalty.ridge * sigma ** (2 - degree))
+    from_lasso = penalty.lasso * sigma ** (1 - degree)
+    from_penalty = np.maximum(from_ridge, from_lasso).reshape(plain.coef.shape).max(axis=1)
     widths = (allowed.high - allowed.low).reshape(plain.coef.shape).max(axis=1)
     from_box = sigma / np.maximum(widths, NARROWEST_BOX * sigma / plain.scales)
-    return np.maximum(max(from_ridge, from_lasso), from_box)
+    return np.maximum(from_penalty, from_box)
+
+
+def _without_null_directions(preconditioner: Preconditioner) -> Preconditioner:
+    """Drop the directions that change neither a prediction nor the penalty."""
+    kept = slice(preconditioner.shape[0] - preconditioner.n_null_directions)
+    basis, lift = preconditioner.basis[:, kept], preconditioner.lift[kept]
+    return replace(preconditioner, basis=basis, lift=lift, n_null_directions=0)
 
 
 def _in_row_space(scatter: Scatter, prior: float) -> Preconditioner:
-    """A ridge alone keeps the slopes in the row space, so wide data need no d x d matrix."""
+    """An isotropic penalty keeps the slopes in the row space, which needs no d x d matrix."""
     left, values, right = np.linalg.svd(scatter.X, full_matrices=False)
     sizes = np.hypot(values, prior)
     basis = right.T / sizes

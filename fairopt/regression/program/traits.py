@@ -26,6 +26,10 @@ class Traits:
     has_cap: bool = False
     has_ridge: bool = False
     has_lasso: bool = False
+    #: Whether no rotation of the coefficients changes the penalty.
+    is_isotropic: bool = True
+    #: The features that a penalty leaves out.
+    n_unpenalised: int = 0
     has_box: bool = False
     has_constraints: bool = False
 

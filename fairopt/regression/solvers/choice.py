@@ -40,7 +40,7 @@ RESTRICTED_CUTS_MAX_SIZE = 30
 SECOND_CUTS_MAX_SIZE = 100
 #: A lasso is solved without whitening from this many features on, and a ridge alone from WIDE on.
 WORKING_SET_MIN_FEATURES = 200
-#: With a ridge alone and no more rows than this, whitening the rows' span is quick.
+#: With an isotropic penalty and no more rows than this, whitening the rows' span is quick.
 ROW_SPACE_MAX_ROWS = 1000
 #: Whitening decomposes a matrix of this side at most, which takes many minutes.
 MAX_WHITENED = 10_000
@@ -82,15 +82,16 @@ def wide_choice(traits: Traits) -> str | None:
         return "working-set" if must else None
     if not traits.is_sparse and d < min(traits.n_rows, MAX_FACTORED):
         return "working-set"
-    if must or traits.is_sparse or traits.n_rows > ROW_SPACE_MAX_ROWS:
+    row_space_is_quick = traits.is_isotropic and traits.n_rows <= ROW_SPACE_MAX_ROWS
+    if must or traits.is_sparse or not row_space_is_quick:
         return "conjugate-gradient"
     return None
 
 
 def size_obstacle(traits: Traits) -> str | None:
     """Why the problem is too large to whiten, or None if it is not."""
-    # A ridge alone keeps the slopes in the span of the rows.
-    has_limits = traits.has_lasso or traits.has_box or traits.has_constraints
+    # An isotropic penalty keeps the slopes in the span of the rows.
+    has_limits = not traits.is_isotropic or traits.has_box or traits.has_constraints
     needs_square = has_limits or (traits.has_ridge and traits.n_rows >= traits.n_features)
     if needs_square and (count := traits.n_features * traits.n_targets) > MAX_RESTRICTED:
         return (

@@ -1,6 +1,6 @@
 """A primal-dual interior-point method for a wide program.
 
-    minimise    level + ridge * |w|^2 + lasso * sum(plus + minus)
+    minimise    level + ridge @ w^2 + lasso @ (plus + minus)
     subject to  term + slack = level for each term,  w = plus - minus,
 
 with slack, plus and minus non-negative. The duals of the slacks are the terms' multipliers. Those
@@ -45,11 +45,12 @@ class CentralPath:
         self.program, self.system, self.point = program, system, point
         self.residuals = program.residuals(point)
         multipliers = (1 - EQUAL_SHARE) * multipliers + EQUAL_SHARE / len(multipliers)
-        slopes = point[1:].ravel() if program.lasso else np.zeros(0)
+        self.has_lasso = program.penalty.has_lasso
+        slopes = point[1:].ravel() if self.has_lasso else np.zeros(0)
         product = gap / (len(multipliers) + 2 * len(slopes))
 
         # These give every `primal * dual` that product, and duals that sum to twice the lasso.
-        room = product / program.lasso if program.lasso else 0.0
+        room = product / program.penalty.lasso if self.has_lasso else 0.0
         smaller = room * (1 + room / (np.hypot(room, slopes) + np.abs(slopes))) / 2
         plus, minus = smaller + np.maximum(slopes, 0), smaller + np.maximum(-slopes, 0)
         self.primal = np.concatenate([product / multipliers, plus, minus])
@@ -94,7 +95,7 @@ class CentralPath:
         gradient[1:] += 2 * program.ridge * self.point[1:]
         stiffness = np.zeros(self.point.shape)
         stiffness[1:] = 2 * program.ridge
-        if program.lasso:
+        if self.has_lasso:
             gradient[1:] += self._as_slopes((of_minus - of_plus) / 2)
             stiffness[1:] += self._as_slopes(1 / (plus_ratios + minus_ratios))
         cell_weights = program.terms.cell_weights(multipliers)
@@ -107,7 +108,7 @@ class CentralPath:
         wanted, ratios = centring / self.dual, self.primal / self.dual
         of_slack, of_plus, of_minus = self._split(wanted)
         _, plus_ratios, minus_ratios = self._split(ratios)
-        if self.program.lasso:
+        if self.has_lasso:
             stiffness, shift = 1 / (plus_ratios + minus_ratios), of_plus - of_minus
             of_point = -gradient
             of_point[1:] += self._as_slopes(stiffness * shift)

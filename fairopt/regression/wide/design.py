@@ -66,12 +66,6 @@ class Design:
         return self.Z.shape[1], self.Y.shape[1]
 
     @cached_property
-    def ones(self) -> Array:
-        """The intercept's column."""
-        column = self.Z[:, [0]]
-        return column.toarray() if sparse.issparse(column) else column
-
-    @cached_property
     def cells(self) -> list[tuple[slice, Matrix]]:
         """Each cell's rows, and its part of Z."""
         rows = [slice(*ends) for ends in pairwise([*self.starts.tolist(), len(self.Y)])]

@@ -29,6 +29,8 @@ from fairopt.regression.wide.systems import Cholesky, ConjugateGradients, System
 MAX_TERMS = 2000
 #: Numbers in the cells' gradients: 1.6 GB.
 MAX_GRADIENT_NUMBERS = 200_000_000
+#: Numbers in the columns that have no penalty, which each bound decomposes as a dense matrix.
+MAX_UNPENALISED_NUMBERS = 50_000_000
 MAX_ITER = 500
 #: The gap to aim for. It settles the coefficients, and leaves room to make the lasso's zeros exact.
 TARGET_GAP = 1e-9
@@ -68,6 +70,8 @@ def wide_obstacle(traits: Traits) -> str | None:
         return f"it takes {MAX_TERMS:,} groups at most"
     if traits.n_cells * traits.n_features * traits.n_targets > MAX_GRADIENT_NUMBERS:
         return f"it keeps a gradient for each group, of {MAX_GRADIENT_NUMBERS:,} numbers in all"
+    if traits.n_rows * traits.n_unpenalised > MAX_UNPENALISED_NUMBERS:
+        return f"it takes {MAX_UNPENALISED_NUMBERS:,} numbers at most in columns with no penalty"
     return None
 
 
@@ -149,17 +153,17 @@ def _follow_path(
             system.tighten()
         least_gaps = np.minimum(least_gaps, gaps)
         is_solved = own_gap < SET_GAP_SHARE * (value - bound) or idle_steps == IDLE_STEPS
-        if is_solved and (np.delete(dual.correlations, columns[1:] - 1, 0) > program.lasso).any():
+        if is_solved and np.delete(dual.correlations > program.lasso, columns[1:] - 1, 0).any():
             return _Iterate(point, path.multipliers, dual, value - max(bound, program.floor))
     return None
 
 
 def _next_set(program: WideProgram, columns: Array, dual: DualPoint, prune: bool) -> Array:
     """The sorted columns of the next working set. The first is the intercept's."""
-    if not program.lasso:
+    if not program.penalty.has_lasso:
         return np.arange(program.design.shape[0])
-    correlations = np.append(math.inf, dual.correlations.max(axis=1))
-    is_near = correlations >= NEAR_ACTIVE * program.lasso
+    correlations = np.append(math.inf, (dual.correlations / program.lasso).max(axis=1))
+    is_near = correlations >= NEAR_ACTIVE
     kept = columns[is_near[columns]] if prune else columns
     outside = np.setdiff1d(np.flatnonzero(is_near), kept)
     strongest = np.argsort(-correlations[outside], kind="stable")[: max(len(kept), LEAST_GROWTH)]
