@@ -1,105 +1,128 @@
-"""Print the manual's performance table: python benchmarks/run.py --help. Needs Linux and [dev]."""
+"""Print the tables of docs/performance.md, or the rows of some cases. Needs Linux."""
 
 import argparse
-import math
 import multiprocessing
 import resource
+import sys
 import time
 import warnings
+from typing import Any, NamedTuple
 
-from cases import all_cases
+from cases import TABLES
 
 import fairopt as fo
 
-HEADERS = [
-    "case",
-    "method",
-    "seconds",
-    "× fairopt",
-    "fairopt ÷ this",
-    "extra MB",
-    "worst group's loss",
-    "gap",
-]
+CASES = {name: case for cases in TABLES.values() for name, case in cases.items()}
+HEADER = "| work | seconds | extra MB | peer | ratio |\n|---|--:|--:|---|--:|"
+#: Work is repeated for this many seconds. A second run may start within the longer time.
+REPEAT_SECONDS, SECOND_RUN_SECONDS = 2, 5
+#: A peer that solves the same problem must reach our value to this share, or the ratio is void.
+AGREEMENT = 1e-4
+
+
+class Timing(NamedTuple):
+    seconds: float
+    megabytes: float
+    result: Any
 
 
 def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def contest(entrant, rows, pipe):
-    """The best of the runs that start within four seconds; a second may start within ten."""
+def best_of_several(work, rows, clock, keep, pipe):
+    """Send the best time, the first run's extra memory, and what `keep` takes of the result."""
     start, before, times = time.perf_counter(), peak_megabytes(), []
-    try:
-        while time.perf_counter() - start < (10 if len(times) < 2 else 4):
-            began = time.perf_counter()
-            result = entrant(rows)
-            times.append(time.perf_counter() - began)
-            if len(times) == 1:
-                memory = peak_megabytes() - before
-        pipe.send((min(times), memory, result))
-    except Exception as error:
-        pipe.send(f"failed: {type(error).__name__}")
+    while time.perf_counter() - start < (SECOND_RUN_SECONDS if len(times) < 2 else REPEAT_SECONDS):
+        began = clock()
+        result = work(rows)
+        times.append(clock() - began)
+        if len(times) == 1:
+            megabytes, kept = peak_megabytes() - before, keep(result)
+        del result
+    pipe.send(Timing(min(times), megabytes, kept))
 
 
-def measure(entrant, rows, patience):
-    """In a forked process, so that it has a memory peak of its own and can be stopped."""
+def measure(work, rows, clock, keep=lambda result: None):
+    """Time work in a forked process, which has a memory peak of its own."""
     ours, theirs = multiprocessing.Pipe()
     process = multiprocessing.get_context("fork").Process(
-        target=contest, args=(entrant, rows, theirs)
+        target=best_of_several, args=(work, rows, clock, keep, theirs)
     )
     process.start()
-    outcome = ours.recv() if ours.poll(patience) else f"over {patience:g}"
-    process.kill()
-    process.join()
-    return outcome
+    theirs.close()
+    try:
+        return ours.recv()
+    except EOFError:
+        raise RuntimeError("its process failed") from None
+    finally:
+        process.join()
+
+
+def proven_value(result):
+    """The value of a solution, whose time counts only if it is proven optimal."""
+    if not isinstance(result, fo.Solution):
+        return None
+    if result.status != "optimal":
+        raise RuntimeError(f"fairopt left a gap of {result.gap:.1e}")
+    return result.value
 
 
 def figure(number):
-    if math.isnan(number):  # a ratio to a run of fairopt that failed
-        return ""
-    return (
-        f"{number:,.0f}" if number >= 100 else f"{number:.2g}" if number < 10 else f"{number:.0f}"
-    )
+    """Two significant digits, or a whole number."""
+    return f"{number:,.0f}" if number >= 9.95 else f"{number:#.2g}"
 
 
-def table_rows(case, patience):
-    rows, base, judge = case.rows(), math.nan, None
-    for place, (name, entrant) in enumerate(case.entrants.items()):
-        title, outcome = "" if place else case.title, measure(entrant, rows, patience)
-        if isinstance(outcome, str):
-            yield [title, name, outcome, "", "", "", "", ""]
-            continue
-        seconds, memory, result = outcome
-        base, worst, gap = base if place else seconds, "", ""
-        if isinstance(result, fo.Solution):
-            worst, gap = f"{result.worst:.7g}", f"{result.gap:.0e}"
-        elif result is not None and result[0] is None:
-            worst = "no answer"
-        elif result is not None:
-            judge = judge or case.pose(fo.GroupedData(*rows))
-            worst = f"{max(judge.evaluate(*result).values()):.7g}"
-        times = map(figure, (seconds, seconds / base, base / seconds))
-        yield [title, name, *times, f"{memory:,.0f}", worst, gap]
+def count(number):
+    return f"{number:.0e}".replace("e+0", "e") if number >= 10**5 else f"{number:,}"
+
+
+def table_row(case, n_rows, clock):
+    rows = case.make(n_rows)
+    ours = measure(case.ours, rows, clock, proven_value)
+    if case.problem is None:
+        peer = measure(case.peer, rows, clock)
+    else:
+        peer = measure(case.peer, rows, clock, lambda model: model)
+        worst = max(case.problem(fo.GroupedData(*rows)).evaluate(*peer.result).values())
+        if abs(worst / ours.result - 1) > AGREEMENT:
+            raise RuntimeError(f"the peer reached {worst:.7g}, and fairopt {ours.result:.7g}")
+    title, ratio = case.title.format(n=count(n_rows)), ours.seconds / peer.seconds
+    cells = title, figure(ours.seconds), f"{ours.megabytes:,.0f}", case.peer_name, figure(ratio)
+    return f"| {' | '.join(cells)} |"
+
+
+def print_table(names, shrink, clock):
+    """Print a row for each case, and return the number that failed."""
+    failures = 0
+    print(HEADER, flush=True)
+    for name in names:
+        try:
+            print(table_row(CASES[name], CASES[name].n_rows // shrink, clock), flush=True)
+        except RuntimeError as error:
+            print(f"| {name} failed: {error} | | | | |", flush=True)
+            failures += 1
+    return failures
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, epilog=f"cases: {' '.join(CASES)}")
     parser.add_argument("names", nargs="*", help="the cases to run (default: all)")
-    parser.add_argument("--credit", help="a copy of the credit data (default: fetch from OpenML)")
-    parser.add_argument(
-        "--patience", type=float, default=60, help="seconds before a method is stopped"
-    )
+    parser.add_argument("--shrink", type=int, default=1, help="divide the rows by this")
+    parser.add_argument("--cpu", action="store_true", help="processor time, for a busy machine")
     arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(CASES):
+        parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(CASES)}")
     warnings.simplefilter("ignore")
-    cases = all_cases(arguments.credit)
-    if unknown := set(arguments.names) - set(cases):
-        parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(cases)}")
-    print(f"| {' | '.join(HEADERS)} |\n|---|---|{'--:|' * 6}")
-    for name in arguments.names or cases:
-        for row in table_rows(cases[name], arguments.patience):
-            print(f"| {' | '.join(row)} |", flush=True)
+    clock = time.process_time if arguments.cpu else time.perf_counter
+    if arguments.names:
+        return print_table(arguments.names, arguments.shrink, clock)
+    failures = 0
+    for heading, cases in TABLES.items():
+        print(f"\n## {heading}\n")
+        failures += print_table(cases, arguments.shrink, clock)
+    return failures
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

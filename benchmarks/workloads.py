@@ -1,7 +1,6 @@
 """Seeded data for the benchmarks."""
 
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import NamedTemporaryFile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ from pyarrow import csv
 from scipy import sparse
 from scipy.special import expit
 
-import fairopt as fo
+BATCH_ROWS = 100_000
+LEVELS = (3, 5, 8, 12, 20)
 
 
 class Rows(NamedTuple):
@@ -32,6 +32,12 @@ def linear(n, d, groups, part=0):
         rows = slice(start, start + 10_000)
         y[rows] += np.einsum("ij,ij->i", X[rows], slopes[labels[rows]])
     return Rows(X, y, labels)
+
+
+def batches(n, d, groups):
+    """`linear` in parts, each made when it is asked for."""
+    for part, start in enumerate(range(0, n, BATCH_ROWS)):
+        yield linear(min(BATCH_ROWS, n - start), d, groups, part)
 
 
 def unequal_labels(rng, n, groups):
@@ -63,13 +69,6 @@ def unequal(n, d, groups, density=None):
     return Rows(X, signal(rng, X, labels) + rng.standard_normal(n), labels)
 
 
-def equal(n, d, groups):
-    """The same with groups of one size."""
-    rng = np.random.default_rng(0)
-    X, labels = rng.standard_normal((n, d)), np.arange(n) % groups
-    return Rows(X, signal(rng, X, labels) + rng.standard_normal(n), labels)
-
-
 def yes_or_no(n, d, groups):
     """Unequal groups with a logistic outcome, whose log odds have a variance of about 1."""
     rng = np.random.default_rng(0)
@@ -78,40 +77,47 @@ def yes_or_no(n, d, groups):
     return Rows(X, 1.0 * (rng.random(n) < chances), labels)
 
 
-def frame(n, d, groups):
-    """`unequal` as a pandas frame, with the labels as text."""
-    X, y, labels = unequal(n, d, groups)
-    names = np.array([f"group {label}" for label in range(groups)])
-    return Rows(pd.DataFrame(X).add_prefix("x"), pd.Series(y), pd.Series(names[labels]))
-
-
-def csv_files(n, d, groups, share_missing):
-    """A folder, deleted with the returned object, that holds clean.csv and gaps.csv."""
-    X, y, labels = unequal(n, d, groups)
-    rng, folder = np.random.default_rng(1), TemporaryDirectory()
-    for name, share in (("clean.csv", 0.0), ("gaps.csv", share_missing)):
-        columns = {
-            f"x{j}": pa.array(X[:, j].round(5), mask=rng.random(n) < share) for j in range(d)
-        }
-        table = pa.table(columns | {"y": y.round(5), "group": labels})
-        csv.write_csv(table, Path(folder.name) / name)
-    return folder
-
-
-def correlated(n, d, groups):
-    """Columns that mix ten hidden factors, with loadings that differ by group, and some noise."""
+def counts(n, d, groups):
+    """Unequal groups with Poisson counts, whose log rates have a variance of about 0.3."""
     rng = np.random.default_rng(0)
-    labels, sizes = unequal_labels(rng, n, groups), 0.8 ** np.arange(10)
-    loadings = rng.standard_normal((10, d)) + 0.3 * rng.standard_normal((groups, 10, d))
-    X = np.einsum("ik,ikj->ij", rng.standard_normal((n, 10)) * sizes, loadings[labels])
-    X += 0.5 * rng.standard_normal((n, d))
-    return Rows(X / X.std(axis=0), None, labels)
+    X, labels = rng.standard_normal((n, d)), unequal_labels(rng, n, groups)
+    rates = np.exp(0.5 * signal(rng, X, labels) / np.sqrt(d))
+    return Rows(X, 1.0 * rng.poisson(rates), labels)
 
 
-def unit_interval(n, d, groups):
-    """The same with y in [0, 1] and unequal groups, for fairlearn's bounded loss."""
-    X, y, labels = linear(n, d, groups)
-    return Rows(X, (y - y.min()) / np.ptp(y), np.minimum(labels, 2))
+def slopes_of_curves(d):
+    """The straight part of `curved`."""
+    return np.random.default_rng(1).standard_normal(d) / np.sqrt(d)
+
+
+def curved(n, d, groups, loss="squared"):
+    """Straight lines, a wave, a bend and a product, with slopes that differ by group."""
+    rng = np.random.default_rng(0)
+    X, labels = rng.standard_normal((n, d)), unequal_labels(rng, n, groups)
+    score = X @ slopes_of_curves(d) + np.sin(2 * X[:, 0]) + np.abs(X[:, 1]) - 0.8
+    score += 0.5 * X[:, 2] * X[:, 3] + 0.1 * labels * X[:, 4]
+    if loss == "logistic":
+        return Rows(X, 1.0 * (rng.random(n) < expit(score)), labels)
+    return Rows(X, score + rng.standard_normal(n), labels)
+
+
+def mixed_frame(n, n_numbers, n_texts):
+    """Numbers of five decimals, text columns of LEVELS levels, the target y and eight groups."""
+    X, y, labels = unequal(n, n_numbers, 8)
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(X.round(5)).add_prefix("x")
+    for position, n_levels in enumerate(LEVELS[:n_texts]):
+        levels = np.array([f"level {level}" for level in range(n_levels)], dtype=object)
+        frame[f"text{position}"] = levels[rng.integers(n_levels, size=n)]
+    return frame.assign(y=y.round(5), group=labels)
+
+
+def csv_file(n, n_numbers, n_texts):
+    """`mixed_frame` as a file, which is deleted with the returned object."""
+    file = NamedTemporaryFile(suffix=".csv")  # noqa: SIM115
+    table = pa.Table.from_pandas(mixed_frame(n, n_numbers, n_texts))
+    csv.write_csv(table, file.name, csv.WriteOptions(quoting_style="none"))
+    return file
 
 
 def spectra(n, d, groups):
@@ -125,23 +131,3 @@ def spectra(n, d, groups):
         for _ in range(groups)
     ]
     return Rows(np.vstack(blocks), None, np.repeat(np.arange(groups), n // groups))
-
-
-def scattered(n, d, groups, density):
-    rng = np.random.default_rng(0)
-    X, labels = (
-        sparse.random_array((n, d), density=density, format="csr", rng=rng),
-        rng.integers(groups, size=n),
-    )
-    slopes = rng.standard_normal((d, 1)) + 0.3 * rng.standard_normal((d, groups))
-    return Rows(X, (X @ slopes)[np.arange(n), labels] + rng.standard_normal(n), labels)
-
-
-def credit(path, standardised=False):
-    """The credit limit from 20 columns, in six groups of sex by education."""
-    frame = fo.datasets.load_credit(path)
-    X = frame.drop(columns=["LIMIT_BAL", "SEX", "EDUCATION"]).to_numpy().copy()
-    labels = (3 * frame.SEX + frame.EDUCATION.clip(1, 3)).to_numpy(int)
-    if standardised:
-        return Rows((X - X.mean(axis=0)) / X.std(axis=0), None, labels)
-    return Rows(X, frame.LIMIT_BAL.to_numpy(), labels)
