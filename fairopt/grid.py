@@ -1,4 +1,4 @@
-"""Tables and sentences that render as text, HTML or CSV, and keep users' text as text in each."""
+"""The parts of a report. They render as text, HTML or CSV, and keep users' text as text in each."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeAlias
 
 from fairopt.data.labels import label_text, reading_order
-from fairopt.data.types import Label
+from fairopt.data.types import Array, Label
+from fairopt.errors import Warned
 
 #: These classes stop a notebook from typesetting a label such as $a_$ as mathematics.
 NOT_MATH = "tex2jax_ignore mathjax_ignore"
@@ -43,8 +44,16 @@ def with_interval(value: float, low: float, high: float) -> str:
     return f"{figure(value)} [{figure(low)}, {figure(high)}]"
 
 
+def rmse_column(rmse: Mapping[str, Array] | None) -> dict[str, Sequence[str]]:
+    """One column for print that holds every model's RMSE, or no column."""
+    if rmse is None:
+        return {}
+    by_group = zip(*(each.tolist() for each in rmse.values()), strict=True)
+    return {f"RMSE {' / '.join(rmse)}": [" / ".join(map(figure, each)) for each in by_group]}
+
+
 def group_name(label: Label) -> str:
-    """A label for a sentence, in brackets if its own commas would blur into the sentence's."""
+    """A label for a sentence, in brackets if its own commas would run into the sentence's."""
     text = label_text(label)
     return f"({text})" if ", " in text else text
 
@@ -161,7 +170,26 @@ class Note(str):
     """A conclusion that the reader should not miss."""
 
 
-def render(parts: Sequence[Grid | str]) -> str:
+@dataclass(frozen=True)
+class Picture:
+    """A plot, which HTML shows and a terminal leaves out.
+
+    Attributes
+    ----------
+    draw : draws on the matplotlib axes that it is given.
+    description : what it shows, for a reader who cannot see it.
+    height : in inches.
+    """
+
+    draw: Callable[[Any], object]
+    description: str
+    height: float = 3.4
+
+
+Part: TypeAlias = Grid | Picture | str
+
+
+def render(parts: Sequence[Part]) -> str:
     """Grids and sentences as text for a terminal."""
 
     def text_of(part: Grid | str) -> str:
@@ -169,13 +197,15 @@ def render(parts: Sequence[Grid | str]) -> str:
             return part.text()
         return f"== {printable(part)} ==" if isinstance(part, Heading) else printable(part)
 
-    return "\n\n".join(map(text_of, parts))
+    return "\n\n".join(text_of(part) for part in parts if not isinstance(part, Picture))
 
 
-def as_html(part: Grid | str, top_level: int = 3) -> str:
-    """A grid or a sentence as an escaped HTML element. A title is a heading of `top_level`."""
+def as_html(part: Part, top_level: int = 3) -> str:
+    """A part as an escaped HTML element. A title is a heading of `top_level`."""
     if isinstance(part, Grid):
         return part.html()
+    if isinstance(part, Picture):
+        return prose("html").image(part)
     tag = "p"
     if isinstance(part, Title | Heading):
         tag = f"h{top_level + isinstance(part, Heading)}"
@@ -192,15 +222,23 @@ def prose(page: str) -> Any:
     return import_module(f"fairopt.report.{page}")
 
 
-class Printed:
-    """A result that shows itself, in a terminal or a notebook, as grids and sentences."""
+class Printed(Warned):
+    """A result that shows itself in a terminal, in a notebook, and through `write_report`.
 
-    def parts(self) -> list[Grid | str]:
-        """The tables and sentences that are printed, in order."""
+    If its parts begin with a `Title`, they are a whole report, and each form adds the warnings
+    that were raised, the date and fairopt's version.
+    """
+
+    def parts(self) -> Sequence[Part]:
+        """The tables, pictures and sentences that are shown, in order."""
         raise NotImplementedError
 
+    def page(self, frontier: Any = None) -> Sequence[Part]:
+        """The parts of the HTML file, which may have sections of its own, as for a frontier."""
+        return self.parts()
+
     def __repr__(self) -> str:
-        return render(self.parts())
+        return render(prose("head").stamped(self.parts(), self))
 
     def _repr_html_(self) -> str:
-        return "\n".join(map(as_html, self.parts()))
+        return "\n".join(map(as_html, prose("head").stamped(self.parts(), self)))

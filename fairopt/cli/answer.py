@@ -20,7 +20,10 @@ from fairopt.optim.problem import Problem
 from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Interrupted, Solution, Status
 from fairopt.regression.wide.solvers import WIDE_SOLVERS
-from fairopt.report import html, text
+from fairopt.report import html
+from fairopt.report.comparison import full_report
+from fairopt.report.head import stamped
+from fairopt.report.summary import brief_report
 from fairopt.validation.check import DEFAULT_FOLDS
 
 FRONTIER_POINTS = 12
@@ -142,13 +145,13 @@ def _print(
         output.show_json(_as_json(problem, solution, comparison), [request.save, request.report])
         return
     if comparison is not None:
-        parts = text.full_report(comparison)
+        parts = full_report(comparison)
     else:
         skipped = _why_no_further_solves(problem, request) if request.cv is None else None
-        parts = text.brief_report(problem.data, solution, skipped)
+        parts = brief_report(problem.data, solution, skipped)
     if problem.optimum is not None:
         parts.append(f"The file records the optimum {problem.optimum:.8g}.")
-    request.show(render(parts))
+    request.show(render(stamped(parts)))
 
 
 def _as_json(

@@ -16,7 +16,7 @@ from fairopt import __version__
 from fairopt.cli import apply, evidence, exit_codes, fit, problem_files
 from fairopt.cli.options import examples
 from fairopt.cli.output import complain, discard
-from fairopt.errors import FairoptWarning, InputError, SolverError
+from fairopt.errors import FairoptWarning, InputError, SolverError, recording
 from fairopt.tables.messages import spelling_options
 
 
@@ -63,7 +63,7 @@ def main() -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code."""
-    with _warnings_as_lines():
+    with _warnings_as_lines(), recording():  # a report repeats what is recorded
         try:
             return commands.main(arguments, "fairopt", standalone_mode=False) or exit_codes.DONE
         except click.ClickException as error:

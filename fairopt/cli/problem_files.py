@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,8 @@ def bench(
     from fairopt.cli.progress import working
     from fairopt.data.atomic import replacing
     from fairopt.files import benchmarking
-    from fairopt.report import pictures, plots
+    from fairopt.grid import Picture
+    from fairopt.report import html, plots
 
     output.check_outputs(paths, plot)
     plot_format = Path(plot or ".png").name.rpartition(".")[2].lower()
@@ -76,8 +78,9 @@ def bench(
     else:
         output.show(race.grid().csv().rstrip("\n") if as_csv else str(race), [plot])
     if plot:
+        profile = Picture(partial(plots.plot_profile, race), "The performance profile", PLOT_INCHES)
         with replacing(plot) as file:
-            file.write(pictures.picture(plots.plot_profile, race, PLOT_INCHES, plot_format))
+            file.write(html.picture(profile, plot_format))
 
 
 COMMANDS = [solve, bench]

@@ -1,24 +1,23 @@
-"""One HTML file with the tables, the plots and a plain reading of them. It loads nothing else."""
+"""A report as one HTML file that loads nothing else, and its pictures as the bytes of images."""
 
 from __future__ import annotations
 
 import base64
+import io
 import os
-from collections.abc import Callable, Iterable, Sequence
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
 from html import escape
-from typing import Any
+from importlib import import_module
 
-from fairopt.analysis.audit import Audit
-from fairopt.analysis.compare import Comparison
 from fairopt.analysis.frontier import Point
 from fairopt.data.atomic import replacing
 from fairopt.errors import InputError
-from fairopt.grid import Grid, Heading, as_html
-from fairopt.optim.solution import Solution
-from fairopt.report import plots
-from fairopt.report.pictures import picture
-from fairopt.report.summary import model_and_certificate
-from fairopt.report.tuning import plot_tuning
+from fairopt.grid import Picture, Printed, as_html
+from fairopt.report.head import stamped
+from fairopt.report.plots import WIDTH
 
 #: Nothing scrolls inside the page, so no table is cut off, on screen or on paper. Cells wrap at
 #: spaces, and a label anywhere.
@@ -37,88 +36,94 @@ th { position: sticky; top: 0; background: #f1f3f6; }
 @media print, (max-width: 50rem) { table { font-size: .75rem; } th { position: static; } }
 """
 
+DOTS_PER_INCH = 130
+#: Text stays text, for the viewer's fonts, and the same plot always gives the same bytes.
+SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "fairopt"}
+#: A font of matplotlib's, from version 3.11, with a stand-in for every character.
+STAND_IN_FONT = "Last Resort High-Efficiency"
+
+#: matplotlib's settings belong to the whole process, so only one picture may borrow them at a time.
+_DRAWING = threading.Lock()
+
 
 def write_report(
-    comparison: Comparison | Audit,
-    path: str | os.PathLike[str],
-    frontier: Sequence[Point] | None = None,
+    comparison: Printed, path: str | os.PathLike[str], frontier: Sequence[Point] | None = None
 ) -> None:
     """Write a report as one HTML file, which holds its plots and loads nothing else.
 
+    It repeats the warnings that were raised on the way, from reading the table onwards, and ends
+    with the date and fairopt's version.
+
     Parameters
     ----------
-    comparison : Comparison or Audit
-        From `compare` or `audit`.
+    comparison : Comparison, Audit or another result that prints as a report
+        Such as that of `compare`, `audit` or `bench`.
     path : str or path
         The file, which is replaced whole or not at all.
     frontier : Frontier, optional
-        From `frontier`. It adds a plot of what fairness costs.
+        From `frontier`. It adds a plot of what fairness costs to a comparison or an audit.
     """
-    if not isinstance(comparison, Comparison | Audit):
+    if not isinstance(comparison, Printed):
         raise InputError(
             f"write_report takes a comparison or an audit, not {type(comparison).__name__}. "
             "Make one with fairopt.compare(problem, solution)."
         )
-    opening = comparison.opening()
-    if isinstance(comparison, Audit):
-        body = _with_plot(comparison.by_group(), comparison)
-        body += _frontier_section(frontier, comparison.best_linear, "best linear")
-        ending = _elements(comparison.certificate())
-    else:
-        sections = [*comparison.on_new_rows(), *comparison.on_training_rows()]
-        body = _with_plot(sections, comparison.held_out or comparison)
-        body += _frontier_section(frontier, comparison.fair, "fair")
-        body += _tuning_section(comparison.fair)
-        ending = _elements(model_and_certificate(comparison.fair))
-        ending.append(_image(plots.plot_convergence, comparison.fair, "The value and the bound"))
-    head = (
+    parts = stamped(comparison.page(frontier), comparison)
+    title = parts[0] if isinstance(parts[0], str) else "fairopt"
+    lines = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(str(opening[0]))}</title><style>{STYLE}</style></head><body>"
-    )
-    page = [head, *_elements(opening), *body, *ending]
+        f"<title>{escape(title)}</title><style>{STYLE}</style></head><body>",
+        *(as_html(part, top_level=1) for part in parts),
+        "</body></html>\n",
+    ]
     with replacing(path) as file:
-        file.write("\n".join([*page, "</body></html>\n"]).encode(errors="backslashreplace"))
+        file.write("\n".join(lines).encode(errors="backslashreplace"))
 
 
-def _elements(parts: Iterable[Grid | str]) -> list[str]:
-    return [as_html(part, top_level=1) for part in parts]
+def image(plot: Picture) -> str:
+    """An image element that holds its own data."""
+    data = base64.b64encode(picture(plot, "svg")).decode()
+    return f'<img alt="{escape(plot.description)}" src="data:image/svg+xml;base64,{data}">'
 
 
-def _with_plot(sections: Sequence[Grid | str], subject: Any) -> list[str]:
-    """The sections, with the groups' losses drawn under the first heading."""
-    heading, *rest = _elements(sections)
-    height = plots.groups_height(len(subject.sizes))
-    return [heading, _image(plots.plot_groups, subject, "Each group's loss", height), *rest]
+def picture(plot: Picture, kind: str) -> bytes:
+    """Draw a picture as "png", "svg" or "pdf".
+
+    The figure is one of its own, in matplotlib's default style. So no window opens, and a user's
+    settings, such as `text.usetex` on a machine without LaTeX, cannot break it.
+    """
+    with _DRAWING:
+        _import_matplotlib()
+        from matplotlib import style
+        from matplotlib.figure import Figure
+
+        out = io.BytesIO()
+        with style.context(["default", SVG_STYLE, {"font.family": _fonts()}]):
+            figure = Figure((WIDTH, plot.height), dpi=DOTS_PER_INCH, layout="constrained")
+            plot.draw(figure.subplots())
+            figure.savefig(out, format=kind, metadata={"Date": None} if kind == "svg" else None)
+        return out.getvalue()
 
 
-def _frontier_section(frontier: Sequence[Point] | None, fit: Solution, name: str) -> list[str]:
-    """The frontier, with the report's own fit marked. A tuned or blended one is not at its end."""
-    if frontier is None:
-        return []
+def _fonts() -> list[str]:
+    """With the stand-in font named, labels in any script are laid out without a warning."""
+    from matplotlib.font_manager import get_font_names
 
-    def plot(points: Sequence[Point], ax: Any) -> None:
-        plots.plot_frontier(points, ax)
-        ring = {"facecolors": "none", "edgecolors": "black", "zorder": 4}
-        ax.scatter(fit.overall, fit.worst, 160, label=f"this report's {name} fit", **ring)
-        ax.legend(frameon=False)
-
-    key = (
-        "Each point is a model, measured on the training rows only. Where the curve is steep, "
-        "fairness is cheap on those rows."
-    )
-    image = _image(plot, frontier, "The worst loss against the overall loss")
-    return [*_elements([Heading("What fairness costs"), key]), image]
+    return ["sans-serif", STAND_IN_FONT] if STAND_IN_FONT in get_font_names() else ["sans-serif"]
 
 
-def _tuning_section(fit: Solution) -> list[str]:
-    if "tuning" not in fit.info or not fit.info["tuning"]["results"]["blend"]:
-        return []
-    key = "These held-out rows chose the blend, so they explain the choice but do not confirm it."
-    image = _image(plot_tuning, fit, "The held-out losses against the blend")
-    return [*_elements([Heading("How the blend was chosen"), key]), image]
+def _import_matplotlib() -> None:
+    """matplotlib refuses to load if MPLBACKEND names a backend that it lacks.
 
-
-def _image(plot: Callable[..., Any], subject: Any, description: str, height: float = 3.4) -> str:
-    data = base64.b64encode(picture(plot, subject, height, "svg")).decode()
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'
+    A notebook leaves that variable to the commands that it starts. A picture needs no backend.
+    """
+    if "matplotlib" in sys.modules or not os.environ.get("MPLBACKEND"):
+        return
+    backend = os.environ.pop("MPLBACKEND")
+    try:
+        matplotlib = import_module("matplotlib")
+    finally:
+        os.environ["MPLBACKEND"] = backend
+    with suppress(ValueError):  # a valid one still applies to the user's own plots
+        matplotlib.rcParams["backend"] = backend

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from fairopt.analysis.race import Run
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
-from fairopt.grid import printable
+from fairopt.grid import Heading, Part, Picture, printable
 from fairopt.optim.solution import Solution
 
 if TYPE_CHECKING:
@@ -32,7 +33,8 @@ TICK_WIDTH = 34
 CLOCK_STEP = 1e-6
 
 
-def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
+def axes_for(ax: Axes | None, height: float = 4.0) -> Axes:
+    """The given axes, or those of a new figure `height` inches high, in the reports' style."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -71,7 +73,7 @@ def plot_groups(comparison: Comparison | HeldOut | Audit, ax: Axes | None = None
     """
     (first, before), (second, after) = _two_models(comparison).items()
     labels = [*comparison.sizes]
-    ax = _axes(ax, groups_height(len(labels)))
+    ax = axes_for(ax, groups_height(len(labels)))
     order = np.argsort(-before, kind="stable")
     before, after = before[order], after[order]
     places = np.arange(1, len(order) + 1)
@@ -90,6 +92,12 @@ def plot_groups(comparison: Comparison | HeldOut | Audit, ax: Axes | None = None
     ax.set(xlabel=_loss_axis(comparison), ylim=(len(order) + margin, 1 - margin))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
+
+
+def groups_picture(subject: Comparison | HeldOut | Audit) -> Picture:
+    """`plot_groups` as part of a report."""
+    height = groups_height(len(subject.sizes))
+    return Picture(partial(plot_groups, subject), "Each group's loss", height)
 
 
 def _two_models(subject: object) -> dict[str, Array]:
@@ -126,12 +134,78 @@ def plot_frontier(frontier: Sequence[Point], ax: Axes | None = None) -> Axes:
     -------
     matplotlib Axes
     """
-    ax = _axes(ax)
+    ax = axes_for(ax)
     ax.plot([p.overall for p in frontier], [p.worst for p in frontier], ".-", color="#59626e")
     ax.scatter(*frontier[0][:2], 60, ORDINARY, marker="s", label="ordinary", zorder=3)
     ax.scatter(*frontier[-1][:2], 60, FAIR, label="min-max", zorder=3)
     ax.set(xlabel="overall loss", ylabel="worst group's loss")
     ax.legend(frameon=False)
+    return ax
+
+
+def frontier_section(frontier: Sequence[Point] | None, fit: Solution, name: str) -> list[Part]:
+    """The frontier, with the report's own fit marked. A tuned or blended one is not at its end."""
+    if frontier is None:
+        return []
+
+    def draw(ax: Axes) -> None:
+        plot_frontier(frontier, ax)
+        label = f"this report's {name} fit"
+        ax.scatter(fit.overall, fit.worst, 160, "none", edgecolors="black", zorder=4, label=label)
+        ax.legend(frameon=False)
+
+    key = (
+        "Each point is a model, measured on the training rows only. Where the curve is steep, "
+        "fairness is cheap on those rows."
+    )
+    picture = Picture(draw, "The worst loss against the overall loss")
+    return [Heading("What fairness costs"), key, picture]
+
+
+def plot_tuning(tuned: Any, ax: Axes | None = None) -> Axes:
+    """Plot the held-out worst and overall loss against the blend, and mark the chosen blend.
+
+    These rows made the choice, so the plot explains it but does not confirm it.
+
+    Parameters
+    ----------
+    tuned : Solution or FairRegressorCV
+        The result of `tune`, also after `save` and `load`, or a fitted estimator.
+    ax : matplotlib.axes.Axes, optional
+        New ones by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Under "regret", "ratio" and "relative", the overall loss is on a second axis at the right.
+    """
+    solution = getattr(tuned, "solution_", tuned)
+    if not isinstance(solution, Solution) or "tuning" not in solution.info:
+        raise InputError("plot_tuning takes the result of tune, or a fitted FairRegressorCV.")
+    tuning = solution.info["tuning"]
+    results = tuning["results"]
+    blends = results["blend"]
+    if not blends:
+        raise InputError("This tuning tested no rows, so it has no held-out losses to plot.")
+
+    ax = axes_for(ax)
+    lines = ax.plot(blends, results["worst"], color=FAIR, marker=".", label="worst group")
+    lines += ax.plot(
+        blends, results["expected_worst"], "--", color=FAIR, label="worst, allowing for noise"
+    )
+    overall_ax = ax
+    if solution.objective in ("regret", "ratio", "relative"):  # the overall loss stays a mean
+        overall_ax = ax.twinx()
+        overall_ax.spines["top"].set_visible(False)
+        overall_ax.set_ylabel("held-out overall loss", color=ORDINARY)
+    lines += overall_ax.plot(
+        blends, results["overall"], color=ORDINARY, marker=".", label="overall"
+    )
+    chosen = tuning["blend"]
+    lines.append(ax.axvline(chosen, color="black", linestyle=":", label=f"chosen: {chosen:.3g}"))
+    ax.set_xlabel("blend (0 is the ordinary fit)")
+    ax.set_ylabel(f"held-out loss ({solution.objective})")
+    overall_ax.legend(handles=lines, frameon=False)
     return ax
 
 
@@ -148,7 +222,7 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     -------
     matplotlib Axes
     """
-    ax = _axes(ax)
+    ax = axes_for(ax)
     steps = [step[1:] for step in solution.history] or [(solution.value, solution.lower_bound)]
     values, bounds = np.array(steps).T
     ax.plot(values, ".-", color=FAIR, drawstyle="steps-post", label="value")
@@ -177,7 +251,7 @@ def plot_profile(runs: Sequence[Run], ax: Axes | None = None, accuracy: float = 
     -------
     matplotlib Axes
     """
-    ax = _axes(ax, 5.0)
+    ax = axes_for(ax, 5.0)
     ratios = _time_ratios(runs, accuracy)
     end = 2 * max((ratio for each in ratios.values() for ratio in each), default=1.0)
     for i, (method, solved) in enumerate(ratios.items()):

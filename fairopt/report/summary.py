@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData
-from fairopt.grid import Grid, Heading, Printed, frame_by_group
+from fairopt.grid import Grid, Heading, Note, Part, Printed, frame_by_group
+from fairopt.optim.solution import Solution
 from fairopt.report import describe
+from fairopt.report.head import NOT_CHECKED, dropping_notes, missing_values, skipped_line
 from fairopt.validation.rates import Rates, measure_rates
 
 
@@ -80,4 +83,22 @@ def model_and_certificate(solution: Any) -> list[Grid | str]:
         *describe.model_grids(solution),
         Heading("The certificate"),
         *describe.certificate(solution),
+    ]
+
+
+def brief_report(data: GroupedData, solution: Solution, skipped: str | None = None) -> list[Part]:
+    """The report on a solution that was compared with nothing.
+
+    `skipped` is the reason why new rows were not checked, as a clause.
+    """
+    head = Head.of(data, solution)
+    title, *summary = solution.summary(data).parts()
+    check = NOT_CHECKED if skipped is None else Note(skipped_line(skipped))
+    return [
+        title,
+        head.line,
+        check,
+        *map(Note, dropping_notes(head)),
+        *missing_values(head),
+        *summary,
     ]

@@ -8,16 +8,14 @@ catches the slow solves that size does not foretell.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.data.grouped import local_block
-from fairopt.data.types import Label
 from fairopt.errors import InputError, SolverError
-from fairopt.grid import group_names
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution, Status
 from fairopt.validation.folds import Folds, make_folds
@@ -38,8 +36,6 @@ PASSES = 40
 TUNING = 30
 #: Factorisations of one group's statistics in one fold's fits.
 FACTORISATIONS = 10
-
-NOT_CHECKED = "New rows were not checked, so every figure is for the training rows."
 
 
 def wants_check(cv: Any) -> bool:
@@ -74,31 +70,6 @@ def cross_validate(
         if not automatic:
             raise
         return None, f"a fit failed. {error}".rstrip(".")
-
-
-def skipped_line(reason: str) -> str:
-    """The sentence that stands in place of the verdict."""
-    return f"The check on new rows was skipped, because {reason}."
-
-
-def dependence_notes(users_folds: bool) -> list[str]:
-    """A caution for the user's own folds, which suggest that the rows are not independent."""
-    if not users_folds:
-        return []
-    return [
-        "The interval takes the rows to be independent. If they are clustered or ordered in time, "
-        "it may be too narrow."
-    ]
-
-
-def unchecked_notes(unchecked: Sequence[Label]) -> list[str]:
-    """A sentence on the groups that a check leaves out, if there are any."""
-    if not unchecked:
-        return []
-    return [
-        f"Unchecked: {group_names(unchecked)}. Such a group is too small for the folds, or has no "
-        "row among the tested ones, so the figures for new rows say nothing of it."
-    ]
 
 
 def reason_to_skip(problem: Problem[Any], solution: Solution) -> str | None:

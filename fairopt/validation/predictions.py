@@ -155,6 +155,17 @@ def power_mean(values: Array, weights: Array, power: float) -> Array:
     return largest * (shares * fractions**power).sum(axis=0) ** (1 / power)
 
 
+def rmse_of(problem: Problem[Any], means: Mapping[str, Array]) -> dict[str, Array] | None:
+    """Each model's RMSE by group, from its mean losses, if the problem is least squares.
+
+    With several targets, the mean runs over them too.
+    """
+    if problem.kind != "regression" or not problem.loss.is_quadratic:
+        return None
+    n_targets = math.prod(problem.data.schema.target_shape or ())
+    return {model: np.sqrt(each / n_targets) for model, each in means.items()}
+
+
 def members_of(data: GroupedData, wanted: Array | None = None) -> Members:
     """The cells of each group, or of those in a mask, in a form that a worker can be sent."""
     groups = np.arange(data.n_groups) if wanted is None else np.flatnonzero(wanted)

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 import fairopt as fo
 from fairopt.grid import render
-from fairopt.report.text import brief_report, full_report
+from fairopt.report.comparison import full_report
+from fairopt.report.summary import brief_report
 from tests.reference import sample
 
 AWKWARD = ["<b>x</b>", "$a_$", "[red]", "=1+1", "東京"]
@@ -81,8 +82,9 @@ def test_matplotlibs_settings_neither_matter_nor_change(tmp_path):
 
 def test_a_backend_that_is_not_installed_does_no_harm():
     code = (
-        "import os; from fairopt.report.pictures import picture;"
-        "print(picture(lambda y, ax: ax.plot(y), [1], 2, 'svg')[:5], os.environ['MPLBACKEND'])"
+        "import os; from fairopt.report.html import Picture, picture;"
+        "line = Picture(lambda ax: ax.plot([1]), '');"
+        "print(picture(line, 'svg')[:5], os.environ['MPLBACKEND'])"
     )
     environment = os.environ | {"MPLBACKEND": "absent"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
@@ -92,9 +94,9 @@ def test_a_backend_that_is_not_installed_does_no_harm():
 def test_a_tuned_fit_is_not_drawn_as_the_end_of_the_frontier(tmp_path, monkeypatch):
     drawn = []
 
-    def keep_axes(plot, subject, height, kind):
+    def keep_axes(plot, kind):
         drawn.append(Figure().subplots())
-        plot(subject, drawn[-1])
+        plot.draw(drawn[-1])
         return b""
 
     monkeypatch.setattr("fairopt.report.html.picture", keep_axes)

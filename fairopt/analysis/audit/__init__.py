@@ -10,6 +10,7 @@ import numpy as np
 from fairopt.analysis.audit.fitted import is_fitted_object
 from fairopt.analysis.audit.given import predictions_for, scores_of
 from fairopt.analysis.audit.result import Audit as Audit
+from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData, by_label, local_block
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
@@ -17,12 +18,10 @@ from fairopt.model.losses import Loss
 from fairopt.optim.pooled import pooled_fit
 from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
-from fairopt.report.head import Head
-from fairopt.report.rmse import rmse_of
 from fairopt.validation.bootstrap import Change, estimate
 from fairopt.validation.check import cross_validate
 from fairopt.validation.folds import Folds
-from fairopt.validation.predictions import Predictions, cross_predict, predict_all
+from fairopt.validation.predictions import Predictions, cross_predict, predict_all, rmse_of
 from fairopt.validation.rates import Rates
 
 #: The names under which the two models are measured and printed.

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.analysis.head import Head
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label
 from fairopt.grid import (
     Grid,
     Heading,
     Note,
+    Part,
     Printed,
     Title,
     dicts_by_group,
@@ -22,19 +24,21 @@ from fairopt.grid import (
     group_name,
     none_for_nan,
     percent,
+    prose,
+    rmse_column,
     with_interval,
 )
 from fairopt.regression.solution import RegressionSolution
 from fairopt.report import describe
-from fairopt.report.head import Head
-from fairopt.report.rmse import rmse_column
-from fairopt.validation.bootstrap import LEVEL, Change
-from fairopt.validation.check import (
+from fairopt.report.head import (
     NOT_CHECKED,
     dependence_notes,
+    dropping_notes,
+    missing_values,
     skipped_line,
     unchecked_notes,
 )
+from fairopt.validation.bootstrap import LEVEL, Change
 from fairopt.validation.rates import Rates
 
 #: A model this close to the best linear one, as a share of its worst loss, is as good. A smaller
@@ -129,7 +133,7 @@ class Audit(Printed):
     @property
     def notes(self) -> list[str]:
         """What a reader should know before acting on the table, the verdict first."""
-        return [self._verdict(), *self._check(), *self._certainty(), *self.head.notes]
+        return [self._verdict(), *self._check(), *self._certainty(), *dropping_notes(self.head)]
 
     @property
     def _linear_wins_on_new_rows(self) -> bool:
@@ -267,7 +271,7 @@ class Audit(Printed):
             self.head.line,
             *describe.settings_text(best),
             *map(Note, self.notes),
-            *self.head.missing_values(),
+            *missing_values(self.head),
         ]
 
     def by_group(self) -> list[Grid | str]:
@@ -296,3 +300,11 @@ class Audit(Printed):
     def parts(self) -> list[Grid | str]:
         """The tables and sentences that are printed, in order."""
         return [*self.opening(), *self.by_group(), *self.certificate()]
+
+    def page(self, frontier: Any = None) -> list[Part]:
+        """The same with plots, for the HTML file."""
+        plots = prose("plots")
+        heading, *tables = self.by_group()
+        trade_off = plots.frontier_section(frontier, self.best_linear, "best linear")
+        body = [heading, plots.groups_picture(self), *tables, *trade_off]
+        return [*self.opening(), *body, *self.certificate()]

@@ -18,20 +18,19 @@ from fairopt.analysis.compare.comparison import Comparison as Comparison
 from fairopt.analysis.compare.held_out import HeldOut as HeldOut, measure_held_out
 from fairopt.analysis.compare.matching import has_same_rows, matched_solution, matched_test_set
 from fairopt.analysis.compare.refits import fit_models, refitter
+from fairopt.analysis.head import Head, is_min_max, setting
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Label
-from fairopt.errors import InputError, SolverError, warn
+from fairopt.errors import InputError, SolverError, keeps_warnings, warn
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
-from fairopt.report.describe import is_min_max, setting
-from fairopt.report.head import Head
-from fairopt.report.rmse import rmse_of
 from fairopt.validation.check import cross_validate, wants_check
 from fairopt.validation.folds import Folds
-from fairopt.validation.predictions import cross_predict, predict_all
+from fairopt.validation.predictions import cross_predict, predict_all, rmse_of
 from fairopt.validation.rates import measure_rates
 
 
+@keeps_warnings
 def compare(
     problem: Problem[Any],
     solution: Solution | None = None,

@@ -9,28 +9,11 @@ from typing import Any
 import numpy as np
 
 from fairopt.analysis.compare.baselines import Baselines
-from fairopt.analysis.compare.groups import who_is_affected
 from fairopt.data.types import Array, Label
-from fairopt.grid import (
-    Grid,
-    Printed,
-    dicts_by_group,
-    figure,
-    frame_by_group,
-    none_for_nan,
-    percent,
-    with_interval,
-)
+from fairopt.grid import Grid, Part, Printed, dicts_by_group, frame_by_group, none_for_nan, prose
 from fairopt.optim.problem import Problem
-from fairopt.report.rmse import rmse_column, rmse_of
-from fairopt.validation.bootstrap import (
-    LEVEL,
-    WHAT_INTERVALS_COVER,
-    Change,
-    estimate,
-)
-from fairopt.validation.check import dependence_notes, unchecked_notes
-from fairopt.validation.predictions import Predictions
+from fairopt.validation.bootstrap import Change, estimate
+from fairopt.validation.predictions import Predictions, rmse_of
 from fairopt.validation.rates import Rates
 
 FITS = ("ordinary", "ell_approximation", "fair")
@@ -101,25 +84,7 @@ class HeldOut(Printed):
 
     def reading(self) -> str:
         """The verdict in words, with its figures."""
-        opening = {
-            "holds": "the gain holds",
-            "worse": "the fair fit is worse than the ordinary one",
-            "same": "the fair fit does the same as the ordinary one",
-            "unconfirmed": "the gain is not confirmed",
-        }[self.verdict]
-        among = ", for the groups that were checked" if self.unchecked else ""
-        sentences = [
-            f"On new rows {opening}{among}: the worst group's loss goes from "
-            f"{figure(self.worst.before)} to {figure(self.worst.after)}{self.worst.gain_text()}."
-        ]
-        if self.verdict == "unconfirmed":
-            sentences.append("The data cannot tell which fit is better for the worst group.")
-        if self.verdict in ("holds", "worse"):
-            sentences += dependence_notes(self.users_folds)
-        if abs(self.overall.gain) >= NO_CHANGE and self.verdict != "same":
-            direction = "falls" if self.overall.gain > 0 else "rises"
-            sentences.append(f"The overall loss {direction} by {percent(abs(self.overall.gain))}.")
-        return " ".join(sentences)
+        return prose("comparison").verdict_in_words(self)
 
     def columns(self) -> dict[str, Sequence[Any]]:
         """Each group's size, and each fit's loss with the ends of its interval."""
@@ -146,30 +111,11 @@ class HeldOut(Printed):
 
     def grid(self) -> Grid:
         """The table for print."""
-        ordinary, pooled, fair = self.losses.tolist()
-        columns: dict[str, Sequence[Any]] = {
-            "size": [*self.sizes.values()],
-            "ordinary": [*map(with_interval, ordinary, *self.intervals[:, 0].tolist())],
-            "pooled": pooled,
-            "fair": [*map(with_interval, fair, *self.intervals[:, 2].tolist())],
-        }
-        return Grid.by_group([*self.sizes], columns | rmse_column(self.rmse))
+        return prose("comparison").held_out_grid(self)
 
-    def tables(self) -> list[Grid | str]:
-        """The evidence behind the verdict."""
-        overall = (
-            f"The mean loss over all these rows goes from {figure(self.overall.before)} to "
-            f"{figure(self.overall.after)}, a price of {percent(-self.overall.gain)}."
-        )
-        caption = f"Out of sample ({self.source}), with {LEVEL:.0%} bootstrap intervals:"
-        ordinary, _, fair = self.losses.tolist()
-        groups = who_is_affected(self.sizes, ordinary, fair)
-        rates = self.rates.parts("on new rows") if self.rates else []
-        return [caption, self.grid(), f"{groups} {overall}", WHAT_INTERVALS_COVER, *rates]
-
-    def parts(self) -> list[Grid | str]:
+    def parts(self) -> list[Part]:
         """The tables and sentences that are printed, in order."""
-        return [self.reading(), *unchecked_notes(self.unchecked), *self.tables()]
+        return prose("comparison").held_out_parts(self)
 
 
 def measure_held_out(

@@ -8,8 +8,8 @@ from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 from sklearn.metrics import log_loss
 
 import fairopt as fo
-from fairopt.analysis.compare.alarms import constant_alarms, penalty_alarms, penalty_cautions
 from fairopt.analysis.compare.baselines import Baselines, PenaltyEffect
+from fairopt.report.alarms import constant_alarms, penalty_alarms, penalty_cautions
 from fairopt.validation.bootstrap import Change
 from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
 

@@ -7,7 +7,7 @@ import pytest
 from sklearn.model_selection import TimeSeriesSplit
 
 import fairopt as fo
-from fairopt.analysis.compare.groups import who_is_affected
+from fairopt.report.comparison import on_new_rows, on_training_rows, who_is_affected
 from fairopt.validation.bootstrap import Change, Estimates, Scale
 from tests.analysis.cases import least_squares, neglected, noisy_few, notes_with
 
@@ -191,8 +191,8 @@ def test_the_worst_groups_and_the_one_that_pays_are_named(fair, ending):
 
 def test_both_tables_name_who_pays(real_gain):
     for section, losses in (
-        (real_gain.on_new_rows(), real_gain.held_out.to_frame()),
-        (real_gain.on_training_rows(), real_gain.to_frame()),
+        (on_new_rows(real_gain), real_gain.held_out.to_frame()),
+        (on_training_rows(real_gain), real_gain.to_frame()),
     ):
         text = " ".join(map(str, section))
         assert "is group few, of size 200" in text

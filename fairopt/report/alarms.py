@@ -6,9 +6,10 @@ Each function takes the baselines on the training rows, and those on new rows if
 from __future__ import annotations
 
 from fairopt.analysis.compare.baselines import Baselines, PenaltyEffect
+from fairopt.analysis.head import setting
 from fairopt.grid import figure, percent
 from fairopt.optim.solution import Solution
-from fairopt.report.describe import has_rmse, setting
+from fairopt.report.describe import has_rmse
 from fairopt.validation.bootstrap import Change
 
 #: A fit with no use for its features ties with a constant. Only a larger share is a loss to it.

@@ -1,0 +1,347 @@
+"""A comparison in words and tables: the verdict on new rows, who gains, and who pays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fairopt.analysis.compare import Comparison, HeldOut
+from fairopt.analysis.compare.held_out import NO_CHANGE
+from fairopt.analysis.frontier import Point
+from fairopt.analysis.head import is_min_max
+from fairopt.columns.solution import ColumnSolution
+from fairopt.data.types import Array, Label
+from fairopt.grid import (
+    Grid,
+    Heading,
+    Note,
+    Part,
+    Picture,
+    figure,
+    group_name,
+    percent,
+    rmse_column,
+    with_interval,
+)
+from fairopt.optim.solution import Solution
+from fairopt.report import alarms, describe, plots
+from fairopt.report.head import (
+    NOT_CHECKED,
+    dependence_notes,
+    dropping_notes,
+    missing_values,
+    skipped_line,
+    unchecked_notes,
+)
+from fairopt.report.summary import model_and_certificate
+from fairopt.validation.bootstrap import LEVEL, WHAT_INTERVALS_COVER
+
+#: Losses closer than this share of the largest are equal. A min-max fit levels several groups, but
+#: only to the solver's tolerance.
+TIE = 5e-4
+#: A smaller gain is not worth a change of model.
+NEGLIGIBLE = 0.01
+
+TRY_TUNING = (
+    "Try --blend auto (in Python, fairopt.tune), which lets cross-validation choose how far to "
+    "go from the ordinary fit."
+)
+OWN_BESTS_ARE_OLD = (
+    "A group's own best is that on the training rows, which flatters a small group. Such a "
+    "group then tends to look worse on new rows, under every fit."
+)
+PENALTY_UNCHECKED = (
+    "The ordinary fit shares the penalty. Whether the penalty itself helps was not checked, since "
+    "a fit without it would be slow or is not determined by these rows."
+)
+SAME_ROWS = (
+    "The test set has the group sizes and column means of the training rows, so it seems to be "
+    "those rows again. Its figures then say nothing of new rows."
+)
+
+
+def notes(result: Comparison) -> list[str]:
+    """What a reader should know before acting on the tables, the weightiest first."""
+    new = None if result.held_out is None else result.held_out.baselines
+    # A gain over a fit that the penalty has spoilt means little, so that alarm goes first.
+    return [
+        *([skipped_line(result.skipped)] if result.skipped else []),
+        *alarms.penalty_alarms(result.baselines, new, _unpenalised_name(result)),
+        *_verdict(result),
+        *alarms.penalty_cautions(result.baselines, new, _unpenalised_name(result)),
+        *alarms.constant_alarms(result.baselines, new, result.fair),
+        *dropping_notes(result.head),
+        *_weak_rival(result),
+        *_lone_group(result),
+        *_negligible_gain(result),
+    ]
+
+
+def _unpenalised_name(result: Comparison) -> str:
+    if describe.has_rmse(result.fair) and not describe.is_constrained(result.ordinary):
+        return "plain least squares"
+    return "the ordinary fit without a penalty"
+
+
+def _penalty_is_unchecked(result: Comparison) -> bool:
+    return bool(describe.penalty_text(result.fair)) and result.baselines.worst is None
+
+
+def _knows_own_bests(result: Comparison) -> bool:
+    return not all(map(math.isnan, result.own_best.values()))
+
+
+def _verdict(result: Comparison) -> list[str]:
+    if result.held_out is None:
+        return []
+    if result.test_is_training:
+        return [SAME_ROWS]
+    verdict = verdict_in_words(result.held_out)
+    if result.held_out.rmse is not None and result.fair.objective == "mean":
+        before, after = (figure(float(each.max())) for each in result.held_out.rmse.values())
+        verdict += f" The worst RMSE, in the target's units, goes from {before} to {after}."
+    if describe.penalty_text(result.fair):
+        verdict += " Both fits are penalised."
+    if result.can_tune and result.held_out.verdict in ("worse", "unconfirmed"):
+        verdict += f" {TRY_TUNING}"
+    return [verdict, *unchecked_notes(result.held_out.unchecked)]
+
+
+def _weak_rival(result: Comparison) -> list[str]:
+    """A note if the ordinary choice of columns loses even by its own measure."""
+    if not isinstance(result.fair, ColumnSolution) or result.price > -NO_CHANGE:
+        return []
+    return [
+        "The fair columns have the lower overall loss too, as the ordinary choice is only "
+        "greedy. So the gain need not come from fairness alone."
+    ]
+
+
+def _lone_group(result: Comparison) -> list[str]:
+    """A note if one group is the worst even at its own best, and so decides the fit."""
+    if result.fair.objective in ("regret", "ratio") or not is_min_max(result.fair):
+        return []
+    losses = result.fair.group_losses
+    worst = max(losses, key=losses.__getitem__)
+    others = [loss for label, loss in losses.items() if label != worst]
+    if not (others and result.own_best[worst] > max(others)):
+        return []
+    return [
+        f"One group, {group_name(worst)}, sets the fit alone: even its own best loss is above "
+        "every other group's loss. If it is simply noisier, use the objective 'regret', which "
+        "counts only what a model can change."
+    ]
+
+
+def _negligible_gain(result: Comparison) -> list[str]:
+    if abs(result.gain) >= NEGLIGIBLE:
+        return []
+    return [
+        "Fairness changes next to nothing on the training rows: the ordinary fit's worst loss "
+        f"is within {NEGLIGIBLE:.0%} of the fair fit's."
+    ]
+
+
+def training_grid(result: Comparison) -> Grid:
+    """The table of the training rows, for print."""
+    shown = {"ell_approximation": "pooled", "own_best": "own best"}
+    columns = {shown.get(name, name): values for name, values in result.columns().items()}
+    weights = columns.pop("weight")
+    if not _knows_own_bests(result):
+        del columns["own best"]
+    if result.fair.group_weights is not None:
+        columns["dual weight"] = [f"{weight:z.3f}" for weight in weights]
+    return Grid.by_group([*result.sizes], columns | rmse_column(result.rmse))
+
+
+def reading(result: Comparison) -> list[str]:
+    """The gain and price on the training rows, the key to the table, and the notes."""
+    return [_gain_and_price(result), _key(result), *notes(result)]
+
+
+def _gain_and_price(result: Comparison) -> str:
+    ordinary, fair = result.ordinary, result.fair
+    return (
+        f"On the training rows the worst group's loss goes from {figure(ordinary.worst)} to "
+        f"{figure(fair.worst)}, a gain of {percent(result.gain)}. The overall loss goes from "
+        f"{figure(ordinary.overall)} to {figure(fair.overall)}, a price of "
+        f"{percent(result.price)}."
+    )
+
+
+def _key(result: Comparison) -> str:
+    key = "Pooled is one ordinary fit in which all groups count equally (the ℓ-approximation)."
+    if result.factor is not None and result.guarantee is not None:
+        key += (
+            f" Its value is {result.factor:.4g} times the fair one; its guarantee is "
+            f"{result.guarantee:.4g} times the optimum."
+        )
+    if _knows_own_bests(result):
+        key += " Own best is what a group could reach by itself on these rows."
+    if result.fair.group_weights is not None:
+        key += " A dual weight is a group's share in setting the fair fit."
+    return key
+
+
+def opening(result: Comparison) -> list[Part]:
+    """The title, the head and the conclusions."""
+    unasked = result.held_out is None and result.skipped is None
+    return [
+        describe.title(result.fair),
+        result.head.line,
+        *describe.settings_text(result.fair),
+        *([NOT_CHECKED] if unasked else []),
+        *map(Note, notes(result)),
+        *missing_values(result.head),
+        describe.group_loss_meaning(result.fair),
+    ]
+
+
+def on_new_rows(result: Comparison) -> list[Part]:
+    """The section on new rows, if they were checked."""
+    if result.held_out is None:
+        return []
+    return [
+        Heading("Does it hold on new data?"),
+        *_held_out_tables(result.held_out),
+        *([OWN_BESTS_ARE_OLD] if result.fair.objective in ("regret", "ratio") else []),
+        *alarms.against_unpenalised(result.held_out.baselines, _unpenalised_name(result)),
+    ]
+
+
+def on_training_rows(result: Comparison) -> list[Part]:
+    """The section on the training rows."""
+    columns = result.columns()
+    return [
+        Heading("Who gains and who pays on the training rows"),
+        training_grid(result),
+        _gain_and_price(result),
+        who_is_affected(result.sizes, columns["ordinary"], columns["fair"]),
+        *alarms.against_unpenalised(result.baselines, _unpenalised_name(result)),
+        *([PENALTY_UNCHECKED] if _penalty_is_unchecked(result) else []),
+        _key(result),
+        *(result.rates.parts("on the training rows") if result.rates else []),
+    ]
+
+
+def parts(result: Comparison) -> list[Part]:
+    """The tables and sentences that are printed, in order."""
+    return [*opening(result), *on_new_rows(result), *on_training_rows(result)]
+
+
+def full_report(result: Comparison) -> list[Part]:
+    """What a command prints: the same, with the model and its certificate."""
+    return [*parts(result), *model_and_certificate(result.fair)]
+
+
+def page(result: Comparison, frontier: Sequence[Point] | None) -> list[Part]:
+    """The HTML file: the full report, with plots."""
+    heading, *tables = [*on_new_rows(result), *on_training_rows(result)]
+    return [
+        *opening(result),
+        heading,
+        plots.groups_picture(result.held_out or result),
+        *tables,
+        *plots.frontier_section(frontier, result.fair, "fair"),
+        *_tuning_section(result.fair),
+        *model_and_certificate(result.fair),
+        Picture(partial(plots.plot_convergence, result.fair), "The value and the bound"),
+    ]
+
+
+def _tuning_section(fit: Solution) -> list[Part]:
+    if "tuning" not in fit.info or not fit.info["tuning"]["results"]["blend"]:
+        return []
+    key = "These held-out rows chose the blend, so they explain the choice but do not confirm it."
+    picture = Picture(partial(plots.plot_tuning, fit), "The held-out losses against the blend")
+    return [Heading("How the blend was chosen"), key, picture]
+
+
+def verdict_in_words(held_out: HeldOut) -> str:
+    """The verdict on new rows, with its figures."""
+    opening = {
+        "holds": "the gain holds",
+        "worse": "the fair fit is worse than the ordinary one",
+        "same": "the fair fit does the same as the ordinary one",
+        "unconfirmed": "the gain is not confirmed",
+    }[held_out.verdict]
+    among = ", for the groups that were checked" if held_out.unchecked else ""
+    sentences = [
+        f"On new rows {opening}{among}: the worst group's loss goes from "
+        f"{figure(held_out.worst.before)} to {figure(held_out.worst.after)}"
+        f"{held_out.worst.gain_text()}."
+    ]
+    if held_out.verdict == "unconfirmed":
+        sentences.append("The data cannot tell which fit is better for the worst group.")
+    if held_out.verdict in ("holds", "worse"):
+        sentences += dependence_notes(held_out.users_folds)
+    if abs(held_out.overall.gain) >= NO_CHANGE and held_out.verdict != "same":
+        direction = "falls" if held_out.overall.gain > 0 else "rises"
+        sentences.append(f"The overall loss {direction} by {percent(abs(held_out.overall.gain))}.")
+    return " ".join(sentences)
+
+
+def held_out_grid(held_out: HeldOut) -> Grid:
+    """The table for print."""
+    ordinary, pooled, fair = held_out.losses.tolist()
+    columns: dict[str, Sequence[Any]] = {
+        "size": [*held_out.sizes.values()],
+        "ordinary": [*map(with_interval, ordinary, *held_out.intervals[:, 0].tolist())],
+        "pooled": pooled,
+        "fair": [*map(with_interval, fair, *held_out.intervals[:, 2].tolist())],
+    }
+    return Grid.by_group([*held_out.sizes], columns | rmse_column(held_out.rmse))
+
+
+def _held_out_tables(held_out: HeldOut) -> list[Part]:
+    """The evidence behind the verdict."""
+    overall = (
+        f"The mean loss over all these rows goes from {figure(held_out.overall.before)} to "
+        f"{figure(held_out.overall.after)}, a price of {percent(-held_out.overall.gain)}."
+    )
+    caption = f"Out of sample ({held_out.source}), with {LEVEL:.0%} bootstrap intervals:"
+    ordinary, _, fair = held_out.losses.tolist()
+    groups = who_is_affected(held_out.sizes, ordinary, fair)
+    rates = held_out.rates.parts("on new rows") if held_out.rates else []
+    return [caption, held_out_grid(held_out), f"{groups} {overall}", WHAT_INTERVALS_COVER, *rates]
+
+
+def held_out_parts(held_out: HeldOut) -> list[Part]:
+    """The tables and sentences that are printed, in order."""
+    return [
+        verdict_in_words(held_out),
+        *unchecked_notes(held_out.unchecked),
+        *_held_out_tables(held_out),
+    ]
+
+
+def who_is_affected(
+    sizes: Mapping[Label, float], ordinary: Sequence[float], fair: Sequence[float]
+) -> str:
+    """Name the worst groups with their sizes, since a gain that rests on few rows is fragile."""
+    before, after = np.array(ordinary), np.array(fair)
+    tie = TIE * np.abs([before, after]).max()
+    labels = [*sizes]
+
+    def worst_of(losses: Array) -> str:
+        tied = np.flatnonzero(losses >= losses.max() - tie)
+        if len(tied) > 1:
+            return f"a tie of {len(tied):,} groups"
+        label = labels[tied[0]]
+        return f"group {group_name(label)}, of size {figure(sizes[label])}"
+
+    first, second = worst_of(before), worst_of(after)
+    sentence = f"The worst under the ordinary fit is {first}. Under the fair fit it is {second}."
+    if first == second:
+        sentence = f"The worst under both fits is {first}."
+    payer = int(np.argmax(after - before))
+    if after[payer] - before[payer] <= tie:
+        return sentence
+    return (
+        f"{sentence} Group {group_name(labels[payer])} pays most: its loss rises from "
+        f"{figure(before[payer])} to {figure(after[payer])}."
+    )
