@@ -54,6 +54,7 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         Norm as Norm,
         Quantile as Quantile,
         RowSum as RowSum,
+        Tweedie as Tweedie,
     )
     from fairopt.optim.problem import Problem as Problem, Solver as Solver
     from fairopt.optim.search import Search as Search, Step as Step
@@ -87,7 +88,7 @@ _HOMES = {
     "verification": "Verification verify",
     "columns.problem": "FairColumnSelection",
     "columns.solution": "ColumnSolution",
-    "model.losses": "Huber Loss Lp Norm Quantile RowSum",
+    "model.losses": "Huber Loss Lp Norm Quantile RowSum Tweedie",
     "optim.problem": "Problem Solver",
     "optim.search": "Search Step",
     "optim.solution": "Interrupted Solution Status",

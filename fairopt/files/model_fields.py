@@ -19,6 +19,8 @@ from fairopt.errors import InputError
 from fairopt.files.plain import read_array, read_label, read_number, read_number_or_array
 from fairopt.files.sections import choose
 from fairopt.lowrank.solution import LowRankSolution
+from fairopt.model.links import Link
+from fairopt.model.losses.logistic import check_threshold
 from fairopt.optim.search import Step
 from fairopt.optim.solution import Solution, Status
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
@@ -43,7 +45,8 @@ OPTIONAL = ("group_weights", "group_means", "feature_names", "definition")
 
 #: The settings that `verify` calculates with. Each check takes a name and a value.
 SETTING_CHECKS: dict[str, Callable[[str, Any], object]] = {
-    **dict.fromkeys(("ridge", "lasso", "tol"), number),
+    **dict.fromkeys(("lasso", "tol"), number),
+    "ridge": lambda name, ridge: [number(name, each) for each in np.ravel(ridge).tolist()],
     **dict.fromkeys(("intercept", "constraints", "overlapping", "by_class"), flag),
     "blend": partial(number, high=1),
     "cap": lambda name, cap: cap is None or number(name, cap, -np.inf),
@@ -69,6 +72,8 @@ READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("solver", "objective", "loss"), str),
     "intercept": read_number_or_array,
     "status": Status,
+    "link": Link,
+    "threshold": check_threshold,
     "iterations": int,
     "info": dict,
     "definition": _read_definition,
@@ -89,6 +94,8 @@ def read_solution(document: dict[str, Any], file: str) -> Solution:
             raise ValueError("each group must have a label of its own")
     fields = {}
     for field in dataclasses.fields(solution_type):
+        if field.name in ("link", "threshold") and field.name not in document:
+            continue
         with _reading(field.name, file):
             fields[field.name] = _read_field(document, field.name, labels)
     solution = solution_type(**fields)

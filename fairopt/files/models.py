@@ -18,7 +18,7 @@ from fairopt.optim.solution import Solution
 from fairopt.tables.decoding import read_text
 
 FORMAT = "fairopt-model"
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 #: `--json` leaves out the fields that are long, and adds these properties.
 UNPRINTED_FIELDS = ("history", "encoding", "definition")
 PRINTED_PROPERTIES = ("worst", "rank", "column_names")
@@ -83,9 +83,14 @@ def attributes(solution: Solution) -> dict[str, Any]:
 def _document(solution: Any, kind: str) -> dict[str, Any]:
     # A file gets the lowest version whose readers make the right predictions from it.
     misread_by_version_1 = kind == "logistic" or storage.needs_version_2(solution.encoding)
+    misread_by_version_2 = (
+        (kind == "regression" and solution.link != "identity")
+        or (kind == "logistic" and solution.threshold != 0.5)
+        or isinstance((solution.definition or {}).get("ridge"), list)
+    )
     document = {
         "format": FORMAT,
-        "version": 2 if misread_by_version_1 else 1,
+        "version": 3 if misread_by_version_2 else 2 if misread_by_version_1 else 1,
         "kind": kind,
         "labels": [*map(write_label, solution.group_losses)],
     }

@@ -26,10 +26,6 @@ class Penalty:
         of_features = np.broadcast_to(np.asarray(ridge, float), shape[:1])
         return cls(np.repeat(of_features, math.prod(shape[1:])), np.full(math.prod(shape), lasso))
 
-    @classmethod
-    def uniform(cls, size: int, ridge: float = 0.0, lasso: float = 0.0) -> Penalty:
-        return cls(np.full(size, ridge), np.full(size, lasso))
-
     @property
     def has_ridge(self) -> bool:
         return bool(self.ridge.any())

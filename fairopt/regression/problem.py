@@ -13,14 +13,15 @@ from fairopt.data.grouped import GroupedData, by_label, split_by_class
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
 from fairopt.model.losses import Loss, parse_loss
+from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, check_threshold
 from fairopt.model.losses.names import LossName
 from fairopt.model.objectives import GroupLoss, check_objective
 from fairopt.model.penalty import Penalty
 from fairopt.optim.problem import Outcome, Problem, Solver
 from fairopt.optim.search import Search
-from fairopt.regression.checks.bounds import parse_bounds
-from fairopt.regression.checks.classes import check_target
 from fairopt.regression.checks.matching import model_arrays
+from fairopt.regression.checks.restrictions import parse_bounds, parse_ridge
+from fairopt.regression.checks.target import check_target
 from fairopt.regression.methods.formulations import FORMS, plain_problem
 from fairopt.regression.posing.dense_route import DenseRoute
 from fairopt.regression.posing.references import References
@@ -43,22 +44,26 @@ class FairRegression(Problem[RegressionSolution]):
     """Minimise the largest group loss of a linear model::
 
         minimise  blend * max(group losses) + (1 - blend) * overall loss
-                  + ridge * sum(coef**2) + lasso * sum(|coef|)
+                  + sum(ridge * coef**2) + lasso * sum(|coef|)
 
     Parameters
     ----------
     data : GroupedData
         It must have a target. Several target columns need the squared loss.
     loss : str or Loss, default "squared"
-        "squared", "absolute", "max", "logistic" (for a target of 0 and 1), or a `Huber`,
-        `Quantile`, `Lp` or `Norm`. The first three of those can be text, as in "huber:1.5".
+        "squared", "absolute", "max", "logistic" (for a target of 0 and 1), "poisson", "gamma", or
+        a `Tweedie`, `Huber`, `Quantile`, `Lp` or `Norm`. All but the last of those can be text, as
+        in "huber:1.5".
     objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
         A group's loss is its mean loss; its summed loss; its mean loss less the least that it
         could have alone; its loss over that least; or its loss over that of its best constant.
     intercept : bool, default True
         Whether to fit one. It is never penalised or bounded.
-    ridge, lasso : float, default 0
-        The weights of the penalties.
+    ridge : float, array of shape (features,) or dict, default 0
+        The weight of the squared coefficients: one for all, one for each feature, or some by name.
+        A feature that a dict leaves out has no ridge.
+    lasso : float, default 0
+        The weight of the coefficients' absolute values.
     bounds : optional
         Limits on the coefficients: ``(low, high)``, each None, a number or one number for each
         feature; a number b, for ``(-b, b)``; a list with one ``(low, high)`` for each feature, as
@@ -72,9 +77,14 @@ class FairRegression(Problem[RegressionSolution]):
     by_class : bool, default False
         With the logistic loss, make each pair of a group and a class a group. The model's
         probabilities are then not calibrated.
+    threshold : float, default 0.5
+        With the logistic loss, the probability above which the second class is predicted. It is
+        kept with the solution, and does not change the fit.
 
     Attributes
     ----------
+    penalty : Penalty
+        The ridge and the lasso, with a weight for each coefficient.
     own_best : ndarray of shape (groups,)
         The least raw loss that each group could reach alone. See `Problem` for the others.
 
@@ -99,23 +109,26 @@ class FairRegression(Problem[RegressionSolution]):
         objective: str = "mean",
         intercept: bool = True,
         *,
-        ridge: float = 0.0,
+        ridge: Any = 0.0,
         lasso: float = 0.0,
         bounds: Any = None,
         constraints: Callable[[Any], Any] | None = None,
         cap: float | None = None,
         blend: float = 1.0,
         by_class: bool = False,
+        threshold: float = DEFAULT_THRESHOLD,
     ) -> None:
         self.loss = parse_loss(loss)
         self.intercept = flag("intercept", intercept)
-        self.ridge = number("ridge", ridge)
+        # `Problem` refuses data of another type.
+        self.ridge = parse_ridge(ridge, data) if isinstance(data, GroupedData) else 0.0
         self.lasso = number("lasso", lasso)
         self.bounds = bounds
         self.constraints = constraints
         self.cap = None if cap is None else number("cap", cap, -math.inf)
         self.blend = _checked_blend(blend, self.cap)
         self.by_class = flag("by_class", by_class)
+        self.threshold = check_threshold(threshold)
         super().__init__(
             data,
             check_objective(objective),
@@ -128,6 +141,7 @@ class FairRegression(Problem[RegressionSolution]):
             cap=cap,
             blend=blend,
             by_class=by_class,
+            threshold=threshold,
         )
         shape = self._coefficient_shape()
         check_target(data, self.loss)
@@ -136,7 +150,7 @@ class FairRegression(Problem[RegressionSolution]):
         if self.loss.is_binary:
             self.solution_type = LogisticSolution
         box = parse_bounds(bounds, shape, data.feature_names)
-        penalty = Penalty.uniform(math.prod(shape), self.ridge, self.lasso)
+        self.penalty = penalty = Penalty.of(shape, self.ridge, self.lasso)
         self._statement = Statement(
             references=References(
                 self.data, self.loss, objective, self.intercept, penalised=not penalty.is_zero
@@ -228,6 +242,8 @@ class FairRegression(Problem[RegressionSolution]):
             )
         if self.by_class and not self.loss.is_binary:
             raise InputError("by_class needs loss='logistic'.")
+        if self.threshold != DEFAULT_THRESHOLD and not self.loss.is_binary:
+            raise InputError("threshold needs loss='logistic'.")
         return (self.data.n_features, *target_shape)
 
     def _within_limits(self, search: Search) -> Self:
@@ -269,11 +285,12 @@ class FairRegression(Problem[RegressionSolution]):
         shape = statement.allowed.shape
         model: dict[str, Any] = {
             "loss": self.loss.name,
+            "link": self.loss.link,
             "coef": coef.reshape(shape),
             "intercept": intercept if len(shape) > 1 else float(intercept[0]),
         }
         if self.loss.is_binary:
-            model["classes"] = self.data.classes or (0, 1)
+            model |= {"classes": self.data.classes or (0, 1), "threshold": self.threshold}
         return Outcome(model, losses, overall, value, statement.references.noise_share(coef))
 
     def _definition(self) -> dict[str, Any]:
@@ -283,7 +300,7 @@ class FairRegression(Problem[RegressionSolution]):
         definition = super()._definition() | {
             "loss": LossName(self.loss),
             "intercept": self.intercept,
-            "ridge": self.ridge,
+            "ridge": np.asarray(self.ridge).tolist(),
             "lasso": self.lasso,
             "bounds": box if allowed.has_box else None,
             "constraints": allowed.has_constraints,

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from fairopt.data.types import Array, Label
+from fairopt.model.links import IDENTITY, LOGIT, Link
+from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, above_threshold
 from fairopt.optim.solution import Solution
 
 
@@ -24,14 +25,20 @@ class RegressionSolution(Solution):
         Zero if the problem has none.
     loss : str
         The name of the loss, such as "huber:1.5".
+    link : {"identity", "log", "logit"}
+        The loss's link, which turns the score ``X @ coef + intercept`` into a prediction.
     """
 
     loss: str
     coef: Array = field(repr=False)
     intercept: float | Array = field(repr=False)
+    link: Link = field(repr=False, default=IDENTITY)
 
     def predict(self, X: Any, *, unseen: str | None = None) -> Array:
-        """Compute ``X @ coef + intercept``.
+        """Predict the target: ``X @ coef + intercept``, through the loss's link.
+
+        That gives the mean under the Poisson, Gamma and Tweedie losses, and the probability of the
+        second class under the logistic loss.
 
         Parameters
         ----------
@@ -45,6 +52,13 @@ class RegressionSolution(Solution):
         -------
         ndarray of shape (rows,) or (rows, targets)
         """
+        return self.link.mean(self.decision_function(X, unseen=unseen))
+
+    def decision_function(self, X: Any, *, unseen: str | None = None) -> Array:
+        """The score ``X @ coef + intercept``: for a classifier, the log odds of the second class.
+
+        The parameters are those of `predict`.
+        """
         return self._matrix(X, len(self.coef), unseen) @ self.coef + self.intercept
 
 
@@ -55,24 +69,15 @@ class LogisticSolution(RegressionSolution):
     Attributes
     ----------
     classes : tuple
-        What y = 0 and y = 1 stand for. The other attributes are those of `RegressionSolution`.
+        What y = 0 and y = 1 stand for.
+    threshold : float
+        The probability above which `predict_class` gives the second class. The other attributes
+        are those of `RegressionSolution`.
     """
 
+    link: Link = field(repr=False, default=LOGIT)
     classes: tuple[Label, Label] = (0, 1)
-
-    def decision_function(self, X: Any, *, unseen: str | None = None) -> Array:
-        """The log of the odds of the second class, ``X @ coef + intercept``.
-
-        The parameters are those of `RegressionSolution.predict`.
-        """
-        return super().predict(X, unseen=unseen)
-
-    def predict(self, X: Any, *, unseen: str | None = None) -> Array:
-        """The probability of the second class, which is the expected value of y.
-
-        The parameters are those of `RegressionSolution.predict`.
-        """
-        return expit(self.decision_function(X, unseen=unseen))
+    threshold: float = field(repr=False, default=DEFAULT_THRESHOLD)
 
     def predict_proba(self, X: Any, *, unseen: str | None = None) -> Array:
         """The probability of each class, in two columns.
@@ -80,7 +85,30 @@ class LogisticSolution(RegressionSolution):
         The parameters are those of `RegressionSolution.predict`.
         """
         scores = self.decision_function(X, unseen=unseen)
-        return np.column_stack([expit(-scores), expit(scores)])
+        return LOGIT.mean(np.column_stack([-scores, scores]))
+
+    def predict_class(
+        self, X: Any, *, threshold: float | None = None, unseen: str | None = None
+    ) -> Array:
+        """The second class where its probability is above a threshold, and else the first.
+
+        Parameters
+        ----------
+        X, unseen
+            As in `RegressionSolution.predict`.
+        threshold : float, optional
+            Strictly between 0 and 1. By default, the model's own.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            Members of `classes`.
+        """
+        scores = self.decision_function(X, unseen=unseen)
+        is_second = above_threshold(scores, self.threshold if threshold is None else threshold)
+        first, second = self.classes
+        classes = np.array(self.classes, None if type(first) is type(second) else object)
+        return classes[is_second.astype(int)]
 
 
 def shifted_intercept(origin: Array, coef: Array, intercept: Array | float) -> Array:

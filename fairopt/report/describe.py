@@ -61,7 +61,12 @@ def has_rmse(solution: Any) -> bool:
 def penalty_text(solution: Any) -> str:
     """The penalties, such as "ridge=1 and lasso=0.5", or an empty text."""
     sizes = {name: setting(solution, name, 0.0) for name in ("ridge", "lasso")}
-    return " and ".join(f"{name}={size:g}" for name, size in sizes.items() if size)
+    texts = [
+        f"{name}={min(size):g} to {max(size):g}" if isinstance(size, list) else f"{name}={size:g}"
+        for name, size in sizes.items()
+        if size
+    ]
+    return " and ".join(texts)
 
 
 def title(solution: Any) -> Title:

@@ -100,7 +100,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "Upgrade"),
+        ({"version": 4}, "Upgrade"),
         ({"format": "other"}, "not a saved model"),
         ({"coef": [1.0]}, "sizes of its parts"),
         ({"intercept": "x"}, "'intercept'"),

@@ -6,13 +6,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import logit
 
-from fairopt.data.grouped import local_block
-from fairopt.data.types import EPS, Array, Label
+from fairopt.data.types import Array, Label
 from fairopt.errors import quietly
-from fairopt.model.losses import mean_losses
+from fairopt.model.losses import constant_score
 from fairopt.optim.pooled import pooled_fit
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
@@ -20,8 +17,6 @@ from fairopt.regression.problem import FairRegression
 from fairopt.validation.bootstrap import Change, Estimates, Scale
 from fairopt.validation.predictions import Constant, Model
 
-#: The constant is chosen on at most this many rows, and then measured on all.
-ROWS_FOR_CONSTANT = 20_000
 #: Beyond this width an unpenalised fit costs far more than the penalised one that it checks.
 MAX_UNPENALISED_FEATURES = 2000
 #: Sparse rows make the penalised fit far cheaper, but not the factorisation.
@@ -102,7 +97,7 @@ def fit_baselines(problem: Problem[Any], unpenalised: bool) -> dict[str, Model]:
 
 def is_penalised(problem: Problem[Any]) -> bool:
     """Whether the problem has a ridge or a lasso."""
-    return isinstance(problem, FairRegression) and bool(problem.ridge or problem.lasso)
+    return isinstance(problem, FairRegression) and not problem.penalty.is_zero
 
 
 def needs_its_penalty(problem: Problem[Any]) -> bool:
@@ -130,33 +125,10 @@ def mean_by_group(problem: Problem[Any], group_losses: dict[Label, float]) -> Ar
 
 
 def _constant_model(problem: FairRegression) -> Constant:
-    """A constant with a low overall loss. Whichever is taken, losing to it is cause for alarm.
-
-    The mean is the best one for the squared and the logistic loss. For another loss the best is
-    searched for, if the rows are in memory.
-    """
-    data, loss = problem.data, problem.loss
-    level = (data.moments.origin + data.moments.mean)[data.n_features :]
-    if loss.is_binary:
-        level = logit(np.clip(level, EPS, 1 - EPS))
-    elif not loss.is_quadratic and not data.rows.why_not_local:
-        level = np.array([_best_level(problem)])
-    return Constant(np.zeros((data.n_features, *(data.schema.target_shape or ()))), level)
-
-
-def _best_level(problem: FairRegression) -> float:
-    block = local_block(problem.data, "The best constant")
-    rows = np.sort(block.sorted_rows(problem.data.moments.index)[0])
-    rows = rows[:: 1 + len(rows) // ROWS_FOR_CONSTANT]
-    target, weights = block.Y[rows, 0].astype(float), block.weights_of(rows)
-    centre = float(np.median(target))  # the search's accuracy is relative to the distance from it
-
-    def overall(shift: float) -> float:
-        return float(mean_losses(problem.loss, target, centre + shift, weights, np.array([0]))[0])
-
-    bounds = target.min() - centre, target.max() - centre
-    accuracy = {"xatol": np.sqrt(EPS) * np.ptp(target)}
-    return centre + float(minimize_scalar(overall, bounds=bounds, options=accuracy).x)
+    """A constant with a low overall loss. Whichever is taken, losing to it is cause for alarm."""
+    data = problem.data
+    slopes = np.zeros((data.n_features, *(data.schema.target_shape or ())))
+    return Constant(slopes, constant_score(problem.loss, data))
 
 
 def _worst(problem: Problem[Any], means: Array) -> float:

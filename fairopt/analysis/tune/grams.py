@@ -95,7 +95,7 @@ class Whitened:
         # The ridge joins the whitening as extra rows, or its matrix could swamp the data's.
         sizes = self.data.membership @ moments.weights
         unit = sizes.sum() / (sizes / scale).sum()  # the objective's value for a mean loss of 1
-        ridge_rows = np.sqrt(problem.ridge / unit) * np.eye(n_columns)[1:]
+        ridge_rows = np.sqrt(np.reshape(problem.ridge, (-1, 1)) / unit) * np.eye(n_columns)[1:]
         basis, tie_break = _whitening(np.vstack([rows[:, :n_columns], ridge_rows]))
         self.ordinary = (rows[:, :n_columns] @ basis).T @ rows[:, n_columns:]
         n_targets = self.ordinary.shape[1]

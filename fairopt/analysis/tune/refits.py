@@ -100,7 +100,7 @@ class SolverFits:
         self._deadline.check()
         problem, weights = self._training, weights[self._present]
         total = weights.sum()
-        if (problem.ridge or problem.lasso) and not np.isclose(total, 1):
+        if not problem.penalty.is_zero and not np.isclose(total, 1):
             problem = problem.replace(ridge=problem.ridge / total, lasso=problem.lasso / total)
         problem = weighted(problem, weights / total, start=self._latest)
         solution = self._latest = problem.solve("auto", self._tol, self._deadline.remaining())

@@ -1,8 +1,9 @@
 """What a loss must offer, and what it may.
 
 Losses work on many runs of rows at once. `starts` holds the first row of each run, and no run is
-empty. A residual is the target less the prediction. A slope is a derivative, or a subgradient,
-with respect to the prediction.
+empty. A prediction is the linear model's score, which the loss's link turns into a mean. A residual
+is the target less the prediction. A slope is a derivative, or a subgradient, with respect to the
+prediction.
 """
 
 from __future__ import annotations
@@ -10,12 +11,27 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.data.types import Array
-from fairopt.model.links import IDENTITY
+from fairopt.data.grouped import GroupedData, local_block
+from fairopt.data.types import EPS, Array
+from fairopt.model.links import IDENTITY, Link
+
+#: The search for a best constant looks at about so many rows.
+ROWS_FOR_CONSTANT = 20_000
+
+
+class Units(NamedTuple):
+    """The scale at which solvers see a loss that is not a function of the residual.
+
+    The loss of (y, s) is `loss` times that of (y / `target`, s - `score`).
+    """
+
+    target: float = 1.0
+    score: float = 0.0
+    loss: float = 1.0
 
 
 class Loss(ABC):
@@ -27,9 +43,16 @@ class Loss(ABC):
     ----------
     name : str
         How solutions and reports call the loss.
+    link : {"identity", "log", "logit"}, default "identity"
+        The loss is given scores, ``X @ coef + intercept``. A solution's `predict` gives the score
+        itself, its exponential, or the probability with those log odds.
+    target_range : str
+        The targets that `takes` accepts, in words that can follow "must be".
+    fits_mean : bool, default False
+        The best constant predicts the mean of the target.
     of_residual : bool, default True
         The loss depends on the residuals alone, and is zero where they are. The target can then
-        be shifted and scaled.
+        be shifted and scaled. It is False under any link but the identity.
     degree : int, default 1
         The loss grows about as the residuals to this power. See `rescaled`.
     power : float, default 1
@@ -44,11 +67,12 @@ class Loss(ABC):
     forms : tuple of str, default ()
         The cvxpy solvers that take the loss, such as "conic".
     is_quadratic, is_piecewise_linear, is_smooth, is_binary : bool, default False
-        The loss is the sum of squares; is linear on each side of a zero residual; has a
-        `RowSum.curvature`; takes the targets 0 and 1 alone.
+        The loss is the sum of squares; is linear on each side of a zero residual; is for Newton's
+        method, by its `RowSum.curvature`; is for two classes, 0 and 1, under the link "logit".
     """
 
-    link = IDENTITY
+    link: Link = IDENTITY
+    fits_mean = False
     of_residual = True
     degree = 1
     splits = True
@@ -61,6 +85,14 @@ class Loss(ABC):
     @abstractmethod
     def name(self) -> str:
         """How solutions and reports call the loss."""
+
+    @property
+    def target_range(self) -> str:
+        """The targets that `takes` accepts, in words."""
+        low, high = self.link.range
+        if self.is_binary:
+            return "0 or 1"
+        return f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
 
     @property
     def power(self) -> float:
@@ -112,6 +144,34 @@ class Loss(ABC):
 
         Its value at (y, p) is this loss at (unit * y, unit * p), divided by ``unit ** degree``.
         """
+
+    def takes(self, target: Array) -> Array:
+        """Which targets are in range. By default, those in the range of the link's means."""
+        low, high = self.link.range
+        if self.is_binary:
+            return (target == 0) | (target == 1)
+        return (low <= target) & (target <= high)
+
+    def best_constant(self, target: Array, weights: Array) -> float:
+        """The one score for all rows that has the least loss."""
+        from scipy.optimize import minimize_scalar
+
+        if self.fits_mean:
+            return float(self.link.score(np.average(target, weights=weights)))
+        scores = self.link.score(target)
+        # The search's accuracy is relative to the distance from this centre.
+        centre = float(np.median(scores)) if self.of_residual else 0.0
+
+        def overall(shift: float) -> float:
+            return float(mean_losses(self, target, centre + shift, weights, np.array([0]))[0])
+
+        bounds = scores.min() - centre, scores.max() - centre
+        accuracy = {"xatol": np.sqrt(EPS) * np.ptp(scores)}
+        return centre + float(minimize_scalar(overall, bounds=bounds, options=accuracy).x)
+
+    def units(self, mean: float) -> Units:
+        """The scale for targets of this mean, if `of_residual` is False. By default, their own."""
+        return Units()
 
     def residual_limit(self, mean_loss: float) -> float:
         """The largest mean size of the residuals that a mean loss allows.
@@ -179,7 +239,7 @@ class RowSum(Loss):
     def conjugate(self, target: Array, slope: Array) -> Array:
         """The least c with ``loss(target, p) >= slope * p - c`` for every prediction p.
 
-        It is asked only about slopes within `slope_range`.
+        It is asked only about slopes within `slope_range`. A larger c only weakens the bounds.
         """
         raise NotImplementedError(f"The loss {self.name!r} has no conjugate.")
 
@@ -211,6 +271,8 @@ class _Rescaled(RowSum):
     unit: float
 
     def __post_init__(self) -> None:
+        self.link = self.loss.link
+        self.is_binary = self.loss.is_binary
         self.of_residual = self.loss.of_residual
         self.degree = self.loss.degree
         self.is_smooth = self.loss.is_smooth
@@ -261,7 +323,20 @@ def mean_losses(
 ) -> Array:
     """The mean loss of each run of rows. Rows of weight zero count for nothing."""
     present = weights > 0
-    target = np.where(present, target, 0.0)
+    target = np.where(present, target, 1.0)  # which is in the range of every link
     prediction = np.where(present, prediction, 0.0)
     losses, _ = loss.measure(target, prediction, weights, starts)
     return losses / loss.divisors(weights, starts)
+
+
+def constant_score(loss: Loss, data: GroupedData) -> Array:
+    """The best constant for all rows, as a score for each target.
+
+    It is searched for on a sample of the rows. If they are not in memory, the mean stands for it.
+    """
+    if loss.fits_mean or data.rows.why_not_local:
+        return loss.link.score((data.moments.origin + data.moments.mean)[data.n_features :])
+    block = local_block(data, "The best constant")
+    rows = np.sort(block.sorted_rows(data.moments.index)[0])
+    rows = rows[:: 1 + len(rows) // ROWS_FOR_CONSTANT]
+    return np.array([loss.best_constant(block.Y[rows, 0].astype(float), block.weights_of(rows))])

@@ -8,9 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import entr
 
+from fairopt.arguments import number
 from fairopt.data.types import Array
 from fairopt.model.links import LOGIT
 from fairopt.model.losses.base import RowSum
+
+#: By default, the likelier class is predicted.
+DEFAULT_THRESHOLD = 0.5
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Logistic(RowSum):
     name = "logistic"
     link = LOGIT
     of_residual = False
+    fits_mean = True
     has_faces = False
     is_smooth = True
     is_binary = True
@@ -57,3 +62,13 @@ class Logistic(RowSum):
         import cvxpy as cp
 
         return cp.logistic(cp.multiply(1.0 - 2.0 * target, prediction))
+
+
+def check_threshold(threshold: Any) -> float:
+    """A threshold on a probability, which is strictly between 0 and 1."""
+    return number("threshold", threshold, 0, 1, closed=False)
+
+
+def above_threshold(scores: Array, threshold: float) -> Array:
+    """Where the second class is predicted: where its probability is above the threshold."""
+    return scores > LOGIT.score(check_threshold(threshold))

@@ -7,21 +7,26 @@ from collections.abc import Callable
 from typing import Any
 
 from fairopt.errors import InputError, unknown
+from fairopt.model.links import IDENTITY, LOGIT, Link
 from fairopt.model.losses.base import Loss
 from fairopt.model.losses.logistic import Logistic
 from fairopt.model.losses.norms import Lp
 from fairopt.model.losses.residual import Absolute, Huber, Quantile, Squared
+from fairopt.model.losses.tweedie import Tweedie
 
 NAMED: dict[str, Loss] = {
     "squared": Squared(),
     "absolute": Absolute(),
     "max": Lp(math.inf),
     "logistic": Logistic(),
+    "poisson": Tweedie(1),
+    "gamma": Tweedie(2),
 }
 WITH_PARAMETER: dict[str, Callable[[float], Loss]] = {
     "lp": Lp,
     "huber": Huber,
     "quantile": Quantile,
+    "tweedie": Tweedie,
 }
 #: What other tools call our losses, for the hint in an error.
 OTHER_NAMES = {
@@ -56,7 +61,21 @@ def parse_loss(loss: Any) -> Loss:
     parsed = _from_text(loss) if isinstance(loss, str) else loss
     if not isinstance(parsed, Loss):
         raise unknown("loss", loss, [*NAMED, *(f"{kind}:N" for kind in WITH_PARAMETER)])
+    _settle_link(parsed)
     return Absolute() if parsed == Lp(1) else parsed
+
+
+def _settle_link(loss: Loss) -> None:
+    """Complete a user's loss, which may name its link in text or imply it by `is_binary`."""
+    if loss.link not in list(Link):
+        raise unknown("link", loss.link, [link.value for link in Link])
+    link = LOGIT if loss.is_binary and loss.link == IDENTITY else Link(loss.link)
+    if loss.is_binary and link is not LOGIT:
+        raise InputError(f"The loss {loss.name!r} is for two classes, so its link must be 'logit'.")
+    if loss.link is not link:
+        object.__setattr__(loss, "link", link)  # the loss may be a frozen dataclass
+    if link is not IDENTITY and loss.of_residual:
+        object.__setattr__(loss, "of_residual", False)
 
 
 def _from_text(text: str) -> Loss | None:

@@ -19,6 +19,7 @@ class Squared(RowSum):
     """The sum of squares."""
 
     name = "squared"
+    fits_mean = True
     degree = 2
     residual_order = 2
     has_faces = False
@@ -28,6 +29,9 @@ class Squared(RowSum):
     def pointwise(self, target: Array, prediction: Array) -> tuple[Array, Array]:
         error = prediction - target
         return error * error, 2 * error
+
+    def curvature(self, target: Array, prediction: Array) -> Array:
+        return np.full(np.broadcast(target, prediction).shape, 2.0)
 
     def rescaled(self, unit: float) -> Self:
         return self
@@ -152,6 +156,10 @@ class Huber(RowSum):
         error = prediction - target
         slopes = np.clip(error, -self.delta, self.delta)
         return slopes * (error - slopes / 2), slopes
+
+    def curvature(self, target: Array, prediction: Array) -> Array:
+        """One where the loss is squared, and zero where it is linear."""
+        return (np.abs(prediction - target) <= self.delta).astype(float)
 
     def rescaled(self, unit: float) -> Huber:
         """The loss with `delta` in multiples of `unit`."""

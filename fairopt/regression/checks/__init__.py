@@ -1,1 +1,1 @@
-"""Reading and checking what a user hands to a regression: bounds, classes and models."""
+"""Reading and checking what a user hands to a regression: restrictions, the target and models."""

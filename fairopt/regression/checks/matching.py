@@ -52,10 +52,10 @@ def model_arrays(data: GroupedData, loss: Loss, coef: Any, intercept: Any) -> tu
 
 def _check_kind(data: GroupedData, loss: Loss, solution: RegressionSolution) -> None:
     """A score is not a prediction of the target, and its sign depends on the classes' order."""
-    if isinstance(solution, LogisticSolution) != loss.is_binary:
+    if solution.link != loss.link:
         raise InputError(
             f"A model fitted with the loss {solution.loss!r} cannot be measured by {loss.name!r}: "
-            "one gives the log of the odds, and the other the target itself."
+            f"one gives {solution.link.meaning}, and the other {loss.link.meaning}."
         )
     if isinstance(solution, LogisticSolution) and data.classes not in (None, (0, 1)):
         has_own_names = tuple(solution.classes) != (0, 1)

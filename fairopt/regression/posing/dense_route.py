@@ -13,7 +13,7 @@ from fairopt.data.types import Array
 from fairopt.errors import warn
 from fairopt.optim.problem import Solver
 from fairopt.optim.search import Search
-from fairopt.regression.checks.classes import dwarfed_message, separation
+from fairopt.regression.checks.target import dwarfed_message, separation
 from fairopt.regression.posing import finishing
 from fairopt.regression.posing.caps import Fairest, capped_program, check_under_cap
 from fairopt.regression.posing.statement import Statement
@@ -85,11 +85,11 @@ class DenseRoute:
         """The candidate's slopes and intercepts. The search's weights, too, become the user's."""
         if self.statement.cap is not None and search.weights is not None:
             search.weights = search.weights * (self.posing.unit / self.posing.group_unit)
-        is_binary = self.statement.raw.loss.is_binary
-        is_stuck = is_binary and not (search.finished or search.limited)
+        has_no_ball = not self.statement.raw.loss.of_residual
+        is_stuck = has_no_ball and not (search.finished or search.limited)
         if is_stuck and (dwarfed := self.conditioning.oracle.dwarfed_columns).size:
             warn(dwarfed_message(dwarfed, self.statement.raw.data.feature_names))
-        elif is_binary and self.statement.penalty.is_zero:
+        elif has_no_ball and self.statement.penalty.is_free.any():
             self._warn_if_separable(search)
         return self.posing.model(search.candidate)
 
@@ -116,7 +116,8 @@ class DenseRoute:
 
     def _warn_if_separable(self, search: Search) -> None:
         oracle, names = self.conditioning.oracle, self.statement.raw.data.feature_names
-        assert isinstance(oracle, RowOracle)
-        if search.seconds_left > 0 and (message := separation(oracle, search.candidate, names)):
+        if not isinstance(oracle, RowOracle) or search.seconds_left <= 0:
+            return
+        if message := separation(oracle, search.candidate, names, self.posing.program.regulariser):
             search.info["separable"] = True
             warn(message)

@@ -140,8 +140,8 @@ class OwnBests:
         search.deadline = deadline
         solve_subproblem(program, search, acceptable_gap=MAX_OWN_BEST_GAP)
 
-        unit = per_row * preconditioner.sigma**loss.degree
-        if search.value <= search.low_enough:  # the classes are separated, so there is no least
+        unit = per_row * preconditioner.loss_unit(loss.degree)
+        if search.value <= search.low_enough:  # an exact fit, or one that is approached for ever
             return 0.0, True
         if search.seconds_left <= 0 and not search.closed:
             return unit * search.bound, False

@@ -12,13 +12,15 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import LimitWarning, listing, warn
+from fairopt.model.links import LOG
 from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss, group_loss
 from fairopt.optim.search import Search
-from fairopt.regression.checks.classes import check_both_classes
+from fairopt.regression.checks.target import check_target_varies
 from fairopt.regression.posing.own_best import OwnBests
 from fairopt.regression.posing.raw_losses import RawLosses
 from fairopt.regression.program.preconditioner import Preconditioner
+from fairopt.regression.program.program import NEGLIGIBLE_LOSS
 from fairopt.regression.program.scatter import Scatter, residual_rounding, size_of_terms
 
 #: With up to this many numbers in X, the own bests that an objective divides by are found at once,
@@ -42,8 +44,8 @@ class References:
         self.own_bests = OwnBests(self.raw, intercept, features=True)
         self.empty_bests = OwnBests(self.raw, intercept, features=False)
         if objective in ("ratio", "relative"):
-            if loss.is_binary and intercept:
-                check_both_classes(data, objective)
+            if intercept:
+                check_target_varies(data, loss, objective)
             is_quick = loss.is_quadratic and (objective == "relative" or not self.raw.is_wide)
             if is_quick or data.n_rows * data.n_features <= EAGER_SIZE:
                 _ = self.group_loss  # which refuses to divide by zero
@@ -59,6 +61,8 @@ class References:
     @cached_property
     def mean_noise(self) -> float:
         """The rounding error of a mean loss."""
+        if self.raw.loss.link is LOG:  # a search for an exact fit stops this near to it
+            return NEGLIGIBLE_LOSS * self.plain.scatter.units.loss
         return residual_rounding(*self._sizes) ** self.raw.loss.degree
 
     @cached_property
@@ -72,7 +76,7 @@ class References:
         The usual error is that of least squares, whose slopes are huge on nearly dependent columns.
         A penalty or a limit keeps them small. A regret has its own best's error in any case.
         """
-        if self.objective == "regret" or self.mean_noise == 0:
+        if self.objective == "regret" or self.mean_noise == 0 or not self.raw.loss.of_residual:
             return 1.0
         magnitudes, spreads, _ = self._sizes
         noise = residual_rounding(magnitudes, spreads, coef) ** self.raw.loss.degree

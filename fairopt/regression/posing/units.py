@@ -37,8 +37,9 @@ class Conditioning:
         plain = statement.references.plain
         preconditioner, regulariser = plain, None
         if statement.is_restricted:
+            gain = statement.gain * plain.scatter.units.loss
             preconditioner, regulariser = restrict(
-                plain, statement.penalty, statement.allowed, statement.raw.loss, statement.gain
+                plain, statement.penalty, statement.allowed, statement.raw.loss, gain
             )
         return cls(
             preconditioner, statement.raw.oracle(preconditioner), regulariser, statement.gain
@@ -55,7 +56,7 @@ class Posing:
     @property
     def loss_unit(self) -> float:
         """The mean loss, in the user's units, that a solver sees as one."""
-        return self.conditioning.preconditioner.sigma**self.statement.raw.loss.degree
+        return self.conditioning.preconditioner.loss_unit(self.statement.raw.loss.degree)
 
     @property
     def unit(self) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairopt.data.types import EPS, Array
+from fairopt.model.losses import Units
 from fairopt.regression.program.scatter import Scatter
 
 #: With columns of unit size, a singular value this far below the largest is rounding error.
@@ -82,7 +83,9 @@ class Preconditioner:
     def identity(cls, scatter: Scatter) -> Preconditioner:
         """The user's own coordinates: a point is the intercept, if any, and then the slopes."""
         n_features = scatter.X.shape[1]
-        unshifted = replace(scatter, origin=0 * scatter.origin, mean=0 * scatter.mean)
+        unshifted = replace(
+            scatter, origin=0 * scatter.origin, mean=0 * scatter.mean, units=Units()
+        )
         coef = np.zeros((n_features, scatter.Y.shape[1]))
         plain = cls.around(unshifted, coef, np.eye(n_features), np.ones(n_features))
         return replace(plain, sigma=1.0)
@@ -107,7 +110,12 @@ class Preconditioner:
         """The centre's intercept, for rows from which the origin has been subtracted."""
         n_features = len(self.coef)
         mean = self.scatter.mean
-        return mean[n_features:] - mean[:n_features] @ self.coef
+        constant = self.scatter.units.score if self.scatter.intercept else 0.0
+        return constant + mean[n_features:] - mean[:n_features] @ self.coef
+
+    def loss_unit(self, degree: int) -> float:
+        """The mean loss, in the user's units, that a solver sees as one."""
+        return self.sigma**degree * self.scatter.units.loss
 
     def model(self, point: Array) -> tuple[Array, Array]:
         """A point's slopes, and its intercept for rows less the origin."""

@@ -9,7 +9,7 @@ import numpy as np
 from fairopt.data.factor import compress
 from fairopt.data.moments import Moments
 from fairopt.data.types import EPS, Array
-from fairopt.model.losses import Loss
+from fairopt.model.losses import Loss, Units
 
 #: A stored number is off by up to this many EPS of its size, after a product and a sum.
 STORAGE_ERROR = 2
@@ -23,7 +23,7 @@ class Scatter:
 
     So `|Y - X @ coef|` is the root mean square residual of these slopes with their best intercept.
     For a loss that is not a function of the residual, the target counts as zero here: it is then
-    neither shifted, scaled nor fitted in advance.
+    neither shifted nor fitted in advance, and the loss gives its own `units`.
     """
 
     moments: Moments
@@ -34,6 +34,7 @@ class Scatter:
     mean: Array
     X: Array
     Y: Array
+    units: Units
 
     @classmethod
     def of(cls, moments: Moments, n_features: int, intercept: bool, loss: Loss) -> Scatter:
@@ -43,7 +44,8 @@ class Scatter:
         shifted = np.full(len(mean), intercept)
         shifted[n_features:] &= loss.of_residual
         X, Y = factor[:, :n_features], factor[:, n_features:] * loss.of_residual
-        return cls(moments, intercept, moments.origin * shifted, mean * shifted, X, Y)
+        units = loss.units(float(moments.origin[-1] + mean[-1]))
+        return cls(moments, intercept, moments.origin * shifted, mean * shifted, X, Y, units)
 
     @property
     def magnitudes(self) -> Array:

@@ -34,7 +34,7 @@ class Piece(NamedTuple):
     """Some shifted rows, sorted by cell. A model is (coefficients of `design`, intercept)."""
 
     design: Matrix
-    #: The residual at the centre, or the target itself for a loss that is not of the residual.
+    #: The residual at the centre, or the target in its `Units` for a loss not of the residual.
     target: Array
     weights: Array
     #: Each run's cell, and its first row.
@@ -59,7 +59,7 @@ class PieceRecipe(NamedTuple):
     origin: Array
     coef: Array
     intercept: float
-    sigma: float
+    target_unit: float
     whitening: Array | None
 
     def cut(self, block: Block) -> list[Piece]:
@@ -69,7 +69,7 @@ class PieceRecipe(NamedTuple):
         def make(first: int) -> Piece:
             chosen = slice(first, first + height)
             X, Y = block.take(rows[chosen], self.origin)
-            target = (Y[:, 0] - X @ self.coef - self.intercept) / self.sigma
+            target = (Y[:, 0] - X @ self.coef - self.intercept) / self.target_unit
             design = X if self.whitening is None else X @ self.whitening
             starts = run_starts(owners[chosen])
             weights = block.weights_of(rows[chosen])
@@ -98,16 +98,19 @@ class RowOracle(LossOracle):
         scatter, basis = preconditioner.scatter, preconditioner.basis
         may_be_dense = not is_sparse or scatter.moments.counts.sum() * len(basis) <= MAX_DENSIFIED
         whiten = may_be_dense and preconditioner.condition > MAX_CONDITION
+        # The centre's prediction is taken off the target if the loss allows, or else is in `shift`.
+        intercept, units = float(preconditioner.intercept[0]), scatter.units
         recipe = PieceRecipe(
             cells=scatter.moments.index,
             origin=scatter.origin,
             coef=preconditioner.coef[:, 0],
-            intercept=float(preconditioner.intercept[0]),
-            sigma=preconditioner.sigma,
+            intercept=intercept if loss.of_residual else 0.0,
+            target_unit=preconditioner.sigma * units.target,
             whitening=basis if whiten else None,
         )
         transform = np.vstack([np.eye(basis.shape[1]) if whiten else basis, preconditioner.lift])
         shift = np.zeros(len(transform))
+        shift[-1] = intercept - recipe.intercept - units.score
         pieces = rows.map(recipe.cut)
         return cls(preconditioner, loss, pieces, transform, shift, is_sparse and not whiten, rows)
 

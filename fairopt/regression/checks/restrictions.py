@@ -1,4 +1,4 @@
-"""Reading the `bounds` argument into a low and a high for each coefficient."""
+"""Reading the arguments that hold a value for each feature: `ridge` and `bounds`."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from fairopt.arguments import number
 from fairopt.data.frames import by_feature
+from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError, warn
 
@@ -21,12 +22,31 @@ class Box(NamedTuple):
     high: Array
 
     @property
-    def has_room(self) -> bool:
+    def is_feasible(self) -> bool:
         return bool(((self.low <= self.high) & (self.low < np.inf) & (self.high > -np.inf)).all())
 
     @property
     def fixes_some(self) -> bool:
         return bool((self.low == self.high).any())
+
+
+def parse_ridge(ridge: Any, data: GroupedData) -> float | Array:
+    """One number if every feature has the same ridge, and else one for each."""
+    if (not isinstance(ridge, Mapping) and not np.iterable(ridge)) or isinstance(ridge, str):
+        return number("ridge", ridge)
+    fill = 0.0 if isinstance(ridge, Mapping) else None
+    given = list(by_feature(ridge, data.feature_names, "ridge", fill=fill))
+    if len(given) != data.n_features:
+        raise InputError(
+            f"ridge must be one number, or one for each of the {data.n_features} features; "
+            f"got {len(given)}."
+        )
+    pairs = zip(data.feature_names or range(len(given)), given, strict=True)
+    values = np.array([number(f"The ridge of feature {name!r}", each) for name, each in pairs])
+    if len(np.unique(values)) <= 1:
+        return float(values.max(initial=0.0))
+    values.flags.writeable = False
+    return values
 
 
 def parse_bounds(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Box:
@@ -40,7 +60,7 @@ def parse_bounds(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | Non
             "bounds must be (low, high), each None, a number or one number for each of the "
             f"{shape[0]} features, or else one (low, high) for each feature; got {bounds!r}."
         ) from None
-    if not box.has_room:
+    if not box.is_feasible:
         raise InputError("bounds leave no room: each low must be a number at most its high.")
     return box
 
@@ -69,9 +89,9 @@ def _either_reading(bounds: Any, as_sides: Box, as_pairs: Box) -> Box:
     """
     holds_tuples = all(isinstance(item, tuple) for item in bounds)
     own_form = isinstance(bounds, tuple) and not holds_tuples
-    if own_form or not as_pairs.has_room or np.array_equal(as_sides, as_pairs):
+    if own_form or not as_pairs.is_feasible or np.array_equal(as_sides, as_pairs):
         return as_sides
-    if not as_sides.has_room:
+    if not as_sides.is_feasible:
         return as_pairs
     if as_pairs.fixes_some and not as_sides.fixes_some:
         return as_sides
