@@ -17,7 +17,7 @@ from fairopt.optim.problem import Problem
 from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Solution
 from fairopt.verification import claims
-from fairopt.verification.bound import check_bound, check_weights
+from fairopt.verification.claims import check_bound, check_weights
 from fairopt.verification.reconstruction import Reconstruction
 from fairopt.verification.regression import Regression
 from fairopt.verification.result import CannotCheck, Check, Verification as Verification
@@ -87,6 +87,15 @@ def verify(solution: Any, data: Any, *, loss: Any = None) -> Verification:
         reached_bound = any(check.name == "overall loss" for check in checks)
         checks.append(Check("lower bound" if reached_bound else "losses", None, str(obstacle)))
     return Verification(_describe(solution), tuple(checks))
+
+
+def verify_table(solution: Solution, table: Any, **stated: Any) -> Verification:
+    """`verify` on a raw table. `stated` are options for reading it, over the model's own."""
+    try:
+        data = training_rows(solution, table, **stated)
+    except OtherData as difference:
+        return other_data(solution, difference)
+    return verify(solution, data)
 
 
 def other_data(solution: Solution, cause: OtherData) -> Verification:

@@ -10,17 +10,17 @@ import numpy as np
 
 from fairopt.data.frames import name_order
 from fairopt.data.grouped import GroupedData, split_by_class
-from fairopt.data.summary.detail import dwarfed_columns
+from fairopt.data.sentinels import sentinel_columns
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.model.losses import parse_loss
 from fairopt.verification.claims import Measured, Objective
-from fairopt.verification.fitting import minimum
-from fairopt.verification.fitting.losses import UsersLoss, loss_named
-from fairopt.verification.fitting.problem import Rules, WeightedFit, blur, predictions
+from fairopt.verification.losses import UsersLoss, loss_named
+from fairopt.verification.minimum import minimum
 from fairopt.verification.result import CannotCheck, Check
 from fairopt.verification.rows import OtherData, Rows, rows_for
 from fairopt.verification.tolerances import MOST_BLUR, OPTIMUM_TOL, WIDEST_TOL
+from fairopt.verification.weighted_fit import Penalty, WeightedFit, blur, predictions
 
 
 class Regression:
@@ -32,7 +32,7 @@ class Regression:
         coef = solution.coef.reshape(len(solution.coef), -1)
         self.model = np.vstack([np.atleast_1d(solution.intercept), coef])
         self.rules = _rules(solution.definition, self.model)
-        self.penalty = self.rules.penalty(self.model)
+        self.penalty = self.rules.value(self.model)
         self.rows = _rows(solution, data, n_targets=coef.shape[1])
         self.members: list[Array | slice] = [*self.rows.groups, slice(None)]
 
@@ -78,7 +78,7 @@ class Regression:
         X, start = (X, self.model) if features else (X[:, :0], self.model[:1])
         values, errors = [], []
         for rows in groups:
-            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Rules(self.rules.intercept))
+            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Penalty(self.rules.intercept))
             best = minimum(fit, min(start, 0 * start, key=fit.value))
             width = best.upper - best.lower
             if width > WIDEST_TOL * best.upper + best.error:
@@ -108,15 +108,15 @@ class Regression:
 
     def _has_dwarfed_column(self) -> bool:
         spreads = np.sqrt(self.data.moments.variances[: self.data.n_features])
-        return bool(dwarfed_columns(self.data.rows, spreads).size)
+        return bool(sentinel_columns(self.data.rows, spreads).size)
 
 
-def _rules(definition: dict[str, Any] | None, model: Array) -> Rules:
+def _rules(definition: dict[str, Any] | None, model: Array) -> Penalty:
     if definition is None:
-        return Rules(intercept=bool(model[0].any()))
+        return Penalty(intercept=bool(model[0].any()))
     defaults: dict[str, Any] = {"intercept": True, "ridge": 0.0, "lasso": 0.0, "bounds": None}
     stated = defaults | definition
-    rules = Rules(stated["intercept"], stated["ridge"], stated["lasso"])
+    rules = Penalty(stated["intercept"], stated["ridge"], stated["lasso"])
     if stated["bounds"] is None:
         return rules
     low, high = np.array(stated["bounds"], float).reshape(2, *model[1:].shape)

@@ -43,7 +43,7 @@ def rows_for(solution: Any, data: GroupedData, n_features: int) -> Rows:
     if data.n_features != n_features:
         raise OtherData(f"there are {data.n_features} features, and the model has {n_features}")
     order = _group_order(data.labels, [*solution.group_losses])
-    if data.rows.elsewhere and not data.schema.sparse:
+    if data.rows.why_not_local and not data.schema.sparse:
         check_size(data.n_rows, n_features)
 
     parts = data.rows.fold(partial(_rows_of_block, data.moments.index), _chained)

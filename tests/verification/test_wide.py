@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from fairopt.verification.fitting import minimum
-from fairopt.verification.fitting.lasso import lasso_step
-from fairopt.verification.fitting.losses import loss_named
-from fairopt.verification.fitting.problem import Rules, WeightedFit
+from fairopt.verification.losses import loss_named
+from fairopt.verification.minimum import lasso_step, minimum
 from fairopt.verification.result import CannotCheck
+from fairopt.verification.weighted_fit import Penalty, WeightedFit
 from tests import reference
 
 
@@ -26,7 +25,7 @@ def wide_fit(n, d, rules, loss="squared"):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize(
-    "rules", [Rules(True, 0.01), Rules(True, 0, 0.02), Rules(False, 0.01, 0.02)], ids=str
+    "rules", [Penalty(True, 0.01), Penalty(True, 0, 0.02), Penalty(False, 0.01, 0.02)], ids=str
 )
 def test_both_ends_meet_cvxpys_minimum(rules, loss):
     fit = wide_fit(60, 1100, rules, loss)
@@ -42,7 +41,7 @@ def test_both_ends_meet_cvxpys_minimum(rules, loss):
         assert lasso_step(fit, start, 1e7 * expected)[1] <= expected * (1 + 1e-8)
 
 
-@pytest.mark.parametrize("rules", [Rules(True, 1e-3), Rules(True, 0, 0.08)], ids=str)
+@pytest.mark.parametrize("rules", [Penalty(True, 1e-3), Penalty(True, 0, 0.08)], ids=str)
 def test_memory_stays_far_below_a_square_of_the_features(rules, peak_memory):
     fit = wide_fit(2000, 20_000, rules)
     with peak_memory() as peak:
@@ -53,4 +52,4 @@ def test_memory_stays_far_below_a_square_of_the_features(rules, peak_memory):
 
 def test_a_fit_that_would_need_that_square_is_left_unchecked():
     with pytest.raises(CannotCheck, match="20,000 features"):
-        minimum(wide_fit(50, 20_000, Rules(True, 0.1, low=0.0)), np.zeros((20_001, 1)))
+        minimum(wide_fit(50, 20_000, Penalty(True, 0.1, low=0.0)), np.zeros((20_001, 1)))
