@@ -1,4 +1,4 @@
-"""The commands that judge a finished model: audit and verify."""
+"""The command that judges anyone's predictions."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import click
 from click import option
 
-from fairopt.cli import exit_codes, options, output
+from fairopt.cli import options, output
 from fairopt.cli.options import examples
 
 
@@ -64,44 +64,4 @@ def audit(
         output.show(str(result), [report])
 
 
-@click.command(
-    short_help="Check a saved model's certificate on its training table.",
-    epilog=examples(
-        "fairopt regress problems/rents.csv --target rent --group district --save model.json",
-        "fairopt verify model.json problems/rents.csv",
-    ),
-)
-@click.argument("model")
-@click.argument("file")
-@option("--target", metavar="COL", help="The column that the model predicts.")
-@options.groups(required=False)
-@options.overlapping
-@options.weight
-@option("--missing", type=options.MISSING_CHOICES, help="What was done with missing values.")
-@options.dialect
-@options.as_json
-def verify(model: str, file: str, as_json: bool, **roles: Any) -> int:
-    """Check a saved model's certificate on its training table, without fairopt's solvers.
-
-    FILE may also be the problem file that was solved. The model records how its table was read.
-    Name the columns only if it does not: it was fitted on arrays, or saved by version 0.1.0.
-
-    The exit code is 4 if a claim is wrong. It is 0 otherwise, also where the verdict says that a
-    part could not be checked.
-    """
-    from fairopt.cli.progress import working
-    from fairopt.files.verifying import verify_file
-
-    stated = {name: value for name, value in roles.items() if value is not None and value != ()}
-    if not stated["overlapping"]:  # a flag cannot be told from its default
-        del stated["overlapping"]
-    with working("verifying"):
-        result = verify_file(model, file, **stated)
-    if as_json:
-        output.show_json(result.to_dict())
-    else:
-        output.show(str(result))
-    return exit_codes.NOT_VERIFIED if result.holds is False else exit_codes.DONE
-
-
-COMMANDS = [audit, verify]
+COMMANDS = [audit]

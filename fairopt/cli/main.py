@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from fairopt import __version__
-from fairopt.cli import apply, evidence, exit_codes, fit, problem_files
+from fairopt.cli import apply, evidence, exit_codes, fit, problem_files, verify
 from fairopt.cli.options import examples
 from fairopt.cli.output import complain, discard
 from fairopt.errors import FairoptWarning, InputError, SolverError, recording
@@ -31,7 +31,13 @@ class Command(click.Group):
 
 @click.group(
     cls=Command,
-    commands=[*fit.COMMANDS, *apply.COMMANDS, *evidence.COMMANDS, *problem_files.COMMANDS],
+    commands=[
+        *fit.COMMANDS,
+        *apply.COMMANDS,
+        *evidence.COMMANDS,
+        *verify.COMMANDS,
+        *problem_files.COMMANDS,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=examples("fairopt demo", "fairopt regress --help"),
 )
