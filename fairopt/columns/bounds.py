@@ -21,10 +21,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fairopt.columns.program import ColumnProgram
-from fairopt.columns.spans import span, squared_lengths
+from fairopt.columns.program import ColumnProgram, span, squared_lengths
 from fairopt.data.types import Array
-from fairopt.lowrank.own_best import rank_errors
+from fairopt.lowrank.reconstruction import rank_errors
 from fairopt.optim.search import Search
 
 #: Above this much of `ColumnProgram.work`, the first bound is (a) alone, with all columns for Q.

@@ -12,9 +12,9 @@ import numpy as np
 
 from fairopt.arguments import integer
 from fairopt.columns.program import ColumnProgram, Shape, stack
-from fairopt.columns.selection import Selection
 from fairopt.columns.solution import ColumnSolution
 from fairopt.columns.solvers import SOLVERS, choose
+from fairopt.columns.solvers.greedy import Selection
 from fairopt.data.frames import column_names, name_order
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Label

@@ -19,9 +19,9 @@ rounding error is a small multiple of `EPS * E` however collinear the columns ar
 ruled out only by more than that. Collinear columns have a surplus near zero, and so pass. Whatever
 passes is measured by Gram-Schmidt, which is accurate for them too.
 
-If a few directions of R dwarf the ceiling, all its columns are collinear, and every choice would
-pass. So those directions are shrunk first. That multiplies R from the left by a matrix of norm one,
-which makes no choice's error larger: a choice that then falls short did so before.
+If a few directions of R are far above the ceiling, all its columns are collinear, and every choice
+would pass. So those directions are shrunk first. That multiplies R from the left by a matrix of
+norm one, which makes no choice's error larger: a choice that then falls short did so before.
 """
 
 from __future__ import annotations
@@ -31,8 +31,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fairopt.columns.program import ColumnProgram, Shape
-from fairopt.columns.spans import squared_lengths, unit_columns
+from fairopt.columns.program import ColumnProgram, Shape, squared_lengths, unit_columns
 from fairopt.data.types import EPS, Array
 
 MAX_COLUMNS = 3  # that are added at once

@@ -1,6 +1,5 @@
 """Fair low-rank approximation.
 
-`problem` states it, `conditioning` turns it into the `program` that every solver sees, and
-`solvers` holds one file for each named solver. `relaxation` is the convex relaxation that they
-share, with its rounding.
+`problem` states it, `program` is what every solver sees, and `solvers` holds the named solvers.
+They share the convex `relaxation`, and its `rounding` to a subspace.
 """

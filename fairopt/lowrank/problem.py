@@ -14,8 +14,7 @@ from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
 from fairopt.lowrank.bases import complete, fix_signs, row_space
-from fairopt.lowrank.conditioning import condition
-from fairopt.lowrank.program import AffineLosses, LowRankProgram
+from fairopt.lowrank.program import AffineLosses, LowRankProgram, condition
 from fairopt.lowrank.reconstruction import Reconstruction
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.lowrank.solvers import AUTOMATIC, SOLVERS, sdp

@@ -1,15 +1,18 @@
 """What low rank and column selection share: each rebuilds the rows from k directions or columns.
 
 A group's rows enter only through its factor: a matrix with the same Gram matrix as its weighted,
-centred rows, and so with the same squared error under any linear map.
+centred rows, and so with the same squared error under any linear map. Its *own best* is the
+least squared error of any approximation of rank k to those rows.
 """
 
 from __future__ import annotations
 
 import copy
+import math
+import time
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -17,10 +20,9 @@ import numpy as np
 from fairopt.arguments import integer
 from fairopt.data.factor import compress
 from fairopt.data.grouped import GroupedData, cells_of
-from fairopt.data.threads import blas_for
+from fairopt.data.threads import blas_for, parallel_map
 from fairopt.data.types import EPS, Array
 from fairopt.errors import InputError, LimitWarning, warn
-from fairopt.lowrank.own_best import OwnBests
 from fairopt.lowrank.solution import CentredSolution
 from fairopt.model.losses import Squared
 from fairopt.model.objectives import GroupLoss, check_objective, group_loss
@@ -36,6 +38,12 @@ MEAN_ROUNDING = 2 * EPS  # from storing the data, as a share of the mean in each
 #: Own bests of up to this much work, a tenth of a second, are found by the constructor, so that it
 #: can refuse a ratio to zero. Costlier ones wait for `solve` and its time limit.
 EAGER_WORK = 5e8
+
+#: An error under this share of the top eigenvalue has lost too many digits in the Gram matrix.
+MIN_GRAM_ERROR = 1e-3
+THREADED_HEIGHT = 100  # factors taller than this are each worth a thread
+#: A lower limit looks at this many columns more than k at a time. More are tighter, and slower.
+SPARE_COLUMNS = 64
 
 
 class Reconstruction(Problem[C]):
@@ -187,3 +195,72 @@ class Reconstruction(Problem[C]):
         losses = self.group_loss(errors)
         overall = float(self.overall_scale * errors.sum())
         return Outcome(model, losses, overall, float(losses.max()))
+
+
+class OwnBests:
+    """The own bests of some factors, found on demand.
+
+    Attributes
+    ----------
+    work : int
+        About the arithmetic that all of them take.
+    """
+
+    def __init__(self, factors: Sequence[Array], k: int) -> None:
+        self.factors = factors
+        self.k = k
+        self.work = sum(factor.size * min(factor.shape) for factor in factors)
+        self._errors = np.full(len(factors), np.nan)  # NaN until it is known
+
+    def settle(self, deadline: float = math.inf) -> bool:
+        """Work until all are known, or the deadline passes between two groups. True if all are."""
+
+        def settle_group(group: int) -> None:
+            if time.perf_counter() < deadline:
+                self._errors[group] = _rank_error(self.k, self.factors[group])
+
+        unknown = np.flatnonzero(np.isnan(self._errors)).tolist()
+        if len(self.factors[0]) > THREADED_HEIGHT:
+            parallel_map(settle_group, unknown)
+        else:
+            with blas_for(self.factors[0].shape[1]):
+                for group in unknown:
+                    settle_group(group)
+        return not np.isnan(self._errors).any()
+
+    def exact(self) -> Array:
+        """All own bests, however long they take."""
+        self.settle()
+        return self._errors.copy()
+
+    def lower_limits(self) -> Array:
+        """Each own best that is known, and a cheap lower limit on each of the others.
+
+        An approximation of rank k has rank at most k on every block of columns. So the blocks' own
+        bests add up to no more than that of the whole.
+        """
+        limits, width = self._errors.copy(), self.k + SPARE_COLUMNS
+        for group in np.flatnonzero(np.isnan(limits)).tolist():
+            factor = self.factors[group]
+            blocks = np.hsplit(factor, range(width, factor.shape[1], width))
+            limits[group] = rank_errors(blocks, self.k).sum()
+        return limits
+
+
+def rank_errors(factors: Sequence[Array], rank: int) -> Array:
+    """For each factor, the least squared error of any approximation of this rank."""
+    rank_error = partial(_rank_error, rank)
+    if len(factors[0]) > THREADED_HEIGHT:
+        return np.array(parallel_map(rank_error, factors))
+    return np.array([rank_error(factor) for factor in factors])
+
+
+def _rank_error(rank: int, factor: Array) -> float:
+    """The sum of the squared singular values after the first `rank` (Eckart and Young)."""
+    if rank >= min(factor.shape):
+        return 0.0
+    gram = factor @ factor.T if len(factor) < factor.shape[1] else factor.T @ factor
+    variances = np.linalg.eigvalsh(gram)[::-1]
+    if variances[rank:].sum() < MIN_GRAM_ERROR * variances[0]:
+        variances = np.linalg.svd(factor, compute_uv=False) ** 2
+    return float(variances[rank:].sum())

@@ -172,11 +172,11 @@ def test_polynomial_closes_loose_relaxations(d, k):
 
 @pytest.mark.parametrize("k", [1, 2])
 def test_polynomial_finds_its_own_way_from_a_poor_start(k, monkeypatch):
-    from fairopt.lowrank.solvers import polynomial, pooled
+    from fairopt.lowrank.solvers import polynomial, spectral
 
     problem = from_blocks(loose_case(3, k), k)
     good = problem.solve()
-    monkeypatch.setattr(polynomial, "spectral", pooled.pooled)
+    monkeypatch.setattr(polynomial, "spectral", spectral.pooled)
     solution = problem.solve("polynomial")
     assert solution.info["systems"] >= 2
     assert solution.value <= 1.01**2 * solution.lower_bound <= 1.01**2 * good.value

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fairopt as fo
-from fairopt.lowrank import own_best, reconstruction
+from fairopt.lowrank import reconstruction
 from fairopt.optim import search
 from tests.reference import centred_blocks, column_losses, masks_of, sample, subspace_losses
 
@@ -16,7 +16,7 @@ both_problems = pytest.mark.parametrize("kind", [fo.FairLowRank, fo.FairColumnSe
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(reconstruction, "EAGER_WORK", 0)
-    monkeypatch.setattr(own_best, "SPARE_COLUMNS", 4)
+    monkeypatch.setattr(reconstruction, "SPARE_COLUMNS", 4)
     monkeypatch.setattr(search, "SETUP_SECONDS", 0)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import fairopt as fo
 from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank, sketch
-from fairopt.sketch.embeddings import dvoretzky_embedding
+from fairopt.sketch import dvoretzky_embedding
 from tests.lowrank.cases import FOUR_GROUPS, in_the_papers_setting, small_groups
 from tests.reference import masks_of, sample
 

@@ -4,9 +4,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from fairopt.sketch.embeddings import dvoretzky_embedding, gaussian_embedding, sparse_embedding
-from fairopt.sketch.lp_columns import lp_costs, select_lp_columns
-from fairopt.sketch.scores import leverage_scores, lewis_weights, ridge_leverage_scores, sample_rows
+from fairopt.sketch import (
+    dvoretzky_embedding,
+    gaussian_embedding,
+    leverage_scores,
+    lewis_weights,
+    lp_costs,
+    sample_rows,
+    select_lp_columns,
+)
 
 
 @pytest.fixture
@@ -27,14 +33,13 @@ def distortion(A, embedded):
     return np.abs(np.linalg.svd(embedded @ np.linalg.inv(np.linalg.qr(A).R))[1] - 1).max()
 
 
-@pytest.mark.parametrize("embedding", [gaussian_embedding, sparse_embedding])
-def test_oblivious_subspace_embeddings(embedding, spiky, rng):
-    assert distortion(spiky, embedding(1000, len(spiky), rng) @ spiky) < 0.12
+def test_oblivious_subspace_embeddings(spiky, rng):
+    assert distortion(spiky, gaussian_embedding(1000, len(spiky), rng) @ spiky) < 0.12
 
 
-@pytest.mark.parametrize("embedding", [gaussian_embedding, sparse_embedding])
-def test_affine_embeddings_keep_every_residual(embedding, rng):
-    V, A, S = rng.normal(size=(2, 3000)), rng.normal(size=(5, 3000)), embedding(600, 3000, rng)
+def test_affine_embeddings_keep_every_residual(rng):
+    V, A = rng.normal(size=(2, 3000)), rng.normal(size=(5, 3000))
+    S = gaussian_embedding(600, 3000, rng)
     for X in rng.normal(size=(50, 5, 2)):
         residual = X @ V - A
         assert ((S @ residual.T) ** 2).sum() == pytest.approx((residual**2).sum(), rel=0.2)
@@ -69,19 +74,6 @@ def test_sampling_is_unbiased(rng):
     scores, v = rng.uniform(0.1, 1, 12) ** 2, rng.normal(size=(12, 1))
     draws = [np.abs(sample_rows(scores, 7, rng, p=3)(v) ** 3).sum() for _ in range(4000)]
     assert np.mean(draws) == pytest.approx(np.abs(v**3).sum(), abs=4 * np.std(draws) / 4000**0.5)
-
-
-def test_ridge_leverage_sampling_keeps_projection_costs(rng):
-    A = rng.standard_t(3, (3000, 30)) / np.arange(1, 31)
-    scores = ridge_leverage_scores(A, 3)
-    assert scores.sum() <= 6
-    sampled = sample_rows(scores, 500, rng)(A)
-    for V in [
-        np.linalg.svd(A, full_matrices=False)[2][:3].T,
-        *np.linalg.qr(rng.normal(size=(20, 30, 3))).Q,
-    ]:
-        costs = [((M - M @ V @ V.T) ** 2).sum() for M in (A, sampled)]
-        assert costs[1] == pytest.approx(costs[0], rel=0.1)
 
 
 @pytest.mark.parametrize("p", [1, 2, 3, 4, 10])

@@ -8,11 +8,11 @@ from __future__ import annotations
 from typing import Any
 
 from fairopt.columns.program import Shape
-from fairopt.columns.solvers import bicriteria, exact, greedy, pooled
+from fairopt.columns.solvers import bicriteria, exact, greedy
 from fairopt.optim.problem import Solver
 
 SOLVERS = {
-    "pooled": Solver(pooled.pooled),
+    "pooled": Solver(greedy.pooled),
     "greedy": Solver(greedy.greedy),
     "exact": Solver(exact.exact),
     "bicriteria": Solver(bicriteria.bicriteria),

@@ -24,7 +24,7 @@ from fairopt.columns.program import ColumnProgram
 from fairopt.lowrank.program import LowRankProgram
 from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank, right_factor, sketch
 from fairopt.optim.search import Search
-from fairopt.sketch.scores import leverage_scores, sample_rows
+from fairopt.sketch import leverage_scores, sample_rows
 
 MIN_SCORE = 1e-9  # lets columns that the subspace does not use make up the count
 

@@ -26,7 +26,16 @@ import numpy as np
 
 from fairopt.arguments import integer, number
 from fairopt.columns.bounds import least_errors
-from fairopt.columns.program import TIE, ColumnProgram, Shape, tie_margin
+from fairopt.columns.program import (
+    TIE,
+    ColumnProgram,
+    Shape,
+    errors_after_adding,
+    overlaps,
+    pivot,
+    squared_lengths,
+    tie_margin,
+)
 from fairopt.columns.screening import (
     MAX_COLUMNS,
     MULTIPLY_WORK,
@@ -36,7 +45,6 @@ from fairopt.columns.screening import (
     setup_work,
 )
 from fairopt.columns.solvers.greedy import greedy
-from fairopt.columns.spans import errors_after_adding, overlaps, pivot, squared_lengths
 from fairopt.data.types import Array
 from fairopt.optim.search import DEFAULT_TOL, Search
 

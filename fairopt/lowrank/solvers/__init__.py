@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from fairopt.lowrank.solvers import bicriteria, polynomial, pooled, sdp, spectral
+from fairopt.lowrank.solvers import bicriteria, polynomial, sdp, spectral
 from fairopt.optim.problem import Solver
 
 AUTOMATIC = "spectral"
@@ -29,7 +29,7 @@ def _polynomial_obstacle(problem: Any) -> str | None:
 
 
 SOLVERS = {
-    "pooled": Solver(pooled.pooled),
+    "pooled": Solver(spectral.pooled),
     "spectral": Solver(spectral.spectral),
     "sdp": Solver(sdp.sdp, _sdp_obstacle, _sdp_backends),
     "bicriteria": Solver(bicriteria.bicriteria),

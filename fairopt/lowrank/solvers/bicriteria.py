@@ -31,11 +31,9 @@ from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.lowrank.bases import complete
 from fairopt.lowrank.program import LowRankProgram
-from fairopt.lowrank.relaxation.subspace import solve_relaxation
+from fairopt.lowrank.relaxation import solve_relaxation
 from fairopt.optim.search import Search
-from fairopt.sketch.embeddings import dvoretzky_embedding
-from fairopt.sketch.lp_columns import select_lp_columns
-from fairopt.sketch.scores import lewis_weights, sample_rows
+from fairopt.sketch import dvoretzky_embedding, lewis_weights, sample_rows, select_lp_columns
 
 # Practical sizes. Those of the paper's proofs are far larger than any data.
 EXPERIMENT_SIZE = 30  # rows of G and columns of H in the paper's experiments

@@ -20,9 +20,8 @@ import numpy as np
 
 from fairopt.errors import InputError, SolverError
 from fairopt.lowrank.program import AffineLosses, LowRankProgram
-from fairopt.lowrank.relaxation.barrier import RelaxedSolution
-from fairopt.lowrank.relaxation.rounding import round_relaxation
-from fairopt.lowrank.relaxation.subspace import Relaxation
+from fairopt.lowrank.relaxation import Relaxation, RelaxedSolution
+from fairopt.lowrank.rounding import round_relaxation
 from fairopt.optim.backends import check_backend, run_backend
 from fairopt.optim.search import Search
 

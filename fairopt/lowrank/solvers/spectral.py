@@ -1,4 +1,4 @@
-"""The solver "spectral": maximise the eigenvalue bound, then round.
+"""The solvers "spectral", which maximises the eigenvalue bound and rounds, and "pooled".
 
 The problem is to minimise max_i L_i(P) over the projectors P of rank k, where
 L_i(P) = c_i - <C_i, P>. For weights w on the simplex, with C(w) the sum of w_i C_i,
@@ -10,6 +10,10 @@ eigenvalue k + 1, the top k eigenvectors attain it. If the two tie, the relaxed 
 rounded. That still attains the bound for two groups. With more the problem is NP-hard, and a gap
 can remain.
 
+"pooled" stops at fixed weights: it is the SVD of all groups' rows, stacked. With equal weights on ℓ
+groups, and no loss below zero, the worst loss is at most ℓ times the mean. So its answer is within
+a factor ℓ of the optimum.
+
 Reference: Samadi, Tantipongpipat, Morgenstern, Singh and Vempala (2018), The Price of Fair PCA:
 One Extra Dimension.
 """
@@ -18,8 +22,8 @@ from __future__ import annotations
 
 from fairopt.arguments import integer
 from fairopt.lowrank.program import LowRankProgram
-from fairopt.lowrank.relaxation.rounding import DEFAULT_STARTS, round_relaxation
-from fairopt.lowrank.relaxation.subspace import solve_relaxation
+from fairopt.lowrank.relaxation import solve_relaxation
+from fairopt.lowrank.rounding import DEFAULT_STARTS, round_relaxation
 from fairopt.optim.search import Search
 
 
@@ -53,3 +57,13 @@ def spectral(
         search.prove(program.floor)
         program.offer(search, vectors[:, :rank])
         spectral(program, rank, search, starts=starts)
+
+
+def pooled(program: LowRankProgram, k: int, search: Search, *, weighted: bool = True) -> None:
+    """With `weighted` the groups count equally. Without it the rows do, as in ordinary PCA."""
+    if weighted:
+        weights = program.equal_weights
+    else:
+        weights = program.overall_weights / program.overall_weights.sum()
+    program.try_weights(search, weights, k)
+    search.step()

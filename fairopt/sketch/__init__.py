@@ -1,1 +1,0 @@
-"""Random embeddings and importance sampling: the paper's tools for reducing dimension."""
