@@ -26,10 +26,10 @@ from fairopt.data.summary import (
     summarise,
 )
 from fairopt.data.types import Array, Label
-from fairopt.errors import InputError, listing, warn
+from fairopt.errors import InputError, Warned, keeps_warnings, listing, warn
 
 
-class GroupedData:
+class GroupedData(Warned):
     """Rows with a group label each.
 
     The constructor makes one pass over the rows. It keeps references to the arrays and does not
@@ -89,6 +89,7 @@ class GroupedData:
     #: The pandas index that the rows came with, against which to check predictions for them.
     row_index: Any = None
 
+    @keeps_warnings
     def __init__(
         self,
         X: Any,
@@ -111,6 +112,7 @@ class GroupedData:
         check_labels(self)
 
     @classmethod
+    @keeps_warnings
     def from_batches(
         cls, batches: Any, *, overlapping: bool = False, feature_names: Sequence[str] | None = None
     ) -> GroupedData:
@@ -135,6 +137,7 @@ class GroupedData:
         return data
 
     @classmethod
+    @keeps_warnings
     def from_blocks(
         cls, blocks: Sequence[Any], targets: Sequence[Any] | None = None
     ) -> GroupedData:

@@ -30,7 +30,7 @@ from fairopt.encoding.source import (
     rows_to_keep,
     warn_about_levels,
 )
-from fairopt.errors import InputError
+from fairopt.errors import InputError, keeps_warnings
 from fairopt.tables.cells import Chunk, Dialect, Part, Table
 from fairopt.tables.frames import open_frame
 from fairopt.tables.messages import Option, OptionError
@@ -43,6 +43,7 @@ KEEP_UP_TO = 250_000_000  # numbers that are held in memory for a method that re
 Progress: TypeAlias = Callable[[int, int | None], object]
 
 
+@keeps_warnings
 def load_data(
     source: Any,
     roles: Roles,

@@ -13,12 +13,13 @@ from fairopt.data.grouped import GroupedData
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.loading import load_data, without_dialect
 from fairopt.encoding.roles import Roles
-from fairopt.errors import InputError
+from fairopt.errors import InputError, keeps_warnings
 
 Name: TypeAlias = str | int
 Names: TypeAlias = Name | Iterable[Name] | None
 
 
+@keeps_warnings
 def read(
     source: Any,
     target: Name | None = None,

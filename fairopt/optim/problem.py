@@ -14,7 +14,16 @@ from fairopt.arguments import integer, number
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
-from fairopt.errors import InputError, LimitWarning, SolverError, listing, unknown, warn
+from fairopt.errors import (
+    InputError,
+    LimitWarning,
+    SolverError,
+    Warned,
+    keeps_warnings,
+    listing,
+    unknown,
+    warn,
+)
 from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss
 from fairopt.optim.search import DEFAULT_TOL, Search, Step, relative_gap
@@ -94,7 +103,7 @@ def _with_settings(solve: F) -> F:
     return cast(F, call)
 
 
-class Problem(ABC, Generic[S]):
+class Problem(Warned, ABC, Generic[S]):
     """Minimise the largest group loss: the base of the three problem classes.
 
     A solver only proposes a model and a lower bound. The problem measures the model on the data,
@@ -136,6 +145,11 @@ class Problem(ABC, Generic[S]):
         self.objective = objective
         self.encoding: Encoder | None = data.encoding
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):  # it may warn both before and after it calls this class's
+            cls.__init__ = keeps_warnings(cls.__init__)  # type: ignore[method-assign]
+
     def __setattr__(self, name: str, value: Any) -> None:
         # All that is precomputed depends on the arguments, so each can be set only once.
         is_argument = name == "loss" or name in self.__dict__.get("_arguments", ())
@@ -172,6 +186,7 @@ class Problem(ABC, Generic[S]):
         """The names of the solvers that apply to this problem."""
         return tuple(name for name, entry in self.registry.items() if not entry.obstacle(self))
 
+    @keeps_warnings
     @_with_settings
     def solve(
         self,

@@ -10,7 +10,7 @@ from fairopt.data.arrays import as_numbers, find_non_finite
 from fairopt.data.frames import column_names, select_columns
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Label, Matrix
-from fairopt.errors import InputError
+from fairopt.errors import InputError, Warned
 from fairopt.grid import Printed, prose
 from fairopt.optim.search import Step
 
@@ -41,7 +41,7 @@ class Encoder(Protocol):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+class Solution(Warned):
     """A model and its certificate: ``lower_bound <= optimum <= value``.
 
     The optimum is that of the problem that was solved, on its features and rows. The certificate
@@ -87,6 +87,8 @@ class Solution:
         How a raw table's columns become the features, if the data were read from a table.
     definition : dict or None
         The problem's arguments, as plain numbers, text and lists. None in an old saved model.
+    warnings : tuple of str
+        Those raised from the reading of the data onwards. Reports repeat them. They are not saved.
 
     Examples
     --------

@@ -10,6 +10,7 @@ import numpy as np
 
 from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData
+from fairopt.errors import keeps_warnings
 from fairopt.grid import Grid, Heading, Note, Part, Printed, frame_by_group
 from fairopt.optim.solution import Solution
 from fairopt.report import describe
@@ -69,6 +70,7 @@ class Summary(Printed):
         return parts + model_and_certificate(solution)
 
 
+@keeps_warnings
 def summarise(solution: Any, data: GroupedData | None) -> Summary:
     """A solution's summary, with a classifier's error rates if there are rows to measure."""
     if data is None or not describe.is_classifier(solution):

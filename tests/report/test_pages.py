@@ -1,6 +1,7 @@
 """Text, notebooks and HTML files say the same, and keep users' text as text."""
 
 import base64
+import datetime
 import html
 import os
 import re
@@ -107,3 +108,24 @@ def test_a_tuned_fit_is_not_drawn_as_the_end_of_the_frontier(tmp_path, monkeypat
     assert worst["this report's fair fit"] == tuned.worst > 1.01 * best.worst
     assert worst["min-max"] == pytest.approx(best.worst)
     assert tuning.get_xlabel().startswith("blend")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_report_repeats_the_warnings_of_each_step_once_and_is_dated(tmp_path):
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"ID": rng.permutation(300), "x": rng.normal(size=300)})
+    frame = frame.assign(flag=np.arange(300) < 9, team=["<b>"] * 2 + ["a", "b"] * 149)
+    frame["y"] = (frame.x + rng.normal(size=300) > 0) & ~frame.flag
+    problem = fo.FairRegression(fo.read(frame, "y", "team"), "logistic")
+    solution = problem.solve()
+    comparison = fo.compare(problem, solution)
+    fo.write_report(comparison, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<b>" not in page
+    for text in (page, str(comparison), comparison._repr_html_(), str(solution.summary())):
+        for words in ("looks like an ID", "fewer rows than there are columns", "are separable"):
+            assert text.count(words) == 1
+        assert f"fairopt {fo.__version__} on {datetime.date.today()}" in text
+    assert "Warning" not in str(fo.compare(PROBLEM))  # nor those of any other run

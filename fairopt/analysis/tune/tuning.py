@@ -17,7 +17,7 @@ from fairopt.arguments import integer, number
 from fairopt.data.labels import label_text
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
-from fairopt.errors import InputError, LimitWarning, listing, quietly, unknown, warn
+from fairopt.errors import InputError, LimitWarning, keeps_warnings, listing, quietly, unknown, warn
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Interrupted, Solution
@@ -33,6 +33,7 @@ TIME_FOR_FOLDS = 0.7
 RESULTS = ("blend", "worst", "expected_worst", "overall")
 
 
+@keeps_warnings
 def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any) -> S:
     """Fit for the worst group on new rows, as cautiously as cross-validation calls for.
 
