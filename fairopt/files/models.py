@@ -1,20 +1,43 @@
-"""Saved models: versioned JSON that holds the model, its certificate and its encoding."""
+"""Saved models: versioned JSON that holds the model, its certificate and its encoding.
+
+A solution is a dataclass, and each of its fields is stored under its name. To save a new class of
+solution, add it to `KINDS`, and its new fields to `FIELDS`. A file can hold anything, so each field
+is checked as it is read.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import json
+import operator
 import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from fairopt.arguments import check_version
+from fairopt.columns.solution import ColumnSolution
 from fairopt.data.atomic import replacing
+from fairopt.data.types import Label
 from fairopt.encoding import storage
-from fairopt.errors import InputError
-from fairopt.files.model_fields import BY_GROUP, KINDS, read_solution
-from fairopt.files.plain import plain, write_label
-from fairopt.optim.solution import Solution
+from fairopt.errors import InputError, unknown
+from fairopt.files.plain import (
+    plain,
+    read_array,
+    read_label,
+    read_number,
+    read_number_or_array,
+    write_label,
+)
+from fairopt.lowrank.solution import CentredSolution, LowRankSolution
+from fairopt.model.links import Link
+from fairopt.model.losses.logistic import check_threshold
+from fairopt.optim.search import Step
+from fairopt.optim.solution import Solution, Status
+from fairopt.regression.solution import LogisticSolution, RegressionSolution
 from fairopt.tables.decoding import read_text
 
 FORMAT = "fairopt-model"
@@ -22,6 +45,101 @@ NEWEST_VERSION = 3
 #: `--json` leaves out the fields that are long, and adds these properties.
 UNPRINTED_FIELDS = ("history", "encoding", "definition")
 PRINTED_PROPERTIES = ("worst", "rank", "column_names")
+
+
+class Field(NamedTuple):
+    """How a field of a solution is stored."""
+
+    #: It raises KeyError, TypeError or ValueError if the file is damaged.
+    read: Callable[[Any], Any]
+    write: Callable[[Any], Any] = plain
+    #: A dict by label is stored as a list in the order of "labels". The above are for one entry.
+    by_group: bool = False
+    #: Whether it may be null.
+    optional: bool = False
+    #: The version that first read it. After the first, it is stored only if it is not the default.
+    since: int = 1
+
+
+class Kind(NamedTuple):
+    """A class of solution that can be saved."""
+
+    solution_type: type[Solution]
+    #: Whether the sizes of a loaded solution's parts agree.
+    is_consistent: Callable[[Any], bool]
+    #: The version that first read it.
+    since: int = 1
+
+
+def _has_features(solution: Solution, n_features: int) -> bool:
+    names = solution.feature_names
+    if solution.encoding is not None and tuple(solution.encoding.names) != names:  # type: ignore[attr-defined]
+        return False
+    return names is None or len(names) == n_features
+
+
+def _is_linear_model(solution: RegressionSolution) -> bool:
+    coef, specification = solution.coef, solution.specification
+    return (
+        coef.ndim in (1, 2)
+        and np.shape(solution.intercept) == coef.shape[1:]
+        and np.shape(specification.ridge) in ((), coef.shape[:1])
+        and np.shape(np.array(specification.bounds, float)) in ((), (2, coef.size))
+        and _has_features(solution, len(coef))
+    )
+
+
+def _is_centred(solution: CentredSolution) -> bool:
+    d = len(solution.mean)
+    means = [solution.mean, *(solution.group_means or {}).values()]
+    return all(mean.shape == (d,) for mean in means) and _has_features(solution, d)
+
+
+def _is_subspace(solution: LowRankSolution) -> bool:
+    return _is_centred(solution) and solution.components.shape[1:] == solution.mean.shape
+
+
+def _is_selection(solution: ColumnSolution) -> bool:
+    columns, d = solution.columns, len(solution.mean)
+    shapes = {each.shape for each in solution.coefficients.values()}
+    in_range = all(0 <= column < d for column in columns)
+    return _is_centred(solution) and shapes == {(len(columns), d)} and in_range
+
+
+def _read_classes(stored: Any) -> tuple[Label, Label]:
+    first, second = map(read_label, stored)
+    return first, second
+
+
+#: A subclass comes before its base, so that the first match is a solution's own kind.
+KINDS: dict[str, Kind] = {
+    "logistic": Kind(LogisticSolution, _is_linear_model, since=2),
+    "regression": Kind(RegressionSolution, _is_linear_model),
+    "lowrank": Kind(LowRankSolution, _is_subspace),
+    "columns": Kind(ColumnSolution, _is_selection),
+}
+
+#: Every field but "encoding", which `storage` spreads over several keys.
+FIELDS: dict[str, Field] = {
+    **dict.fromkeys(("value", "lower_bound", "gap", "overall", "seconds"), Field(read_number)),
+    **dict.fromkeys(("coef", "components", "mean"), Field(read_array)),
+    **dict.fromkeys(("solver", "objective", "loss"), Field(str)),
+    "status": Field(Status),
+    "iterations": Field(int),
+    "history": Field(lambda steps: tuple(Step(*step) for step in steps)),
+    "info": Field(dict),
+    "definition": Field(dict, optional=True),
+    "feature_names": Field(lambda names: tuple(map(str, names)), optional=True),
+    "group_losses": Field(read_number, by_group=True),
+    "group_weights": Field(read_number, by_group=True, optional=True),
+    "group_means": Field(read_array, by_group=True, optional=True),
+    "intercept": Field(read_number_or_array),
+    "link": Field(Link, since=3),
+    "classes": Field(_read_classes, write_label),
+    "threshold": Field(check_threshold, since=3),
+    "columns": Field(lambda columns: [*map(operator.index, columns)]),
+    "coefficients": Field(read_array, by_group=True),
+}
 
 
 def save(solution: Any, path: str | os.PathLike[str]) -> None:
@@ -36,11 +154,7 @@ def save(solution: Any, path: str | os.PathLike[str]) -> None:
     path : str or path
         The file, which is replaced whole or not at all.
     """
-    solution = getattr(solution, "solution_", solution)
-    kind = next((name for name, each in KINDS.items() if isinstance(solution, each)), None)
-    if kind is None:
-        raise InputError(f"save takes a solution and then a path; got {type(solution).__name__}.")
-    entries = _document(solution, kind).items()
+    entries = _document(getattr(solution, "solution_", solution)).items()
     lines = (f" {json.dumps(key)}: {json.dumps(item, allow_nan=False)}" for key, item in entries)
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     with replacing(path) as file:
@@ -70,7 +184,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         check_version(document.get("version"), NEWEST_VERSION)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return read_solution(document, str(path))
+    return _read_solution(document, str(path))
 
 
 def attributes(solution: Solution) -> dict[str, Any]:
@@ -80,28 +194,83 @@ def attributes(solution: Solution) -> dict[str, Any]:
     return {name: plain(getattr(solution, name)) for name in names if hasattr(solution, name)}
 
 
-def _document(solution: Any, kind: str) -> dict[str, Any]:
-    # A file gets the lowest version whose readers make the right predictions from it.
-    misread_by_version_1 = kind == "logistic" or storage.needs_version_2(solution.encoding)
-    misread_by_version_2 = (
-        (kind == "regression" and solution.link != "identity")
-        or (kind == "logistic" and solution.threshold != 0.5)
-        or isinstance((solution.definition or {}).get("ridge"), list)
-    )
-    document = {
-        "format": FORMAT,
-        "version": 3 if misread_by_version_2 else 2 if misread_by_version_1 else 1,
-        "kind": kind,
-        "labels": [*map(write_label, solution.group_losses)],
-    }
-    for name in (field.name for field in dataclasses.fields(solution)):
-        value = getattr(solution, name)
-        if name == "encoding":
-            document |= storage.to_json(value)
-        elif name == "classes":
-            document[name] = [*map(write_label, value)]
-        elif name in BY_GROUP and value is not None:
-            document[name] = plain([value[label] for label in solution.group_losses])
+def _document(solution: Any) -> dict[str, Any]:
+    """A file's keys. Its version is the lowest whose readers get everything in it right."""
+    kinds = [name for name, kind in KINDS.items() if isinstance(solution, kind.solution_type)]
+    if not kinds:
+        raise InputError(f"save takes a solution and then a path; got {type(solution).__name__}.")
+    labels = list(solution.group_losses)
+    versions = [
+        KINDS[kinds[0]].since,
+        2 if storage.needs_version_2(solution.encoding) else 1,
+        3 if isinstance(solution.specification.ridge, list) else 1,
+    ]
+    stored = {"kind": kinds[0], "labels": [*map(write_label, labels)]}
+    for each in dataclasses.fields(KINDS[kinds[0]].solution_type):
+        value = getattr(solution, each.name)
+        if each.name == "encoding":
+            stored |= storage.to_json(value)
+            continue
+        field = FIELDS[each.name]
+        if field.since > 1 and value == each.default:
+            continue
+        versions.append(field.since)
+        if field.by_group and value is not None:
+            stored[each.name] = [field.write(value[label]) for label in labels]
         else:
-            document[name] = plain(value)
-    return document
+            stored[each.name] = None if value is None else field.write(value)
+    return {"format": FORMAT, "version": max(versions), **stored}
+
+
+def _read_solution(document: dict[str, Any], file: str) -> Solution:
+    """The solution in a saved model. `file` names it in an error."""
+    with _reading("kind", file):
+        if document["kind"] not in KINDS:
+            raise unknown("kind", document["kind"], KINDS)
+        kind = KINDS[document["kind"]]
+    with _reading("labels", file):
+        labels = [*map(read_label, document["labels"])]
+        if not 0 < len(labels) == len(set(labels)):
+            raise ValueError("each group must have a label of its own")
+    document.setdefault("definition", None)  # 0.1.0 wrote none
+    values = {}
+    for each in dataclasses.fields(kind.solution_type):
+        with _reading(each.name, file):
+            values[each.name] = _read_field(document, each, labels)
+    solution = kind.solution_type(**values)
+    with _reading("definition", file):
+        mixture = solution.specification.mixture
+        if mixture is not None and len(mixture) != len(labels) + 1:
+            raise ValueError("the mixture needs a weight for each group, and one for all rows")
+    with _reading("model", file):
+        if not kind.is_consistent(solution):
+            raise ValueError("the sizes of its parts disagree")
+    return solution
+
+
+def _read_field(
+    document: dict[str, Any], wanted: dataclasses.Field[Any], labels: Sequence[Label]
+) -> Any:
+    if wanted.name == "encoding":
+        return storage.from_json(document)
+    field = FIELDS[wanted.name]
+    has_default = wanted.default is not dataclasses.MISSING
+    if field.since > 1 and has_default and wanted.name not in document:
+        return wanted.default
+    stored = document[wanted.name]
+    if stored is None and field.optional:
+        return None
+    if field.by_group:
+        return dict(zip(labels, map(field.read, stored), strict=True))
+    return field.read(stored)
+
+
+@contextmanager
+def _reading(name: str, file: str) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        cause = (
+            f"there is no key {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        )
+        raise InputError(f"{file} is damaged: its {name!r} is absent or wrong ({cause}).") from None

@@ -26,6 +26,7 @@ from fairopt.errors import (
 )
 from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss
+from fairopt.model.specification import Specification
 from fairopt.optim.search import DEFAULT_TOL, Search, Step, relative_gap
 from fairopt.optim.solution import Encoder, Interrupted, Solution, Status
 
@@ -180,6 +181,11 @@ class Problem(Warned, ABC, Generic[S]):
         if other.encoding is None and other.data.feature_names == self.data.feature_names:
             other.encoding = self.encoding
         return other
+
+    @property
+    def specification(self) -> Specification:
+        """The problem without its data, as its solutions record it."""
+        return Specification.read(self._definition())
 
     @property
     def solvers(self) -> tuple[str, ...]:
@@ -351,7 +357,7 @@ class Problem(Warned, ABC, Generic[S]):
         )
 
     def _definition(self) -> dict[str, Any]:
-        """What a solution records of the problem, as plain numbers, text and lists."""
+        """The settings of `Specification` that this kind of problem has, in their serial form."""
         return {"objective": self.objective, "overlapping": self.data.overlapping}
 
     def _warn_about_small_groups(self) -> None:

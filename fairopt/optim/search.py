@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairopt.data.types import Array
+from fairopt.model.specification import DEFAULT_TOL as DEFAULT_TOL
 
-DEFAULT_TOL = 1e-6
 #: The gap that a solver aims for when the last digits are cheap. It settles the model as well.
 POLISHED_TOL = 1e-10
 #: A search aims for this share of the tolerance. The rest is for recomputing the value.

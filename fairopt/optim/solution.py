@@ -12,6 +12,7 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Label, Matrix
 from fairopt.errors import InputError, Warned
 from fairopt.grid import Printed, prose
+from fairopt.model.specification import Specification
 from fairopt.optim.search import Step
 
 
@@ -120,6 +121,12 @@ class Solution(Warned):
     def worst(self) -> float:
         """The largest group loss."""
         return max(self.group_losses.values())
+
+    @property
+    def specification(self) -> Specification:
+        """The settings in `definition`, as attributes. Any that it lacks has its default."""
+        known = {"objective": self.objective, "loss": getattr(self, "loss", None)}
+        return Specification.read(known | (self.definition or {}))
 
     def summary(self, data: GroupedData | None = None) -> Printed:
         """The groups' losses, the model and the certificate, as tables.

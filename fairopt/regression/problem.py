@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -231,6 +231,13 @@ class FairRegression(Problem[RegressionSolution]):
     def traits(self) -> Traits:
         """The problem's size and kind, from which a solver tells whether it applies."""
         return self._statement.traits
+
+    def _cvxpy_value(self, variables: Mapping[str, Array]) -> float:
+        """The objective at the variables of `to_cvxpy`, by name, measured on the data."""
+        statement = self._statement
+        coef = np.reshape(variables["coef"], statement.allowed.shape)
+        model = model_arrays(self.data, self.loss, coef, variables.get("intercept", 0.0))
+        return statement.mixture.of(*statement.losses(*model)) + self.penalty.value(coef.ravel())
 
     def _coefficient_shape(self) -> tuple[int, ...]:
         target_shape = self.data.schema.target_shape

@@ -1,7 +1,8 @@
-"""Anyone's regression model, as arrays in the order of the data's features and targets."""
+"""Matching anyone's fitted model to the data, by the names of its features and targets."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,12 @@ from fairopt.errors import InputError
 from fairopt.model.losses import Loss
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 
+#: What statsmodels calls a column of ones.
+CONSTANT_NAMES = ("const", "Intercept")
+#: The prefix and first number of the names that statsmodels, LightGBM, XGBoost and CatBoost make
+#: up for the columns of an array.
+MADE_UP_NAMES = (("x", 1), ("Column_", 0), ("f", 0), ("", 0))
+
 
 def model_arrays(data: GroupedData, loss: Loss, coef: Any, intercept: Any) -> tuple[Array, Array]:
     """Slopes (features, targets) and intercepts, from a solution or from the two themselves."""
@@ -23,7 +30,7 @@ def model_arrays(data: GroupedData, loss: Loss, coef: Any, intercept: Any) -> tu
     coef = getattr(coef, "solution_", coef)  # a fitted estimator
     if isinstance(coef, RegressionSolution):
         _check_kind(data, loss, coef)
-        targets = (coef.definition or {}).get("targets")
+        targets = coef.specification.targets
         order = name_order(coef.feature_names, data.feature_names, "The solution's features")
         coef, intercept = coef.coef[order], coef.intercept
     else:
@@ -48,6 +55,64 @@ def model_arrays(data: GroupedData, loss: Loss, coef: Any, intercept: Any) -> tu
         return coef, intercept
     order = name_order(targets, data.target_names, "The model's targets")
     return coef[:, order], intercept[order]
+
+
+def fitted_names(model: Any, available: Sequence[str] | None = None) -> tuple[str, ...] | None:
+    """The columns that a model was fitted on, in its order, or None if it knows no names.
+
+    `available` are the data's names. They restore the spaces that LightGBM makes underscores of,
+    and tell real names from those that a library has made up. A column of ones is left out: see
+    `with_constant`. A statsmodels formula picks its own columns, and so has None.
+    """
+    recorded = _recorded_names(model)
+    if recorded is None:
+        return None
+    known = set(available or ())
+    names = [name for name in recorded if name != _constant_name(model) or name in known]
+    spellings = {name.replace(" ", "_"): name for name in known}
+    names = [name if name in known else spellings.get(name, name) for name in names]
+    is_made_up = any(
+        names == [f"{prefix}{first + position}" for position in range(len(names))]
+        for prefix, first in MADE_UP_NAMES
+    )
+    return None if is_made_up and not known.issuperset(names) else tuple(names)
+
+
+def with_constant(model: Any, X: Any) -> Any:
+    """An array or a pandas frame, with the column of ones that a statsmodels fit expects."""
+    name, recorded = _constant_name(model), _recorded_names(model) or []
+    if name is None or X.shape[1] != len(recorded) - 1:
+        return X
+    if not hasattr(X, "insert"):
+        return np.insert(np.asarray(X, float), recorded.index(name), 1.0, axis=1)
+    frame = X.copy()
+    frame.insert(recorded.index(name), name, 1.0)
+    return frame
+
+
+def _recorded_names(model: Any) -> list[str] | None:
+    """A model's record of its columns, wherever its library keeps that."""
+    inner = getattr(model, "model", None)  # of a statsmodels result
+    if hasattr(inner, "formula"):
+        return None
+    records = (
+        getattr(model, "feature_names_in_", None),  # scikit-learn
+        getattr(model, "feature_names", None),  # our solutions, and an XGBoost Booster
+        getattr(model, "feature_names_", None),  # CatBoost
+        getattr(model, "feature_name", None),  # a LightGBM Booster, where it is a method
+        getattr(inner, "exog_names", None),
+    )
+    names = next((record for record in records if record is not None), None)
+    if names is None:
+        return None
+    # statsmodels lists parameters such as a dispersion after the columns.
+    width = np.shape(getattr(inner, "exog", None))[1:] or (None,)
+    return [*map(str, names() if callable(names) else names)][: width[0]]
+
+
+def _constant_name(model: Any) -> str | None:
+    recorded = getattr(getattr(model, "model", None), "exog_names", None) or ()
+    return next((name for name in CONSTANT_NAMES if name in recorded), None)
 
 
 def _check_kind(data: GroupedData, loss: Loss, solution: RegressionSolution) -> None:
