@@ -74,8 +74,8 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         plot_frontier as plot_frontier,
         plot_groups as plot_groups,
         plot_profile as plot_profile,
+        plot_tuning as plot_tuning,
     )
-    from fairopt.report.tuning import plot_tuning as plot_tuning
     from fairopt.verification import Verification as Verification, verify as verify
 
 #: The public names, by the module that defines them.
@@ -108,8 +108,7 @@ _HOMES = {
     "regression.problem": "FairRegression",
     "regression.solution": "LogisticSolution RegressionSolution",
     "report.html": "write_report",
-    "report.plots": "plot_convergence plot_frontier plot_groups plot_profile",
-    "report.tuning": "plot_tuning",
+    "report.plots": "plot_convergence plot_frontier plot_groups plot_profile plot_tuning",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)

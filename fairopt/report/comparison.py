@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -50,6 +51,7 @@ TRY_TUNING = (
     "Try --blend auto (in Python, fairopt.tune), which lets cross-validation choose how far to "
     "go from the ordinary fit."
 )
+OWN_BEST_KEY = "Own best is what a group could reach by itself on the training rows."
 OWN_BESTS_ARE_OLD = (
     "A group's own best is that on the training rows, which flatters a small group. Such a "
     "group then tends to look worse on new rows, under every fit."
@@ -57,6 +59,10 @@ OWN_BESTS_ARE_OLD = (
 PENALTY_UNCHECKED = (
     "The ordinary fit shares the penalty. Whether the penalty itself helps was not checked, since "
     "a fit without it would be slow or is not determined by these rows."
+)
+NO_TILT = (
+    "Tuning chose no tilt (blend 0), so the model is the ordinary fit, and is shown alone. On the "
+    "rows that tuning held out, extra weight on the worst groups brought no clear gain."
 )
 SAME_ROWS = (
     "The test set has the group sizes and column means of the training rows, so it seems to be "
@@ -96,10 +102,14 @@ def _knows_own_bests(result: Comparison) -> bool:
 
 
 def _verdict(result: Comparison) -> list[str]:
+    no_tilt = [NO_TILT] if result.is_one_model else []
     if result.held_out is None:
-        return []
+        return no_tilt
     if result.test_is_training:
-        return [SAME_ROWS]
+        return [SAME_ROWS, *no_tilt]
+    if result.is_one_model:
+        verdict = f"{NO_TILT} {_worst_on_new_rows(result.held_out)}"
+        return [verdict, *unchecked_notes(result.held_out.unchecked)]
     verdict = verdict_in_words(result.held_out)
     if result.held_out.rmse is not None and result.fair.objective == "mean":
         before, after = (figure(float(each.max())) for each in result.held_out.rmse.values())
@@ -109,6 +119,21 @@ def _verdict(result: Comparison) -> list[str]:
     if result.can_tune and result.held_out.verdict in ("worse", "unconfirmed"):
         verdict += f" {TRY_TUNING}"
     return [verdict, *unchecked_notes(result.held_out.unchecked)]
+
+
+def _worst_on_new_rows(held_out: HeldOut) -> str:
+    """The ordinary fit's worst group."""
+    columns = held_out.columns()
+    worst = int(np.argmax(columns["ordinary"]))
+    return (
+        f"On new rows its worst group is {group_name([*held_out.sizes][worst])}, with a loss of "
+        f"{_with_intervals(held_out, 'ordinary')[worst]}."
+    )
+
+
+def _with_intervals(held_out: HeldOut, fit: str) -> list[str]:
+    columns = held_out.columns()
+    return [*map(with_interval, columns[fit], columns[f"{fit}_low"], columns[f"{fit}_high"])]
 
 
 def _weak_rival(result: Comparison) -> list[str]:
@@ -138,8 +163,13 @@ def _lone_group(result: Comparison) -> list[str]:
 
 
 def _negligible_gain(result: Comparison) -> list[str]:
-    if abs(result.gain) >= NEGLIGIBLE:
+    if abs(result.gain) >= NEGLIGIBLE or result.is_one_model:
         return []
+    if not is_min_max(result.fair):  # then a bolder fit might gain much on these rows
+        return [
+            f"This fit stays close to the ordinary one: their worst losses on the training rows "
+            f"are within {NEGLIGIBLE:.0%} of each other."
+        ]
     return [
         "Fairness changes next to nothing on the training rows: the ordinary fit's worst loss "
         f"is within {NEGLIGIBLE:.0%} of the fair fit's."
@@ -181,7 +211,7 @@ def _key(result: Comparison) -> str:
             f"{result.guarantee:.4g} times the optimum."
         )
     if _knows_own_bests(result):
-        key += " Own best is what a group could reach by itself on these rows."
+        key += f" {OWN_BEST_KEY}"
     if result.fair.group_weights is not None:
         key += " A dual weight is a group's share in setting the fair fit."
     return key
@@ -228,9 +258,39 @@ def on_training_rows(result: Comparison) -> list[Part]:
     ]
 
 
+def _one_model(result: Comparison) -> list[Part]:
+    """One table of the ordinary fit's losses, on new rows and on the training rows."""
+    held_out, labels = result.held_out, [*result.sizes]
+    columns: dict[str, Sequence[Any]] = {"size": [*result.sizes.values()]}
+    key = []
+    if held_out is not None:
+        tested = dict(zip(held_out.sizes, _with_intervals(held_out, "ordinary"), strict=True))
+        columns["new rows"] = [tested.get(label) for label in labels]
+        key += [f"The losses on new rows have {LEVEL:.0%} intervals.", WHAT_INTERVALS_COVER]
+    columns["training rows"] = [*result.fair.group_losses.values()]
+    if result.rmse is not None:
+        columns["training RMSE"] = result.rmse["fair"].tolist()
+    if _knows_own_bests(result):
+        columns["own best"] = [*result.own_best.values()]
+        key.append(OWN_BEST_KEY)
+    parts: list[Part] = [Heading("Group by group"), Grid.by_group(labels, columns)]
+    if key:
+        parts.append(" ".join(key))
+    if (rates := (held_out or result).rates) is not None:
+        alone = replace(rates, rates={"ordinary": rates.rates["ordinary"]})
+        parts += alone.parts("on new rows" if held_out else "on the training rows")
+    return parts
+
+
+def _by_group(result: Comparison) -> list[Part]:
+    if result.is_one_model:
+        return _one_model(result)
+    return [*on_new_rows(result), *on_training_rows(result)]
+
+
 def parts(result: Comparison) -> list[Part]:
     """The tables and sentences that are printed, in order."""
-    return [*opening(result), *on_new_rows(result), *on_training_rows(result)]
+    return [*opening(result), *_by_group(result)]
 
 
 def full_report(result: Comparison) -> list[Part]:
@@ -240,11 +300,11 @@ def full_report(result: Comparison) -> list[Part]:
 
 def page(result: Comparison, frontier: Sequence[Point] | None) -> list[Part]:
     """The HTML file: the full report, with plots."""
-    heading, *tables = [*on_new_rows(result), *on_training_rows(result)]
+    heading, *tables = _by_group(result)
     return [
         *opening(result),
         heading,
-        plots.groups_picture(result.held_out or result),
+        plots.groups_picture(result.held_out or result, alone=result.is_one_model),
         *tables,
         *plots.frontier_section(frontier, result.fair, "fair"),
         *_tuning_section(result.fair),
@@ -256,9 +316,9 @@ def page(result: Comparison, frontier: Sequence[Point] | None) -> list[Part]:
 def _tuning_section(fit: Solution) -> list[Part]:
     if "tuning" not in fit.info or not fit.info["tuning"]["results"]["blend"]:
         return []
-    key = "These held-out rows chose the blend, so they explain the choice but do not confirm it."
-    picture = Picture(partial(plots.plot_tuning, fit), "The held-out losses against the blend")
-    return [Heading("How the blend was chosen"), key, picture]
+    key = "These held-out rows chose the tilt, so they explain the choice but do not confirm it."
+    picture = Picture(partial(plots.plot_tuning, fit), "The held-out losses against the tilt")
+    return [Heading("How the tilt was chosen"), key, picture]
 
 
 def verdict_in_words(held_out: HeldOut) -> str:
@@ -287,12 +347,11 @@ def verdict_in_words(held_out: HeldOut) -> str:
 
 def held_out_grid(held_out: HeldOut) -> Grid:
     """The table for print."""
-    ordinary, pooled, fair = held_out.losses.tolist()
     columns: dict[str, Sequence[Any]] = {
         "size": [*held_out.sizes.values()],
-        "ordinary": [*map(with_interval, ordinary, *held_out.intervals[:, 0].tolist())],
-        "pooled": pooled,
-        "fair": [*map(with_interval, fair, *held_out.intervals[:, 2].tolist())],
+        "ordinary": _with_intervals(held_out, "ordinary"),
+        "pooled": held_out.columns()["ell_approximation"],
+        "fair": _with_intervals(held_out, "fair"),
     }
     return Grid.by_group([*held_out.sizes], columns | rmse_column(held_out.rmse))
 

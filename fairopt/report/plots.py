@@ -71,33 +71,40 @@ def plot_groups(comparison: Comparison | HeldOut | Audit, ax: Axes | None = None
     -------
     matplotlib Axes
     """
-    (first, before), (second, after) = _two_models(comparison).items()
-    labels = [*comparison.sizes]
+    alone = isinstance(comparison, Comparison) and comparison.is_one_model
+    return _draw_groups(comparison, alone, ax)
+
+
+def groups_picture(subject: Comparison | HeldOut | Audit, alone: bool = False) -> Picture:
+    """`plot_groups` as part of a report. With `alone`, it shows only the first model."""
+    height = groups_height(len(subject.sizes))
+    return Picture(partial(_draw_groups, subject, alone), "Each group's loss", height)
+
+
+def _draw_groups(subject: Comparison | HeldOut | Audit, alone: bool, ax: Axes | None) -> Axes:
+    (first, before), (second, after) = _two_models(subject).items()
+    labels = [*subject.sizes]
     ax = axes_for(ax, groups_height(len(labels)))
     order = np.argsort(-before, kind="stable")
     before, after = before[order], after[order]
     places = np.arange(1, len(order) + 1)
     named = len(order) <= NAMED_GROUPS
     size = 45 if named else 8
-    ax.hlines(places, before, after, color=FAINT, linewidth=2 if named else 0.5)
+    if not alone:
+        ax.hlines(places, before, after, color=FAINT, linewidth=2 if named else 0.5)
     ax.scatter(before, places, size, ORDINARY, marker="s", label=first, zorder=3)
-    ax.scatter(after, places, size, FAIR, label=second, zorder=3)
-    ax.axvline(after.max(), color=FAIR, linestyle=":", linewidth=1, label=f"worst {second} loss")
+    if not alone:
+        ax.scatter(after, places, size, FAIR, label=second, zorder=3)
+        ax.axvline(after.max(), color=FAIR, ls=":", linewidth=1, label=f"worst {second} loss")
     if named:
         ticks = [_tick(labels[i]) for i in order]
         ax.set_yticks(places, ticks, parse_math=False, usetex=False, fontsize=9)
     else:
         ax.set_ylabel(f"groups, ranked by {first} loss")
     margin = max(0.6, 0.02 * len(order))
-    ax.set(xlabel=_loss_axis(comparison), ylim=(len(order) + margin, 1 - margin))
+    ax.set(xlabel=_loss_axis(subject), ylim=(len(order) + margin, 1 - margin))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
-
-
-def groups_picture(subject: Comparison | HeldOut | Audit) -> Picture:
-    """`plot_groups` as part of a report."""
-    height = groups_height(len(subject.sizes))
-    return Picture(partial(plot_groups, subject), "Each group's loss", height)
 
 
 def _two_models(subject: object) -> dict[str, Array]:
@@ -163,7 +170,7 @@ def frontier_section(frontier: Sequence[Point] | None, fit: Solution, name: str)
 
 
 def plot_tuning(tuned: Any, ax: Axes | None = None) -> Axes:
-    """Plot the held-out worst and overall loss against the blend, and mark the chosen blend.
+    """Plot the held-out worst and overall loss against the tilt, and mark the chosen one.
 
     These rows made the choice, so the plot explains it but does not confirm it.
 
@@ -203,7 +210,7 @@ def plot_tuning(tuned: Any, ax: Axes | None = None) -> Axes:
     )
     chosen = tuning["blend"]
     lines.append(ax.axvline(chosen, color="black", linestyle=":", label=f"chosen: {chosen:.3g}"))
-    ax.set_xlabel("blend (0 is the ordinary fit)")
+    ax.set_xlabel("tilt (0 is the ordinary fit)")
     ax.set_ylabel(f"held-out loss ({solution.objective})")
     overall_ax.legend(handles=lines, frameon=False)
     return ax

@@ -27,7 +27,7 @@ def test_the_verdict_on_new_rows_leads_unless_it_is_turned_off(command, cli):
 
 def test_json_keeps_its_keys_and_runs_no_check(cli, monkeypatch):
     monkeypatch.delattr("fairopt.cli.answer.compare")
-    assert set(cli(*REGRESS, "--json").json) == set(RELEASED_KEYS.split())
+    assert set(cli(*REGRESS, "--json").json) == {*RELEASED_KEYS.split(), "link"}
 
 
 def test_a_check_that_is_skipped_says_why(cli):

@@ -107,7 +107,7 @@ def test_a_tuned_fit_is_not_drawn_as_the_end_of_the_frontier(tmp_path, monkeypat
     worst = {points.get_label(): points.get_offsets()[0, 1] for points in frontier.collections}
     assert worst["this report's fair fit"] == tuned.worst > 1.01 * best.worst
     assert worst["min-max"] == pytest.approx(best.worst)
-    assert tuning.get_xlabel().startswith("blend")
+    assert tuning.get_xlabel().startswith("tilt")
 
 
 @pytest.mark.filterwarnings("ignore")

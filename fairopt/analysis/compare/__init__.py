@@ -85,7 +85,7 @@ def compare(
 
     def check(folds: Folds) -> HeldOut:
         predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))
-        nested = ", with the blend chosen afresh in each fold" * ("tuning" in fair.info)
+        nested = ", with the tilt chosen afresh in each fold" * ("tuning" in fair.info)
         measured = measure_held_out(problem, predictions, folds.source + nested, seed)
         return replace(measured, users_folds=folds.n_splits is None)
 

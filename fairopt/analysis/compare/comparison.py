@@ -47,6 +47,8 @@ class Comparison(Printed):
         fractions of the ordinary fit's.
     factor : float or None
         The value of `ell_approximation` over that of `fair`.
+    is_one_model : bool
+        Whether tuning chose the ordinary fit. The report then shows that one model.
     notes : list of str
         The conclusions, with the verdict on new rows first.
     head : Head
@@ -92,6 +94,11 @@ class Comparison(Printed):
     def factor(self) -> float | None:
         """The ℓ-approximation's value over the fair one."""
         return self.ell_approximation.value / self.fair.value if self.fair.value > 0 else None
+
+    @property
+    def is_one_model(self) -> bool:
+        """Whether tuning chose no tilt, which makes the fair fit the ordinary one."""
+        return bool(self.fair.info.get("tuning", {}).get("blend") == 0)
 
     @property
     def notes(self) -> list[str]:

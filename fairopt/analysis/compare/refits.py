@@ -38,7 +38,7 @@ def refitter(
     """The function that fits the same models to one fold's training rows.
 
     A tuned solution is tuned afresh inside those rows, so the fold's test rows have no say in its
-    blend. This is nested cross-validation.
+    tilt. This is nested cross-validation.
     """
     fair = models["fair"]
     tuning = fair.info.get("tuning")

@@ -22,7 +22,7 @@ def test_the_check_equals_tuning_each_training_set_by_hand():
     comparison = fo.compare(PROBLEM, fo.tune(PROBLEM, cv=4, seed=7), cv=KFold(3))
     expected = [errors[labels == label].mean() for label in ("few", "many")]
     assert comparison.held_out.losses[2] == pytest.approx(expected, rel=1e-6)
-    assert "blend chosen afresh in each fold" in str(comparison)
+    assert "tilt chosen afresh in each fold" in str(comparison)
 
 
 def test_inner_folds_keep_to_the_past(monkeypatch):
