@@ -1,9 +1,8 @@
-"""What a result remembers of its making: where the rows came from, and what was solved."""
+"""What a result remembers of its data: where the rows came from, and which were dropped."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Label
@@ -51,15 +50,3 @@ class Head:
         line = " ".join(f"{name}: {fact}." for name, fact in facts.items() if fact)
         incomplete = source is not None and (source.rows.dropped or source.rows.imputed)
         return cls(line, dict(source.by_group) if source is not None and incomplete else {})
-
-
-def setting(solution: Any, name: str, default: Any = None) -> Any:
-    """An argument of the problem that was solved. Old files and pickles record none."""
-    value = (solution.definition or {}).get(name)
-    return default if value is None else value
-
-
-def is_min_max(solution: Any) -> bool:
-    """Whether the worst group's loss alone was minimised, with any penalty."""
-    blended = setting(solution, "blend", 1) != 1 or setting(solution, "mixture") is not None
-    return not blended and setting(solution, "cap") is None

@@ -6,7 +6,6 @@ Each function takes the baselines on the training rows, and those on new rows if
 from __future__ import annotations
 
 from fairopt.analysis.compare.baselines import Baselines, PenaltyEffect
-from fairopt.analysis.head import setting
 from fairopt.grid import figure, percent
 from fairopt.optim.solution import Solution
 from fairopt.report.describe import has_rmse
@@ -37,7 +36,7 @@ def constant_alarms(training: Baselines, new: Baselines | None, fair: Solution) 
         "The fair model is worse overall than a constant prediction, which uses no feature: its "
         f"mean loss is {', and '.join(findings)}."
     )
-    if setting(fair, "by_class"):
+    if fair.specification.by_class:
         alarm += " That is usual when a rare class counts as much as a common one."
     return [alarm]
 

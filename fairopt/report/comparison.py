@@ -13,7 +13,6 @@ import numpy as np
 from fairopt.analysis.compare import Comparison, HeldOut
 from fairopt.analysis.compare.held_out import NO_CHANGE
 from fairopt.analysis.frontier import Point
-from fairopt.analysis.head import is_min_max
 from fairopt.columns.solution import ColumnSolution
 from fairopt.data.types import Array, Label
 from fairopt.grid import (
@@ -88,13 +87,13 @@ def notes(result: Comparison) -> list[str]:
 
 
 def _unpenalised_name(result: Comparison) -> str:
-    if describe.has_rmse(result.fair) and not describe.is_constrained(result.ordinary):
+    if describe.has_rmse(result.fair) and not result.ordinary.specification.is_constrained:
         return "plain least squares"
     return "the ordinary fit without a penalty"
 
 
 def _penalty_is_unchecked(result: Comparison) -> bool:
-    return bool(describe.penalty_text(result.fair)) and result.baselines.worst is None
+    return result.fair.specification.is_penalised and result.baselines.worst is None
 
 
 def _knows_own_bests(result: Comparison) -> bool:
@@ -114,7 +113,7 @@ def _verdict(result: Comparison) -> list[str]:
     if result.held_out.rmse is not None and result.fair.objective == "mean":
         before, after = (figure(float(each.max())) for each in result.held_out.rmse.values())
         verdict += f" The worst RMSE, in the target's units, goes from {before} to {after}."
-    if describe.penalty_text(result.fair):
+    if result.fair.specification.is_penalised:
         verdict += " Both fits are penalised."
     if result.can_tune and result.held_out.verdict in ("worse", "unconfirmed"):
         verdict += f" {TRY_TUNING}"
@@ -148,7 +147,7 @@ def _weak_rival(result: Comparison) -> list[str]:
 
 def _lone_group(result: Comparison) -> list[str]:
     """A note if one group is the worst even at its own best, and so decides the fit."""
-    if result.fair.objective in ("regret", "ratio") or not is_min_max(result.fair):
+    if result.fair.objective in ("regret", "ratio") or not result.fair.specification.is_min_max:
         return []
     losses = result.fair.group_losses
     worst = max(losses, key=losses.__getitem__)
@@ -165,7 +164,7 @@ def _lone_group(result: Comparison) -> list[str]:
 def _negligible_gain(result: Comparison) -> list[str]:
     if abs(result.gain) >= NEGLIGIBLE or result.is_one_model:
         return []
-    if not is_min_max(result.fair):  # then a bolder fit might gain much on these rows
+    if not result.fair.specification.is_min_max:  # then a bolder fit might gain much on these rows
         return [
             f"This fit stays close to the ordinary one: their worst losses on the training rows "
             f"are within {NEGLIGIBLE:.0%} of each other."

@@ -1,7 +1,7 @@
 """A solution in words and grids: what was solved, the model, and what its certificate says.
 
-The solution classes are built on this module, so it knows them by their attributes: a regression
-has `coef`, a low-rank model `components`, and a column selection `columns`.
+The kinds of solution are told by their attributes: a regression has `coef`, a low-rank model
+`components`, and a column selection `columns`.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fairopt.grid import Grid, Title, figure
+from fairopt.model.links import IDENTITY, LOG
 
 #: A table of components or targets is split after this many, so that it fits a page.
 COLUMNS_PER_GRID = 6
@@ -26,12 +27,6 @@ GROUP_LOSS_MEANINGS = {
 }
 
 
-def setting(solution: Any, name: str, default: Any = None) -> Any:
-    """An argument of the problem that was solved. Old files and pickles record none."""
-    value = (solution.definition or {}).get(name)
-    return default if value is None else value
-
-
 def is_regression(solution: Any) -> bool:
     """Whether the model predicts a target, be it a number or a class."""
     return hasattr(solution, "coef")
@@ -42,17 +37,6 @@ def is_classifier(solution: Any) -> bool:
     return hasattr(solution, "predict_proba")
 
 
-def is_constrained(solution: Any) -> bool:
-    """Whether the coefficients had bounds or other constraints."""
-    return any(setting(solution, name) for name in ("bounds", "constraints"))
-
-
-def is_min_max(solution: Any) -> bool:
-    """Whether the worst group's loss alone was minimised, with any penalty."""
-    blended = setting(solution, "blend", 1) != 1 or setting(solution, "mixture") is not None
-    return not blended and setting(solution, "cap") is None
-
-
 def has_rmse(solution: Any) -> bool:
     """Whether the root of the mean loss is in the target's units."""
     return is_regression(solution) and solution.loss == "squared"
@@ -60,11 +44,11 @@ def has_rmse(solution: Any) -> bool:
 
 def penalty_text(solution: Any) -> str:
     """The penalties, such as "ridge=1 and lasso=0.5", or an empty text."""
-    sizes = {name: setting(solution, name, 0.0) for name in ("ridge", "lasso")}
+    sizes = {"ridge": solution.specification.ridge, "lasso": solution.specification.lasso}
     texts = [
         f"{name}={min(size):g} to {max(size):g}" if isinstance(size, list) else f"{name}={size:g}"
         for name, size in sizes.items()
-        if size
+        if np.any(size)
     ]
     return " and ".join(texts)
 
@@ -87,15 +71,15 @@ def settings_text(solution: Any) -> list[str]:
     sentences = []
     if penalty := penalty_text(solution):
         sentences.append(f"Penalty: {penalty}.")
-    if is_constrained(solution):
+    if solution.specification.is_constrained:
         sentences.append("The coefficients are constrained.")
-    if (cap := setting(solution, "cap")) is not None:
+    if (cap := solution.specification.cap) is not None:
         sentences.append(f"Cap on each group's loss: {figure(float(cap))}.")
     if "tuning" in solution.info:
         sentences.append(solution.info["tuning"]["description"])
-    elif setting(solution, "blend", 1) != 1:
-        sentences.append(f"Blend: {setting(solution, 'blend'):g}.")
-    if setting(solution, "by_class"):
+    elif solution.specification.blend != 1:
+        sentences.append(f"Blend: {solution.specification.blend:g}.")
+    if solution.specification.by_class:
         sentences.append(
             "Each pair of group and class counts as a group, so the probabilities are not "
             "calibrated."
@@ -121,11 +105,19 @@ def _loss_in_words(solution: Any) -> tuple[str, str]:
     elif solution.loss.startswith("lp:"):
         p = solution.loss.removeprefix("lp:").removesuffix(".0")
         return f"{p}-norm of errors", f"the power mean, of order {p}, of its absolute errors"
+    elif solution.link is LOG:
+        loss = f"{_family(solution.loss)} deviance"
     elif solution.loss in ("squared", "absolute"):
         loss = f"{solution.loss} error"
     else:
         loss = f"{solution.loss} loss"
     return loss, f"its {loss} per row"
+
+
+def _family(loss: str) -> str:
+    """The distribution behind a deviance, such as "Poisson" or "Tweedie (power 1.5)"."""
+    name, _, power = loss.partition(":")
+    return name.capitalize() + (f" (power {power})" if power else "")
 
 
 def certificate(solution: Any) -> list[str]:
@@ -151,26 +143,27 @@ def certificate(solution: Any) -> list[str]:
 
 def _rivals(solution: Any) -> str:
     """The models that the lower bound covers."""
+    stated = solution.specification
     if hasattr(solution, "components"):
-        return f"subspace of rank {setting(solution, 'k', len(solution.components))} on these rows"
+        return f"subspace of rank {stated.k or len(solution.components)} on these rows"
     if not is_regression(solution):
-        allowed = "allowed " if setting(solution, "include") or setting(solution, "exclude") else ""
-        count = setting(solution, "k", len(solution.columns))
-        return f"{allowed}choice of {count} columns on these rows"
-    rivals = "linear model on these features and rows"
-    if not setting(solution, "intercept", True):
+        allowed = "allowed " if stated.include or stated.exclude else ""
+        return f"{allowed}choice of {stated.k or len(solution.columns)} columns on these rows"
+    kind = "log-linear" if solution.link is LOG else "linear"
+    rivals = f"{kind} model on these features and rows"
+    if not stated.intercept:
         rivals += ", without an intercept,"
-    if is_constrained(solution) or setting(solution, "cap") is not None:
+    if stated.is_constrained or stated.cap is not None:
         rivals += " that meets the constraints"
     return rivals
 
 
 def _value_meaning(solution: Any) -> str:
-    blend = setting(solution, "blend", 1)
+    blend = solution.specification.blend
     rest = "the overall loss"
-    if setting(solution, "mixture") is not None:
+    if solution.specification.mixture is not None:
         rest = "a weighted mean of the groups' losses"
-    if setting(solution, "cap") is not None or blend == 0:
+    if solution.specification.cap is not None or blend == 0:
         meaning = rest
     elif blend == 1:
         meaning = "the worst group's loss"
@@ -200,7 +193,8 @@ def _coefficient_grids(solution: Any) -> list[Grid]:
     table = np.vstack([intercept, solution.coef.reshape(-1, len(intercept))])
     headers = ["coefficient"]
     if len(intercept) > 1:
-        headers = setting(solution, "targets") or [f"target {j + 1}" for j in range(len(intercept))]
+        numbered = [f"target {j + 1}" for j in range(len(intercept))]
+        headers = solution.specification.targets or numbered
     names = ["(intercept)", *_feature_names(solution, len(solution.coef))]
     is_zero = np.count_nonzero(table, axis=1) == 0
     is_zero[0] = False
@@ -208,6 +202,11 @@ def _coefficient_grids(solution: Any) -> list[Grid]:
         names = [name for name, zero in zip(names, is_zero, strict=True) if not zero]
         names.append(f"(each of the other {is_zero.sum():,})")
         table = np.vstack([table[~is_zero], np.zeros(len(intercept))])
+    if solution.link is not IDENTITY:
+        with np.errstate(over="ignore"):  # separable classes leave huge coefficients
+            ratios = np.exp(table)
+        ratios[0] = np.nan  # the intercept is no ratio
+        headers, table = [*headers, solution.link.ratio], np.hstack([table, ratios])
     return _split(headers, names, table.tolist())
 
 

@@ -18,7 +18,7 @@ from fairopt.analysis.compare.comparison import Comparison as Comparison
 from fairopt.analysis.compare.held_out import HeldOut as HeldOut, measure_held_out
 from fairopt.analysis.compare.matching import has_same_rows, matched_solution, matched_test_set
 from fairopt.analysis.compare.refits import fit_models, refitter
-from fairopt.analysis.head import Head, is_min_max, setting
+from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Label
 from fairopt.errors import InputError, SolverError, keeps_warnings, warn
@@ -127,8 +127,8 @@ def _own_best(problem: Problem[Any]) -> dict[Label, float]:
 
 def _guarantee(problem: Problem[Any], fair: Solution) -> float | None:
     """The most times the min-max optimum that the ℓ-approximation's value can be."""
-    if problem.kind == "columns" or not is_min_max(fair):  # the pooled choice of columns is greedy
-        return None
+    if problem.kind == "columns" or not fair.specification.is_min_max:
+        return None  # the pooled choice of columns is greedy
     if problem.objective == "regret" and problem.loss.power > 1:
         return None
     return float(problem.data.n_groups ** (1 / problem.loss.power))
@@ -136,4 +136,4 @@ def _guarantee(problem: Problem[Any], fair: Solution) -> float | None:
 
 def _can_tune(problem: Problem[Any], fair: Solution) -> bool:
     untuned = "tuning" not in fair.info
-    return problem.kind != "columns" and untuned and setting(fair, "cap") is None
+    return problem.kind != "columns" and untuned and fair.specification.cap is None

@@ -65,7 +65,7 @@ def _in_order_of(data: GroupedData, solution: Solution) -> Solution:
     changes: dict[str, Any] = {}
     if not isinstance(order, slice):
         changes = _reordered_model(solution, order) | {"feature_names": data.feature_names}
-    targets = (solution.definition or {}).get("targets") or ()
+    targets = solution.specification.targets or ()
     if isinstance(solution, RegressionSolution) and len(targets) > 1:
         order = name_order(targets, data.target_names, "The solution's targets")
         if not isinstance(order, slice):

@@ -14,7 +14,7 @@ from fairopt.optim.solution import Solution, Status
 from fairopt.validation.folds import Fold, Folds
 from fairopt.validation.predictions import Fitter, Model
 
-#: Arguments that a solution's definition holds just as the problem takes them.
+#: Arguments that a specification holds just as the problem takes them.
 REPLACEABLE = ("blend", "cap", "ridge", "lasso", "intercept", "k")
 #: Those that it only describes, so that they must be the problem's own.
 DESCRIBED = ("bounds", "constraints", "include", "exclude", "center", "mixture")
@@ -42,7 +42,7 @@ def refitter(
     """
     fair = models["fair"]
     tuning = fair.info.get("tuning")
-    changes = _differences(problem, models["ordinary"], fair)
+    changes = _differences(problem, fair)
     settings = {**_named_solver(problem, fair), **settings}
 
     def refit(training: Problem[Any], fold: Fold) -> dict[str, Model]:
@@ -66,24 +66,15 @@ def _named_solver(problem: Problem[Any], fair: Solution) -> dict[str, str]:
     return {} if chosen_by_auto else {"solver": fair.solver}
 
 
-def _differences(problem: Problem[Any], ordinary: Solution, fair: Solution) -> dict[str, Any]:
-    """The arguments in which the problem behind `fair` differs from this one.
-
-    `ordinary` is the problem's own ordinary fit, whose definition shows the problem's constraints.
-    """
-    if fair.definition is None or ordinary.definition is None:
+def _differences(problem: Problem[Any], fair: Solution) -> dict[str, Any]:
+    """The arguments in which the problem behind `fair` differs from this one."""
+    if fair.definition is None:  # an old file, which does not record them
         return {}
     chosen = TUNED if "tuning" in fair.info else ()
-    theirs = {name: value for name, value in fair.definition.items() if name not in chosen}
-    ours = ordinary.definition
-    differing = [name for name in DESCRIBED if name in theirs and theirs[name] != ours.get(name)]
-    if differing:
+    theirs = fair.specification.differences(problem.specification)
+    if fixed := [name for name in DESCRIBED if name in theirs and name not in chosen]:
         raise InputError(
-            f"The solution's problem differs from this one in {listing(differing)}, so its fit "
+            f"The solution's problem differs from this one in {listing(fixed)}, so its fit "
             "cannot be repeated in each fold. Pass the problem that it solves, or a test set."
         )
-    return {
-        name: theirs[name]
-        for name in REPLACEABLE
-        if name in theirs and theirs[name] != getattr(problem, name)
-    }
+    return {name: theirs[name] for name in REPLACEABLE if name in theirs and name not in chosen}
