@@ -35,13 +35,15 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         SolverError as SolverError,
     )
     from fairopt.estimators.classifier import FairClassifier as FairClassifier
-    from fairopt.estimators.regressor import FairRegressor as FairRegressor
+    from fairopt.estimators.regressor import (
+        FairRegressor as FairRegressor,
+        FairRegressorCV as FairRegressorCV,
+    )
     from fairopt.estimators.scoring import worst_group_scorer as worst_group_scorer
     from fairopt.estimators.transformers import (
         FairFeatureSelector as FairFeatureSelector,
         FairPCA as FairPCA,
     )
-    from fairopt.estimators.tuned import FairRegressorCV as FairRegressorCV
     from fairopt.files.benchmarking import bench as bench
     from fairopt.files.models import load as load, save as save
     from fairopt.files.problems import load_problem as load_problem
@@ -96,10 +98,9 @@ _HOMES = {
     "encoding.reading": "read",
     "errors": "FairoptWarning InfeasibleCapError InputError LimitWarning SolverError",
     "estimators.classifier": "FairClassifier",
-    "estimators.regressor": "FairRegressor",
+    "estimators.regressor": "FairRegressor FairRegressorCV",
     "estimators.scoring": "worst_group_scorer",
     "estimators.transformers": "FairFeatureSelector FairPCA",
-    "estimators.tuned": "FairRegressorCV",
     "files.benchmarking": "bench",
     "files.models": "load save",
     "files.problems": "load_problem",

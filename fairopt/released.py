@@ -21,6 +21,7 @@ FORMER_MODULES: Mapping[str, Mapping[str, str]] = {
     "core.solution": {"Status": "optim.solution:Status"},
     "data.summary.cells": {"Cell": "data.summary:Cell", "Summary": "data.summary:Summary"},
     "encoding.features": {"Feature": "encoding.feature_kinds:PickledFeature"},
+    "estimators.tuned": {"FairRegressorCV": "estimators.regressor:FairRegressorCV"},
     "files.encoding": {
         "Encoding": "encoding.encoder:Encoding",
         "Feature": "encoding.feature_kinds:PickledFeature",

@@ -6,6 +6,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import xlogy
 
 import fairopt as fo
 
@@ -42,6 +43,26 @@ def binary_sample(seed=0, n=150, d=3, groups=3):
     return X, 1.0 * (y / y.std() + noise > 0.3 * labels), labels
 
 
+def tweedie_sample(p, seed=0, n=150, d=3, groups=3):
+    """Like `sample`, with counts, amounts that are often zero, or positive amounts."""
+    X, y, labels = sample(seed, n, d, groups)
+    rng, mean = np.random.default_rng(seed), 2 * np.exp(0.6 * y / y.std())
+    if p == 2:
+        return X, rng.gamma(3, mean / 3), labels
+    counts = rng.poisson(mean).astype(float)
+    return X, counts if p == 1 else rng.gamma(2 * counts, 0.5), labels
+
+
+def deviance(p, y, score):
+    """Each row's Tweedie deviance at the mean exp(score), in its textbook form."""
+    if p == 1:
+        return 2 * (xlogy(y, y) - cp.multiply(y, score) - y + cp.exp(score))
+    if p == 2:
+        return 2 * (score - np.log(y) + cp.multiply(y, cp.exp(-score)) - 1)
+    below = cp.multiply(y / (p - 1), cp.exp((1 - p) * score))
+    return 2 * (y ** (2 - p) / ((1 - p) * (2 - p)) + below + cp.exp((2 - p) * score) / (2 - p))
+
+
 def masks_of(labels):
     return [labels == label for label in np.unique(labels)]
 
@@ -59,6 +80,8 @@ def raw_loss(loss, y, prediction, weights):
         return cp.norm_inf(r), 1
     if loss == "logistic":
         return weights @ (cp.logistic(prediction) - cp.multiply(y, prediction)), total
+    if isinstance(loss, fo.Tweedie):
+        return weights @ deviance(loss.p, y, prediction), total
     if isinstance(loss, fo.Lp):
         return cp.pnorm(cp.multiply(weights ** (1 / loss.p), r), loss.p), total ** (1 / loss.p)
     if isinstance(loss, fo.Huber):
@@ -102,7 +125,8 @@ def regression_optimum(
         else:
             losses.append(raw / (count if objective == "mean" else 1))
     worst = cp.max(cp.hstack(losses))
-    penalty = ridge * cp.sum_squares(coef) + lasso * cp.sum(cp.abs(coef))
+    ridges = np.broadcast_to(np.transpose(ridge), coef.shape[::-1]).T
+    penalty = cp.sum_squares(cp.multiply(np.sqrt(ridges), coef)) + lasso * cp.sum(cp.abs(coef))
     rules = list(constraints(coef)) if constraints else []
     low, high = bounds or (None, None)
     rules += [coef >= low] if low is not None else []

@@ -10,9 +10,22 @@ from click import option
 from fairopt.cli import options
 from fairopt.cli.options import examples
 
+
+def _parse_ridges(context: Any, parameter: Any, texts: tuple[str, ...]) -> dict[str, float]:
+    """The weights by column. That for all other columns has an empty name."""
+    parts = (text.rpartition("=") for text in texts)
+    return {name: click.FLOAT(weight, parameter, context) for name, _, weight in parts}
+
+
 linear_model = options.together(
     options.intercept,
-    option("--ridge", type=float, default=0.0, help="The weight of the squared coefficients."),
+    option(
+        "--ridge",
+        multiple=True,
+        metavar="[COL=]W",
+        callback=_parse_ridges,
+        help="The weight of the squared coefficients. Repeat it with COL= for a column's own.",
+    ),
     option("--lasso", type=float, default=0.0, help="The weight of the absolute coefficients."),
     option("--cap", type=float, help="Minimise the overall loss, with no group above this."),
     options.blend,
@@ -69,11 +82,14 @@ def regress(**settings: Any) -> int:
 @option("--target", required=True, metavar="COL", help="The column with the two classes.")
 @options.table
 @options.by_class
+@options.threshold
 @linear_model
 @options.scheduler
 @options.solving
-def classify(**settings: Any) -> int:
+def classify(threshold: float | None, **settings: Any) -> int:
     """Fit the logistic model whose worst group has the least log loss."""
+    if threshold is not None:
+        settings["threshold"] = threshold
     return _fit("regression", loss="logistic", **settings)
 
 
@@ -126,9 +142,19 @@ def _fit(kind: str, file: str, scheduler: str | None, **settings: Any) -> int:
         data = reading.read_table(file, roles, keep_rows, on_dask=scheduler is not None)
         for key in settings.keys() & {"include", "exclude"}:
             settings[key] = reading.feature_names(settings[key], data)
+        if "ridge" in settings:
+            settings["ridge"] = _ridge_by_feature(settings["ridge"], data)
         with working("preparing"):
             problem = PROBLEMS[kind](data, **settings | request.fixed_blend)
         return answer(problem, request)
+
+
+def _ridge_by_feature(weights: dict[str, float], data: Any) -> float | dict[str, float]:
+    from fairopt.cli.reading import feature_names
+
+    usual = weights.get("", 0.0)
+    own = {name: weights[key] for key in weights if key for name in feature_names([key], data)}
+    return dict.fromkeys(data.feature_names, usual) | own if own else usual
 
 
 COMMANDS = [demo, regress, classify, pca, select]

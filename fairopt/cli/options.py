@@ -14,7 +14,7 @@ from fairopt.errors import InputError
 
 Decorator = Callable[[Any], Any]
 
-LOSS_NAMES = "absolute, max, lp:P, huber:DELTA or quantile:Q"
+LOSS_NAMES = "absolute, max, poisson, gamma, tweedie:P, lp:P, huber:DELTA or quantile:Q"
 #: Arguments that the commands themselves give to `solve` and `tune`.
 NOT_SOLVER_OPTIONS = ("self", "problem", "cv", "progress")
 

@@ -15,9 +15,10 @@ from fairopt.data.frames import offers
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError, listing, warn
-from fairopt.estimators.groups import group_means
 from fairopt.estimators.regressor import LinearEstimator
+from fairopt.estimators.scoring import group_means
 from fairopt.estimators.validation import checked_arrays
+from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, above_threshold
 from fairopt.regression.problem import FairRegression
 
 #: The code of a label that the fit did not see, which no prediction can match.
@@ -27,7 +28,7 @@ UNSEEN_CLASS = -1
 class FairClassifier(ClassifierMixin, LinearEstimator):
     """Logistic regression that minimises the worst group's log loss, for two classes.
 
-    With ``s = X @ coef + intercept`` and y = 1 for the second class, a row's log loss is
+    With ``s = X @ coef + intercept`` and y = 1 for the positive class, a row's log loss is
     ``log(1 + exp(s)) - y * s``. The fit solves, with a proof of how close it comes::
 
         minimise  blend * (largest group loss) + (1 - blend) * (overall loss) + penalty
@@ -41,10 +42,16 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
     by_class : bool, default False
         If true, each pair of a group and a class is a group, which evens out the errors on both
         outcomes. The probabilities are then not calibrated: they overstate the rarer class.
+    positive : label, optional
+        The class that `threshold`, `bounds`, `constraints` and `solution_` are about. By default
+        it is the later in sorted order. What follows `classes_` is sorted in either case.
+    threshold : float, default 0.5
+        `predict` gives the positive class where its probability is above this.
     fit_intercept : bool, default True
         Whether to fit a constant term. It is never penalised.
     ridge, lasso : float, default 0
-        The penalty is ``ridge * sum(coef**2) + lasso * sum(abs(coef))``. Classes that the
+        The ridge may also be one number for each feature, or a dict by name. The penalty is
+        ``sum(ridge * coef**2) + lasso * sum(abs(coef))``. Classes that the
         features separate need one.
     bounds : (lower, upper), optional
         Limits on the coefficients.
@@ -72,7 +79,7 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
     classes_ : ndarray of shape (2,)
         The two class labels, sorted.
     coef_ : ndarray of shape (1, n_features)
-        The coefficients of the log odds of the second class.
+        The coefficients of the log odds of ``classes_[1]``.
     intercept_ : ndarray of shape (1,)
         The constant term.
     solution_ : LogisticSolution
@@ -90,13 +97,19 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
     array([[0.5, 0.5]])
     """
 
+    positive, threshold = None, DEFAULT_THRESHOLD  # for pickles that lack them
+    #: Whether the positive class is ``classes_[0]``.
+    _is_reversed = False
+
     def __init__(
         self,
         objective: str = "mean",
         *,
         by_class: bool = False,
+        positive: Any = None,
+        threshold: float = DEFAULT_THRESHOLD,
         fit_intercept: bool = True,
-        ridge: float = 0.0,
+        ridge: Any = 0.0,
         lasso: float = 0.0,
         bounds: Any = None,
         constraints: Callable[[Any], Any] | None = None,
@@ -111,6 +124,8 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
     ) -> None:
         self.objective = objective
         self.by_class = by_class
+        self.positive = positive
+        self.threshold = threshold
         self.fit_intercept = fit_intercept
         self.ridge = ridge
         self.lasso = lasso
@@ -171,7 +186,7 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
         return log_expit(np.outer(self.decision_function(X), [-1, 1]))
 
     def predict(self, X: Any) -> Array:
-        """The likelier class.
+        """The positive class where its probability is above the threshold, and else the other.
 
         Parameters
         ----------
@@ -183,8 +198,8 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
         ndarray of shape (n_samples,)
             Labels from `classes_`.
         """
-        is_second = self.decision_function(X) > 0
-        return self.classes_[is_second.astype(int)]
+        codes = self._predicted_codes(self._checked_rows(X))
+        return self.classes_[1 - codes if self._is_reversed else codes]
 
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
@@ -203,21 +218,34 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
         """
         check_is_fitted(self)
         block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
-        is_right = (self._log_odds(block.X) > 0) == block.Y[:, 0]
+        is_right = self._predicted_codes(block.X) == block.Y[:, 0]
         return float(group_means(is_right, block, self.overlapping).min())
 
     def _log_odds(self, rows: Matrix) -> Array:
         return np.asarray(rows @ self.coef_[0] + self.intercept_[0])
 
+    def _predicted_codes(self, rows: Matrix) -> Array:
+        """1 where the positive class is predicted, and else 0."""
+        of_positive = self._sign * self._log_odds(rows)
+        return above_threshold(of_positive, self.solution_.threshold).astype(int)
+
+    @property
+    def _sign(self) -> int:
+        """From the log odds of ``classes_[1]`` to those of the positive class, and back."""
+        return -1 if self._is_reversed else 1
+
     def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
-        """y becomes 0 for the first class and 1 for the second."""
+        """y becomes 1 for the positive class and 0 for the other."""
         _refuse_missing_classes(y)
         if offers(y, "iloc") and y.ndim == 1:
             y = y.to_numpy()  # scikit-learn would make floats of pandas' nullable types
         X, y = checked_arrays(self, X, y, reset=reset)
         if reset:
             self.classes_ = _two_classes(y)
-        codes = np.select([y == label for label in self.classes_], [0, 1], UNSEEN_CLASS)
+            self._is_reversed = _comes_first(self.positive, self.classes_.tolist())
+        codes = np.select(
+            [y == label for label in self.classes_[:: self._sign]], [0, 1], UNSEEN_CLASS
+        )
         if unseen := dict.fromkeys(y[codes == UNSEEN_CLASS].tolist()):
             warn(
                 f"y has {listing(unseen)}, but the classes are {listing(self.classes_.tolist())}. "
@@ -229,13 +257,13 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
         return "each class is a group" if self.by_class else super()._groups_without_labels()
 
     def _problem(self, data: GroupedData) -> FairRegression:
-        first, second = self.classes_.tolist()
+        first, second = self.classes_[:: self._sign].tolist()
         data.classes = first, second
         return FairRegression(data, "logistic", **self._linear_options())
 
     def _set_fitted_attributes(self, data: GroupedData) -> None:
-        self.coef_ = np.reshape(self.solution_.coef, (1, -1))
-        self.intercept_ = np.reshape(self.solution_.intercept, 1)
+        self.coef_ = self._sign * np.reshape(self.solution_.coef, (1, -1))
+        self.intercept_ = self._sign * np.reshape(self.solution_.intercept, 1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -251,6 +279,13 @@ def _refuse_missing_classes(y: Any) -> None:
     if np.ndim(is_missing) and is_missing.any():
         row = np.nonzero(is_missing)[0][0]
         raise InputError(f"y has a missing class (None, NaN, NA or masked), first at row {row}.")
+
+
+def _comes_first(positive: Any, classes: list[Any]) -> bool:
+    """Whether the positive class, if one is named, is the first of the two."""
+    if positive is not None and positive not in classes:
+        raise InputError(f"positive is {positive!r}, but the classes are {listing(classes)}.")
+    return positive is not None and classes.index(positive) == 0
 
 
 def _two_classes(y: Array) -> Array:

@@ -1,8 +1,9 @@
-"""FairRegressor, and what it shares with other linear estimators."""
+"""FairRegressor and FairRegressorCV, and what they share with other linear estimators."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +11,20 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+from fairopt.analysis.tune import tune
 from fairopt.data.arrays import refuse_dates, unmasked
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.schema import Alignment
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
-from fairopt.estimators.base import FairEstimator
-from fairopt.estimators.groups import group_means, share_explained
-from fairopt.estimators.incremental import IncrementalEstimator
+from fairopt.estimators.base import FairEstimator, IncrementalEstimator
+from fairopt.estimators.scoring import group_means, share_explained
 from fairopt.estimators.validation import WARNING_FILTERS_LOCK, checked_arrays
-from fairopt.model.losses import Loss, Norm, Squared, parse_loss
+from fairopt.model.losses import Loss, Norm, RowSum, Squared, Tweedie, parse_loss
+from fairopt.regression.checks.target import check_range
 from fairopt.regression.problem import FairRegression
+from fairopt.regression.solution import RegressionSolution
 
 #: The parameters that an estimator hands to FairRegression under their own names, if it has them.
 PROBLEM_PARAMETERS = (
@@ -33,6 +36,7 @@ PROBLEM_PARAMETERS = (
     "cap",
     "blend",
     "by_class",
+    "threshold",
 )
 
 
@@ -64,16 +68,18 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_targets)
-            ``X @ coef_.T + intercept_``.
+            ``X @ coef_.T + intercept_``, or its exponential under a Poisson, Gamma or Tweedie loss.
         """
-        return self._checked_rows(X) @ self.coef_.T + self.intercept_
+        scores = self._checked_rows(X) @ self.coef_.T + self.intercept_
+        return np.asarray(self.solution_.link.mean(scores))
 
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
     ) -> float:
         """The worst group's R²: one less its mean squared error over the variance of all rows.
 
-        Several targets count equally, as in `sklearn.metrics.r2_score`.
+        Several targets count equally, as in `sklearn.metrics.r2_score`. Under a Poisson, Gamma or
+        Tweedie loss, its deviance takes the place of the squared error, as in `d2_tweedie_score`.
 
         Parameters
         ----------
@@ -89,11 +95,16 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
         coef = np.atleast_2d(self.coef_)
         block = self._with_targets_as_fitted(block, n_targets=len(coef))
-        residuals = block.Y - (block.X @ coef.T + self.intercept_)
-        errors = group_means(residuals**2, block, self.overlapping)
-        deviations = block.Y - np.average(block.Y, axis=0, weights=block.weights)
-        variances = np.average(deviations**2, axis=0, weights=block.weights)
-        return float(share_explained(errors, variances).mean(axis=1).min())
+        means = self.solution_.link.mean(block.X @ coef.T + self.intercept_)
+        constant = np.average(block.Y, axis=0, weights=block.weights)
+        loss = self._deviance()
+        check_range(loss, block)
+        target = np.where(loss.takes(block.Y), block.Y, 1.0)  # any other has a weight of zero
+        errors, _ = loss.pointwise(target, loss.link.score(means))
+        spreads, _ = loss.pointwise(target, loss.link.score(constant))
+        variances = np.average(spreads, axis=0, weights=block.weights)
+        shares = share_explained(group_means(errors, block, self.overlapping), variances)
+        return float(shares.mean(axis=1).min())
 
     def _with_targets_as_fitted(self, block: Block, n_targets: int) -> Block:
         """Rows to score, with several named targets in the order of the fit."""
@@ -107,6 +118,11 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
     def _is_squared(self) -> bool:
         """Whether the loss is the one that takes several targets, and needs one pass alone."""
         return self.loss in ("squared", Squared())
+
+    def _deviance(self) -> RowSum:
+        """What `score` measures: the loss if it is a Tweedie deviance, and else the square."""
+        loss = parse_loss(self.loss)
+        return loss if isinstance(loss, Tweedie) else Squared()
 
     def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         refuse_dates(y, "y")
@@ -127,6 +143,8 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self._is_squared()
+        with suppress(InputError):  # `fit` reports a wrong loss
+            tags.target_tags.positive_only = parse_loss(self.loss).link.range[0] == 0
         return tags
 
 
@@ -146,7 +164,8 @@ class FairRegressor(LinearRegressor, IncrementalEstimator):
     fit_intercept : bool, default True
         Whether to fit a constant term. It is never penalised.
     ridge, lasso : float, default 0
-        The penalty is ``ridge * sum(coef**2) + lasso * sum(abs(coef))``.
+        The ridge may also be one number for each feature, or a dict by name. The penalty is
+        ``sum(ridge * coef**2) + lasso * sum(abs(coef))``.
     bounds : (lower, upper), optional
         Limits on the coefficients.
     constraints : callable, optional
@@ -194,7 +213,7 @@ class FairRegressor(LinearRegressor, IncrementalEstimator):
         objective: str = "mean",
         *,
         fit_intercept: bool = True,
-        ridge: float = 0.0,
+        ridge: Any = 0.0,
         lasso: float = 0.0,
         bounds: Any = None,
         constraints: Callable[[Any], Any] | None = None,
@@ -225,3 +244,115 @@ class FairRegressor(LinearRegressor, IncrementalEstimator):
 
     def _is_one_pass(self) -> bool:
         return self._is_squared()
+
+
+class FairRegressorCV(LinearRegressor):
+    """A linear model for the worst group on new rows, with its caution chosen by cross-validation.
+
+    This is `tune` as an estimator. It moves weight from the ordinary fit to the groups likely to be
+    worst, as far as held-out rows support, and then solves::
+
+        minimise  sum_g weight_g * loss_g + penalty
+
+    Parameters
+    ----------
+    loss : str or Loss, default "squared"
+        What is measured of each group's errors, as in `FairRegression`.
+    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+        How the groups' losses are put on one scale.
+    cv : int, scikit-learn splitter, or list of (train, test), default 5
+        The folds. A number splits each group's rows at random.
+    fit_intercept : bool, default True
+        Whether to fit a constant term. It is never penalised.
+    ridge, lasso : float, default 0
+        The ridge may also be one number for each feature, or a dict by name. The penalty is
+        ``sum(ridge * coef**2) + lasso * sum(abs(coef))``. It is not tuned.
+    bounds : (lower, upper), optional
+        Limits on the coefficients.
+    constraints : callable, optional
+        Given the coefficients as a cvxpy expression, returns convex constraints on them.
+    overlapping : bool, default False
+        If true, each value of each label column is a group, and not each combination of values.
+    solver : str, default "auto"
+        The method for the final problem, by name.
+    tol : float, default 1e-6
+        The relative gap between value and lower bound that counts as optimal.
+    time_limit : float, optional
+        Seconds for the whole fit. The folds that finish in time make the choice.
+    random_state : int, RandomState, Generator or None, default 0
+        For the random folds.
+    solver_options : dict, optional
+        Further arguments of `FairRegression.solve`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The constant term.
+    blend_ : float
+        The weight that was offered to the groups likely to be worst. At 0 the fit is the ordinary
+        one. `FairRegressor` with this blend is bolder: it gives it all to the one that looks worst.
+    cv_results_ : dict of ndarray
+        "blend", and for each blend the held-out losses "worst", "expected_worst" and "overall".
+    solution_ : RegressionSolution
+        Each group's training loss, and the certificate of the final problem, which
+        ``solution_.info["tuning"]`` describes.
+    n_features_in_, feature_names_in_
+        The number of features, and their names if they are text.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X, small = rng.normal(size=(1000, 1)), np.arange(1000) < 200
+    >>> y = np.where(small, 3, 1) * X[:, 0] + rng.normal(size=1000)
+    >>> model = FairRegressorCV().fit(X, y, sensitive_features=small)
+    >>> model.blend_ > 0.2, model.coef_.round()
+    (True, array([2.]))
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        objective: str = "mean",
+        *,
+        cv: Any = 5,
+        fit_intercept: bool = True,
+        ridge: Any = 0.0,
+        lasso: float = 0.0,
+        bounds: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
+        overlapping: bool = False,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.loss = loss
+        self.objective = objective
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.ridge = ridge
+        self.lasso = lasso
+        self.bounds = bounds
+        self.constraints = constraints
+        self.overlapping = overlapping
+        self.solver = solver
+        self.tol = tol
+        self.time_limit = time_limit
+        self.random_state = random_state
+        self.solver_options = solver_options
+
+    def _find_solution(self, data: GroupedData) -> RegressionSolution:
+        if data.n_rows == 1:
+            raise InputError("Cross-validation needs more than 1 sample.")
+        # None is scikit-learn's word for the default folds.
+        folds = {} if self.cv is None else {"cv": self.cv}
+        return tune(self._problem(data), **folds, **self._solver_settings())
+
+    def _set_fitted_attributes(self, data: GroupedData) -> None:
+        super()._set_fitted_attributes(data)
+        tuning = self.solution_.info["tuning"]
+        self.blend_ = tuning["blend"]
+        self.cv_results_ = {name: np.array(column) for name, column in tuning["results"].items()}

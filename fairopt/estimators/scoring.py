@@ -1,4 +1,4 @@
-"""A scikit-learn scorer for the worst group."""
+"""Scoring by group: a scikit-learn scorer for the worst, and the parts of each `score` method."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from fairopt.data.arrays import unmasked
 from fairopt.data.block import Block
 from fairopt.data.frames import column_names, name_order, warn_if_reordered
+from fairopt.data.labels import form_groups
 from fairopt.data.sources.lazy import computed_together
+from fairopt.data.types import Array
 from fairopt.errors import InputError, unknown, warn
-from fairopt.estimators.groups import group_rows
 
 RESPONSE_METHODS = ("predict", "predict_proba", "decision_function")
 
@@ -237,3 +238,30 @@ def _score_with_labels(
 ) -> float:
     """Pickled scorers that were made with `labels` by version 0.1.0 call this."""
     return worst_group(y, estimator.predict(X), metric, greater, sensitive_features=labels(X))
+
+
+def group_rows(block: Block, overlapping: bool) -> list[Array]:
+    """The rows of positive weight in each group that has any, in their original order."""
+    cells = {key: rows for key, rows in block.cells.items() if len(rows)}
+    if not cells:
+        raise InputError("There are no rows to score, or every sample weight is zero.")
+    _, membership = form_groups(block.schema.label_names, list(cells), overlapping)
+    rows_by_cell = list(cells.values())
+    cells_by_group = np.split(membership.indices, membership.indptr[1:-1])
+    return [np.sort(np.hstack([rows_by_cell[cell] for cell in each])) for each in cells_by_group]
+
+
+def group_means(values: Array, block: Block, overlapping: bool) -> Array:
+    """Each group's weighted mean of `values`, which has an entry or a row for each row."""
+    return np.array(
+        [
+            np.average(values[rows], axis=0, weights=block.weights_of(rows))
+            for rows in group_rows(block, overlapping)
+        ]
+    )
+
+
+def share_explained(errors: Array, variance: Array | float) -> Array:
+    """One less errors over variance. As in R², without variance it is 1 if exact, and else 0."""
+    varies = np.asarray(variance) > 0
+    return np.where(varies, 1 - errors / np.where(varies, variance, 1.0), errors == 0)

@@ -13,7 +13,10 @@ from typing import Any
 
 from fairopt.data.frames import offers
 from fairopt.data.summary import Summary
+from fairopt.model.links import Link
 from fairopt.optim.solution import Solution, Status
+
+ENUMERATIONS: dict[str, Callable[[str], str]] = {"status": Status, "link": Link}
 
 
 @dataclass
@@ -50,8 +53,9 @@ def unpacked(value: Any) -> Any:
         time = Timestamp(value.text)
         return time if value.zone is None else time.tz_convert(value.zone)
     restored = _map_inside(unpacked, value)
-    if isinstance(restored, Solution):  # skops keeps only the status's text
-        vars(restored)["status"] = Status(restored.status)
+    if isinstance(restored, Solution):  # skops keeps only the text of an enumeration
+        for name in vars(restored).keys() & ENUMERATIONS:
+            vars(restored)[name] = ENUMERATIONS[name](getattr(restored, name))
     return restored
 
 

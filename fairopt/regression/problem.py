@@ -61,7 +61,7 @@ class FairRegression(Problem[RegressionSolution]):
         Whether to fit one. It is never penalised or bounded.
     ridge : float, array of shape (features,) or dict, default 0
         The weight of the squared coefficients: one for all, one for each feature, or some by name.
-        A feature that a dict leaves out has no ridge.
+        In a dict, a table's column stands for its indicators, and what is left out has no ridge.
     lasso : float, default 0
         The weight of the coefficients' absolute values.
     bounds : optional

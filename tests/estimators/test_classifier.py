@@ -106,3 +106,31 @@ def test_sparse_and_dask_rows_give_the_same_model(container, by_class):
     expected = model.fit(X, IS_HIGH, sensitive_features=LABELS).predict_proba(X)
     model.fit(container(X), IS_HIGH, sensitive_features=LABELS)
     assert model.predict_proba(container(X)) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("positive", ["default", "paid"])
+def test_the_threshold_is_on_the_positive_class_and_the_order_stays_sorted(positive):
+    y = np.where(IS_HIGH, "default", "paid")
+    plain = fo.FairClassifier().fit(X, y, sensitive_features=LABELS)
+    model = fo.FairClassifier(positive=positive, threshold=0.2).fit(X, y, sensitive_features=LABELS)
+    model = skops.io.loads(
+        stored := skops.io.dumps(model), trusted=skops.io.get_untrusted_types(data=stored)
+    )
+    assert model.classes_.tolist() == ["default", "paid"]
+    assert model.predict_proba(X) == pytest.approx(plain.predict_proba(X), abs=1e-6)
+    chance = plain.predict_proba(X)[:, int(positive == "paid")]
+    assert ((chance > 0.2) & (chance < 0.5)).any()
+    np.testing.assert_array_equal(model.predict(X) == positive, chance > 0.2)
+    assert model.score(X, y) == pytest.approx(np.mean(model.predict(X) == y))
+    assert model.solution_.classes[1] == positive
+    assert model.solution_.predict(X) == pytest.approx(chance, abs=1e-6)
+    np.testing.assert_array_equal(model.solution_.predict_class(X), model.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"positive": "yes"}, "classes are False, True"), ({"threshold": 1}, "below 1")],
+)
+def test_a_wrong_positive_class_or_threshold_is_refused(settings, message):
+    with pytest.raises(fo.InputError, match=message):
+        fo.FairClassifier(**settings).fit(X, IS_HIGH, sensitive_features=LABELS)

@@ -54,7 +54,7 @@ def test_a_refused_batch_is_not_counted():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_a_released_pickle_refuses_an_unlabelled_batch_and_has_a_blend():
-    saved = Path(__file__).parents[1] / "saved" / "pickles"
+    saved = Path(__file__).parents[1] / "saved" / "pickles" / "0.1.0"
     for name in ("regressor", "pca"):
         model = pickle.loads((saved / f"{name}.pickle").read_bytes())
         assert model.get_params()["blend"] == 1

@@ -34,7 +34,9 @@ def parse_ridge(ridge: Any, data: GroupedData) -> float | Array:
     """One number if every feature has the same ridge, and else one for each."""
     if (not isinstance(ridge, Mapping) and not np.iterable(ridge)) or isinstance(ridge, str):
         return number("ridge", ridge)
-    fill = 0.0 if isinstance(ridge, Mapping) else None
+    fill = None
+    if isinstance(ridge, Mapping):
+        ridge, fill = _columns_as_features(ridge, data), 0.0
     given = list(by_feature(ridge, data.feature_names, "ridge", fill=fill))
     if len(given) != data.n_features:
         raise InputError(
@@ -47,6 +49,14 @@ def parse_ridge(ridge: Any, data: GroupedData) -> float | Array:
         return float(values.max(initial=0.0))
     values.flags.writeable = False
     return values
+
+
+def _columns_as_features(given: Mapping[Any, Any], data: GroupedData) -> dict[Any, Any]:
+    """Let a table's column stand for those of its features that are not named themselves."""
+    features = () if data.encoding is None else data.encoding.features
+    columns = {each.column: each.names for each in features if each.column not in each.names}
+    implied = {name: given[key] for key in given if key in columns for name in columns[key]}
+    return implied | {key: value for key, value in given.items() if key not in columns}
 
 
 def parse_bounds(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Box:

@@ -121,17 +121,26 @@ def dwarfed_message(columns: Array, names: tuple[str, ...] | None) -> str:
     )
 
 
-def _count_ends(loss: Loss, block: Block) -> Array:
-    """How many rows there are, and how many at each end of the range. One outside is an error."""
+def check_range(loss: Loss, block: Block) -> None:
+    """Refuse a target that is out of the loss's range, and name its row."""
     y = block.Y[:, 0]
-    counted = np.ones(len(y), bool) if block.weights is None else block.weights > 0
-    if (outside := counted & ~loss.takes(y)).any():
+    if (outside := _counted(block) & ~loss.takes(y)).any():
         row = int(outside.argmax())
         advice = " FairClassifier takes any two labels." if loss.is_binary else ""
         raise InputError(
             f"The {loss.name} loss needs y to be {loss.target_range}; "
             f"row {block.first_row + row} has {y[row]:g}.{advice}"
         )
+
+
+def _counted(block: Block) -> Array:
+    return np.ones(len(block.Y), bool) if block.weights is None else block.weights > 0
+
+
+def _count_ends(loss: Loss, block: Block) -> Array:
+    """How many rows there are, and how many at each end of the range. One outside is an error."""
+    check_range(loss, block)
+    y, counted = block.Y[:, 0], _counted(block)
     low, high = loss.link.range
     return np.count_nonzero([counted, counted & (y == low), counted & (y == high)], axis=1)
 
