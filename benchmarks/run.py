@@ -6,6 +6,7 @@ import resource
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from cases import TABLES
@@ -14,8 +15,8 @@ import fairopt as fo
 
 CASES = {name: case for cases in TABLES.values() for name, case in cases.items()}
 HEADER = "| work | seconds | extra MB | peer | ratio |\n|---|--:|--:|---|--:|"
-#: Work is repeated for this many seconds. A second run may start within the longer time.
-REPEAT_SECONDS, SECOND_RUN_SECONDS = 2, 5
+#: A second run may start within this many times the seconds that are given for repeating.
+SECOND_RUN_FACTOR = 2.5
 #: A peer that solves the same problem must reach our value to this share, or the ratio is void.
 AGREEMENT = 1e-4
 
@@ -30,33 +31,39 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def best_of_several(work, rows, clock, keep, pipe):
-    """Send the best time, the first run's extra memory, and what `keep` takes of the result."""
-    start, before, times = time.perf_counter(), peak_megabytes(), []
-    while time.perf_counter() - start < (SECOND_RUN_SECONDS if len(times) < 2 else REPEAT_SECONDS):
-        began = clock()
-        result = work(rows)
-        times.append(clock() - began)
-        if len(times) == 1:
-            megabytes, kept = peak_megabytes() - before, keep(result)
-        del result
-    pipe.send(Timing(min(times), megabytes, kept))
+class Stopwatch(NamedTuple):
+    """Times work by `clock`, repeating it for `seconds`."""
 
+    clock: Callable
+    seconds: float
 
-def measure(work, rows, clock, keep=lambda result: None):
-    """Time work in a forked process, which has a memory peak of its own."""
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("fork").Process(
-        target=best_of_several, args=(work, rows, clock, keep, theirs)
-    )
-    process.start()
-    theirs.close()
-    try:
-        return ours.recv()
-    except EOFError:
-        raise RuntimeError("its process failed") from None
-    finally:
-        process.join()
+    def measure(self, work, rows, keep=lambda result: None):
+        """The work runs in a forked process, which has a memory peak of its own."""
+        ours, theirs = multiprocessing.Pipe()
+        process = multiprocessing.get_context("fork").Process(
+            target=lambda: theirs.send(self._best_of_several(work, rows, keep))
+        )
+        process.start()
+        theirs.close()
+        try:
+            return ours.recv()
+        except EOFError:
+            raise RuntimeError("its process failed") from None
+        finally:
+            process.join()
+
+    def _best_of_several(self, work, rows, keep):
+        """The best time, the first run's extra memory, and what `keep` takes of its result."""
+        start, before, began = time.perf_counter(), peak_megabytes(), self.clock()
+        kept = keep(work(rows))
+        best, megabytes = self.clock() - began, peak_megabytes() - before
+        deadline = start + SECOND_RUN_FACTOR * self.seconds
+        while time.perf_counter() < deadline:
+            began = self.clock()
+            work(rows)
+            best = min(best, self.clock() - began)
+            deadline = start + self.seconds
+        return Timing(best, megabytes, kept)
 
 
 def proven_value(result):
@@ -77,13 +84,13 @@ def count(number):
     return f"{number:.0e}".replace("e+0", "e") if number >= 10**5 else f"{number:,}"
 
 
-def table_row(case, n_rows, clock):
+def table_row(case, n_rows, watch):
     rows = case.make(n_rows)
-    ours = measure(case.ours, rows, clock, proven_value)
+    ours = watch.measure(case.ours, rows, proven_value)
     if case.problem is None:
-        peer = measure(case.peer, rows, clock)
+        peer = watch.measure(case.peer, rows)
     else:
-        peer = measure(case.peer, rows, clock, lambda model: model)
+        peer = watch.measure(case.peer, rows, lambda model: model)
         worst = max(case.problem(fo.GroupedData(*rows)).evaluate(*peer.result).values())
         if abs(worst / ours.result - 1) > AGREEMENT:
             raise RuntimeError(f"the peer reached {worst:.7g}, and fairopt {ours.result:.7g}")
@@ -92,13 +99,13 @@ def table_row(case, n_rows, clock):
     return f"| {' | '.join(cells)} |"
 
 
-def print_table(names, shrink, clock):
+def print_table(names, shrink, watch):
     """Print a row for each case, and return the number that failed."""
     failures = 0
     print(HEADER, flush=True)
     for name in names:
         try:
-            print(table_row(CASES[name], CASES[name].n_rows // shrink, clock), flush=True)
+            print(table_row(CASES[name], CASES[name].n_rows // shrink, watch), flush=True)
         except RuntimeError as error:
             print(f"| {name} failed: {error} | | | | |", flush=True)
             failures += 1
@@ -109,18 +116,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"cases: {' '.join(CASES)}")
     parser.add_argument("names", nargs="*", help="the cases to run (default: all)")
     parser.add_argument("--shrink", type=int, default=1, help="divide the rows by this")
+    parser.add_argument("--seconds", type=float, default=2, help="to repeat each piece of work")
     parser.add_argument("--cpu", action="store_true", help="processor time, for a busy machine")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(CASES):
         parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(CASES)}")
     warnings.simplefilter("ignore")
-    clock = time.process_time if arguments.cpu else time.perf_counter
+    watch = Stopwatch(time.process_time if arguments.cpu else time.perf_counter, arguments.seconds)
     if arguments.names:
-        return print_table(arguments.names, arguments.shrink, clock)
+        return print_table(arguments.names, arguments.shrink, watch)
     failures = 0
     for heading, cases in TABLES.items():
         print(f"\n## {heading}\n")
-        failures += print_table(cases, arguments.shrink, clock)
+        failures += print_table(cases, arguments.shrink, watch)
     return failures
 
 

@@ -75,9 +75,9 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         plot_convergence as plot_convergence,
         plot_frontier as plot_frontier,
         plot_groups as plot_groups,
-        plot_profile as plot_profile,
         plot_tuning as plot_tuning,
     )
+    from fairopt.report.race import plot_profile as plot_profile, plot_scaling as plot_scaling
     from fairopt.verification import Verification as Verification, verify as verify
 
 #: The public names, by the module that defines them.
@@ -109,7 +109,8 @@ _HOMES = {
     "regression.problem": "FairRegression",
     "regression.solution": "LogisticSolution RegressionSolution",
     "report.html": "write_report",
-    "report.plots": "plot_convergence plot_frontier plot_groups plot_profile plot_tuning",
+    "report.plots": "plot_convergence plot_frontier plot_groups plot_tuning",
+    "report.race": "plot_profile plot_scaling",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+import tomllib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -46,3 +48,17 @@ def integer(name: str, value: Any, low: int = 1, high: float = math.inf, why: st
         return int(value)
     wanted = f"from {low} to {high}{why}" if high < math.inf else f"of at least {low}"
     raise InputError(f"{name} must be a whole number {wanted}; got {value!r}.")
+
+
+def key_and_value(pair: str) -> tuple[str, Any]:
+    """The name and the value in KEY=VALUE, as a user types a solver's option."""
+    key, _, text = pair.partition("=")
+    name = key.strip().replace("-", "_")
+    for read in (int, float, _toml_value):
+        with suppress(ValueError):
+            return name, read(text)
+    return name, text.strip()
+
+
+def _toml_value(text: str) -> Any:
+    return tomllib.loads(f"value = {text.lower()}")["value"]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-import fairopt as fo
+from fairopt.files.problems import ProblemFile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,15 +49,10 @@ def test_examples(path, tmp_path, credit_stand_in):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks and reads Linux's memory counters")
-def test_the_benchmark_prints_a_table(tmp_path, credit_stand_in):
-    out = python(
-        ROOT / "benchmarks" / "run.py",
-        "columns-credit",
-        credit_stand_in,
-        "--patience=0",
-        folder=tmp_path,
-    )
-    assert "| greedy by pseudo-inverse | over 0 |" in out
+def test_the_benchmark_prints_a_table(tmp_path):
+    script = ROOT / "benchmarks" / "run.py"
+    out = python(script, "squared-cvxpy", "--shrink=30", "--seconds=0", folder=tmp_path)
+    assert re.search(r"\| squared, 1,000 × 50 \| [\d.]+ \| \d+ \| cvxpy \| [\d.]+ \|", out)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -70,7 +65,8 @@ def test_the_manuals_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path,
             exec(code, names)
         elif language == "toml":
             Path("problems/page.toml").write_text(code)
-            assert fo.load_problem("problems/page.toml").solve().status == "optimal"
+            file = ProblemFile("problems/page.toml")
+            assert file.problem(file.combinations[0]).solve().status == "optimal"
         elif language == "sh":
             for line in re.findall(r"^fairopt (.*)", code, re.MULTILINE):
                 cli(*shlex.split(line, comments=True))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import click
 from click import option
 
+from fairopt.arguments import key_and_value
 from fairopt.errors import InputError
 
 Decorator = Callable[[Any], Any]
@@ -60,18 +60,10 @@ def solver_option(pair: str) -> tuple[str, Any]:
     >>> [solver_option(pair) for pair in ("eps=.01", "extra-rank=2", "weighted=False")]
     [('eps', 0.01), ('extra_rank', 2), ('weighted', False)]
     """
-    key, equals, text = pair.partition("=")
-    name = key.strip().replace("-", "_")
-    if not equals or name in NOT_SOLVER_OPTIONS:
+    name, value = key_and_value(pair)
+    if "=" not in pair or name in NOT_SOLVER_OPTIONS:
         raise InputError(f"--option takes a solver's KEY=VALUE, such as backend=scs; got {pair!r}.")
-    for read in (int, float, _toml_value):
-        with suppress(ValueError):
-            return name, read(text)
-    return name, text.strip()
-
-
-def _toml_value(text: str) -> Any:
-    return tomllib.loads(f"value = {text.lower()}")["value"]
+    return name, value
 
 
 def _parse_blend(context: Any, parameter: Any, text: str | None) -> float | str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,6 @@ from fairopt.cli.options import examples
 from fairopt.errors import InputError
 
 PLOT_FORMATS = ("png", "svg", "pdf")
-PLOT_INCHES = 5.0
 
 
 @click.command(epilog=examples("fairopt solve problems/diabetes-cap.toml --solver socp"))
@@ -41,46 +41,70 @@ def solve(path: str, **settings: Any) -> int:
     return answer(problem, request)
 
 
-@click.command(epilog=examples("fairopt bench problems/midpoint.toml --plot profile.png"))
+@click.command(
+    epilog=examples(
+        "fairopt bench problems/midpoint.toml --plot profile.png",
+        "fairopt bench SUITE.toml --solver auto --solver cvxpy --repeats 3 --out runs.csv",
+    )
+)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @option(
-    "--time-limit", type=float, default=10.0, metavar="SECONDS", help="For each run (default: 10)."
+    "--solver",
+    "solvers",
+    multiple=True,
+    metavar="NAME",
+    help="An entrant, such as auto, conic/scs, cutting-plane,tol=1e-3, cvxpy for the plain model, "
+    "or FILE.py:NAME for your own. Repeat it. By default, every solver and backend that applies.",
 )
-@option("--tol", type=float, default=1e-6, help="The relative gap to prove (default: 1e-6).")
+@option("--repeats", type=int, help="Runs of each entrant, each with the next seed (default: 1).")
+@option("--time-limit", type=float, metavar="SECONDS", help="For each run (default: 10).")
+@option("--tol", type=float, help="The relative gap to prove (default: 1e-6).")
+@option(
+    "--out", metavar="RUNS.csv", help="Write each run as it ends, and skip those already there."
+)
 @option("--csv", "as_csv", is_flag=True, help="Print CSV in place of a table.")
 @options.as_json
 @option("--plot", metavar="OUT.png", help="Draw the performance profile (.png, .svg or .pdf).")
+@option("--report", metavar="OUT.html", help="Write the standings and the plots as one page.")
 def bench(
     paths: Sequence[str],
-    time_limit: float,
-    tol: float,
+    solvers: Sequence[str],
+    out: str | None,
     as_csv: bool,
     as_json: bool,
     plot: str | None,
+    report: str | None,
+    **limits: Any,
 ) -> None:
-    """Race every solver on problem files, or folders of them."""
+    """Race solvers on problem files, or folders of them. Options override a file's [bench]."""
+    from fairopt.analysis.race import Schedule
     from fairopt.cli.progress import working
     from fairopt.data.atomic import replacing
-    from fairopt.files import benchmarking
-    from fairopt.grid import Picture
-    from fairopt.report import html, plots
+    from fairopt.files.benchmarking import heats
+    from fairopt.report import html
+    from fairopt.report.race import profile_picture
 
-    output.check_outputs(paths, plot)
+    output.check_model_and_report(paths, report)
+    output.check_outputs(paths, out, plot, report)
     plot_format = Path(plot or ".png").name.rpartition(".")[2].lower()
     if plot_format not in PLOT_FORMATS:
         raise InputError("--plot takes a .png, .svg or .pdf file.")
     if as_csv and as_json:
         raise InputError("--csv excludes --json.")
-    with working("racing") as bar:
-        race = benchmarking.bench(paths, time_limit, tol=tol, progress=bar.racing)
+    with working("checking the problems") as bar:
+        schedule = Schedule(heats(paths, solvers=solvers or None, **limits), out)
+        race = schedule.run(partial(bar.racing, itertools.count(1), schedule.n_missing))
+    grid = race.grid()
     if as_json:
-        output.show_json([run._asdict() for run in race], [plot])
+        runs = [dict(zip(grid.headers, row, strict=True)) for row in grid.rows]
+        output.show_json(runs, [plot, report])
     else:
-        output.show(race.grid().csv().rstrip("\n") if as_csv else str(race), [plot])
+        output.show(grid.csv().rstrip("\n") if as_csv else str(race), [plot, report])
     if plot:
-        profile = Picture(partial(plots.plot_profile, race), "The performance profile", PLOT_INCHES)
         with replacing(plot) as file:
-            file.write(html.picture(profile, plot_format))
+            file.write(html.picture(profile_picture(race), plot_format))
+    if report:
+        html.write_report(race, report)
 
 
 COMMANDS = [solve, bench]

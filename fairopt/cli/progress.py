@@ -58,9 +58,10 @@ class Bar:
         digits = max(0.0, -math.log10(max(gap, tol)))
         self.say(f"solving: gap {gap:.1e}", digits, -math.log10(tol))
 
-    def racing(self, run: Run) -> None:
-        """Name the run that has just ended."""
-        self.say(f"{run.problem}: {run.method}")
+    def racing(self, counter: Iterator[int], total: int, run: Run) -> None:
+        """Count and name the run that has just ended."""
+        done = next(counter)
+        self.say(f"{done} of {total}: {run.problem}, {run.method}", done, total)
 
 
 @contextmanager

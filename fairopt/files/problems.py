@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import os
 import tomllib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +15,7 @@ from typing import Any
 from fairopt.arguments import check_version, number
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.data.grouped import GroupedData
+from fairopt.data.sizes import check_size
 from fairopt.errors import InputError
 from fairopt.files.problem_data import read_data
 from fairopt.files.sections import as_section, call_with, checked_keys, choose
@@ -29,8 +33,12 @@ PROBLEMS: dict[str, Any] = {
     each.kind: each for each in (FairRegression, FairLowRank, FairColumnSelection)
 }
 REQUIRED_KEYS = ("version", "data", "problem")
-OPTIONAL_KEYS = ("description", "solver", "optimum")
+OPTIONAL_KEYS = ("description", "solver", "optimum", "sweep", "bench")
 SOLVER_KEYS = ("name", "tol", "time_limit", "seed", "max_iter")
+BENCH_KEYS = ("solvers", "repeats", "time_limit", "tol")
+SWEPT_SECTIONS = ("data", "problem", "solver")
+#: At a second for each of ten entrants, more problems than this would take over a day.
+MAX_COMBINATIONS = 10_000
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem[Any]:
@@ -40,6 +48,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem[Any]:
     ----------
     path : str or path
         A TOML file with the sections [data] and [problem], and optionally [solver] and [optimum].
+        A file whose [sweep] makes several problems is for `bench`.
 
     Returns
     -------
@@ -48,29 +57,106 @@ def load_problem(path: str | os.PathLike[str]) -> Problem[Any]:
         is the value that the file records, if any. With ``blend = "auto"``, its `solve` stands
         for `tune`.
     """
-    with _opened(path) as document:
-        return _build(document, Path(path).parent)
+    return ProblemFile(path).problem()
 
 
 def load_problem_data(path: str | os.PathLike[str]) -> GroupedData:
     """The data of a problem file, with no problem built on them."""
-    with _opened(path) as document:
-        return _data(document, Path(path).parent)
+    return ProblemFile(path).data()
 
 
-@contextmanager
-def _opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
-    """The file's sections. An error that is raised while they are in use names the file."""
-    text = read_text(Path(path)).replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        with spelling_options("problem file"):
-            document = tomllib.loads(text)
+class ProblemFile:
+    """A problem file, whose sweep may stand for many problems. Its errors name the file.
+
+    Attributes
+    ----------
+    combinations : each combination of the sweep, as a dict such as ``{"data.groups": 8}``. A file
+        without a sweep has one, which is empty.
+    bench : the [bench] section, which holds defaults for `bench`.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        text = read_text(self.path).replace("\r\n", "\n").replace("\r", "\n")
+        with self.named_in_errors():
+            try:
+                document = tomllib.loads(text)
+            except (tomllib.TOMLDecodeError, RecursionError) as error:
+                raise InputError(f"The file is not valid TOML: {error}.") from None
             check_version(document.get("version", VERSION), VERSION)
-            yield checked_keys(document, "the file", REQUIRED_KEYS + OPTIONAL_KEYS, REQUIRED_KEYS)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
-    except (InputError, OverflowError) as error:
-        raise InputError(f"{path}: {error}") from None
+            known = REQUIRED_KEYS + OPTIONAL_KEYS
+            self._document = checked_keys(document, "the file", known, REQUIRED_KEYS)
+            self.bench = checked_keys(document.get("bench", {}), "[bench]", BENCH_KEYS)
+            self.combinations = _combinations(document)
+
+    def problem(self, swept: Mapping[str, Any] | None = None) -> Problem[Any]:
+        """The problem of one combination, or else the file's only one."""
+        with self.named_in_errors(swept):
+            return _build(self.sections(swept), self.path.parent)
+
+    def data(self) -> GroupedData:
+        """The data of the file's only problem."""
+        with self.named_in_errors():
+            return _data(self.sections(), self.path.parent)
+
+    def sections(self, swept: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """The document with a combination's values put in."""
+        if swept is None:
+            if len(self.combinations) > 1:
+                raise InputError(
+                    f"[sweep] makes {len(self.combinations)} problems of this file. "
+                    "Race them with bench, or leave [sweep] out."
+                )
+            (swept,) = self.combinations
+        document = dict(self._document)
+        for dotted, value in swept.items():
+            name, _, key = dotted.partition(".")
+            document[name] = as_section(document.get(name, {}), f"[{name}]") | {key: value}
+        return document
+
+    @contextmanager
+    def named_in_errors(self, swept: Mapping[str, Any] | None = None) -> Iterator[None]:
+        """Make an error in the block name the file, and the combination if there is one."""
+        values = "".join(f", {key} = {value!r}" for key, value in (swept or {}).items())
+        try:
+            with spelling_options("problem file"):
+                yield
+        except (InputError, OverflowError) as error:
+            raise InputError(f"{self.path}{values}: {error}") from None
+
+
+def _combinations(document: dict[str, Any]) -> list[dict[str, Any]]:
+    sweep = dict(_swept_lists(as_section(document.get("sweep", {}), "[sweep]")))
+    count = math.prod(map(len, sweep.values()))
+    check_size("combinations in [sweep]", count, MAX_COMBINATIONS, "List fewer values.")
+    if "optimum" in document and not all(key.startswith("solver.") for key in sweep):
+        raise InputError("[optimum] is that of one problem, so a [sweep] may vary [solver] alone.")
+    return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
+
+
+def _swept_lists(sweep: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
+    """Each dotted key with its values. Without quotes, TOML reads such a key as a table."""
+    pairs = []
+    for name, value in sweep.items():
+        if isinstance(value, dict) and "." not in name:
+            pairs += [(f"{name}.{key}", values) for key, values in value.items()]
+        else:
+            pairs.append((name, value))
+    counts = Counter(dotted for dotted, _ in pairs)
+    for dotted, values in pairs:
+        name, _, key = dotted.partition(".")
+        if name not in SWEPT_SECTIONS or not key:
+            raise InputError(
+                f"Unknown key in [sweep]: {dotted!r}. It must name a key of [data], [problem] or "
+                "[solver], as 'data.groups' does."
+            )
+        if counts[dotted] > 1:
+            raise InputError(f"[sweep] has the key {dotted!r} twice.")
+        if not isinstance(values, list) or not values:
+            raise InputError(f"{dotted!r} in [sweep] must be a list of one or more values.")
+        if len(set(map(str, values))) < len(values):
+            raise InputError(f"{dotted!r} in [sweep] lists a value twice.")
+        yield dotted, values
 
 
 def _data(document: dict[str, Any], folder: Path) -> GroupedData:

@@ -13,6 +13,7 @@ from fairopt.regression.problem import FairRegression
 class SolvedByTuning:
     """Makes a problem's `solve` stand for `tune`. Its `replace` gives an ordinary problem."""
 
+    is_tuned = True
     ordinary_class: Any
     _arguments: dict[str, Any]
     settings: Any

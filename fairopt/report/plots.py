@@ -16,7 +16,7 @@ from fairopt.analysis.race import Run
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
-from fairopt.grid import Heading, Part, Picture, printable
+from fairopt.grid import Heading, Part, Picture, printable, prose
 from fairopt.optim.solution import Solution
 
 if TYPE_CHECKING:
@@ -29,8 +29,6 @@ WIDTH = 7.5
 NAMED_GROUPS = 30
 #: Characters in one line of a group's label.
 TICK_WIDTH = 34
-#: A shorter run counts as this many seconds, so that no ratio divides by zero.
-CLOCK_STEP = 1e-6
 
 
 def axes_for(ax: Axes | None, height: float = 4.0) -> Axes:
@@ -216,12 +214,13 @@ def plot_tuning(tuned: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Plot a solver's best value and best bound, improvement by improvement.
+def plot_convergence(solution: Solution | Sequence[Run], ax: Axes | None = None) -> Axes:
+    """Plot a solver's best value and best bound, or each entrant's gap against time in a race.
 
     Parameters
     ----------
-    solution : Solution
+    solution : Solution or Race
+        For a race, the gap is the median over an entrant's runs, but for those of another rank.
     ax : matplotlib Axes, optional
         By default, those of a new figure.
 
@@ -229,6 +228,8 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     -------
     matplotlib Axes
     """
+    if isinstance(solution, Sequence):
+        return prose("race").plot_gaps(solution, ax)
     ax = axes_for(ax)
     steps = [step[1:] for step in solution.history] or [(solution.value, solution.lower_bound)]
     values, bounds = np.array(steps).T
@@ -238,49 +239,3 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend(frameon=False)
     return ax
-
-
-def plot_profile(runs: Sequence[Run], ax: Axes | None = None, accuracy: float = 1e-4) -> Axes:
-    """Plot the share of its problems that each solver solves within a factor of the fastest.
-
-    This is Dolan and Moré's performance profile.
-
-    Parameters
-    ----------
-    runs : Race
-        From `bench`.
-    ax : matplotlib Axes, optional
-        By default, those of a new figure.
-    accuracy : float, default 1e-4
-        A run has solved its problem if it is proven optimal, or this near the recorded optimum.
-
-    Returns
-    -------
-    matplotlib Axes
-    """
-    ax = axes_for(ax, 5.0)
-    ratios = _time_ratios(runs, accuracy)
-    end = 2 * max((ratio for each in ratios.values() for ratio in each), default=1.0)
-    for i, (method, solved) in enumerate(ratios.items()):
-        shares = np.arange(len(solved) + 1) / sum(run.method == method for run in runs)
-        style = ("-", "--", ":")[i // 10 % 3]  # the colours repeat after ten
-        ax.step([1, *solved, end], [*shares, shares[-1]], style, where="post", label=method)
-    ax.set(
-        xscale="log", xlabel="time over the fastest solver's", ylabel="share of its problems solved"
-    )
-    if runs:
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
-    return ax
-
-
-def _time_ratios(runs: Sequence[Run], accuracy: float) -> dict[str, list[float]]:
-    """For each method, its sorted times over the fastest one's, on the problems that it solved."""
-    times: dict[str, dict[str, float]] = {}
-    for run in runs:
-        if run.status == "optimal" or (run.error is not None and abs(run.error) <= accuracy):
-            times.setdefault(run.problem, {})[run.method] = max(run.seconds or 0.0, CLOCK_STEP)
-    ratios: dict[str, list[float]] = {run.method: [] for run in runs}
-    for by_method in times.values():
-        for method, seconds in by_method.items():
-            ratios[method].append(seconds / min(by_method.values()))
-    return {method: sorted(each) for method, each in ratios.items()}

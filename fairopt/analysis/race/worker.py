@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -19,21 +20,24 @@ START_SECONDS = 120  # for the process to import the solvers, or to take in a pr
 
 
 class Worker:
-    """A process that solves on request. After it is killed, the next request starts another."""
+    """A process that calls functions on request. After it is killed, the next starts another.
 
-    def __init__(self) -> None:
+    Each new process first calls `warm_up`, whose time counts for no run.
+    """
+
+    def __init__(self, warm_up: Callable[[], dict[str, Any]]) -> None:
+        self._warm_up = warm_up
         self._process: subprocess.Popen[bytes] | None = None
         # A pipe cannot be read with a timeout on every platform, but a thread can be awaited.
         self._reader = ThreadPoolExecutor(1)
 
-    def solve(self, problem: bytes, settings: dict[str, Any], seconds: float) -> dict[str, Any]:
-        """The fields of a run of a pickled problem. After `seconds`, raise TimeoutError."""
+    def call(self, request: bytes, seconds: float) -> dict[str, Any]:
+        """The fields that a pickled function returns. After `seconds`, raise TimeoutError."""
         try:
             if self._process is None:
                 self._start()
-            self._send((problem, settings))
-            self._receive(START_SECONDS)
-            return self._receive(seconds)
+                self._ask(pickle.dumps(self._warm_up), START_SECONDS)
+            return self._ask(request, seconds)
         except TimeoutError:
             self._kill()
             raise
@@ -54,6 +58,11 @@ class Worker:
             stderr=subprocess.DEVNULL,
         )
         self._send((_search_path(), _module_files()))
+
+    def _ask(self, request: bytes, seconds: float) -> dict[str, Any]:
+        self._send(request)
+        self._receive(START_SECONDS)
+        return self._receive(seconds)
 
     def _send(self, message: Any) -> None:
         assert self._process is not None and self._process.stdin is not None
