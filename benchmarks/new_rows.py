@@ -124,7 +124,7 @@ def print_speed():
     for loss, shape, peer in (
         ("squared", (1_000_000, 50), lstsq),
         ("squared", (500, 20), untuned_fit),
-        ("absolute", (2000, 10), untuned_fit),
+        ("absolute", (20_000, 20), untuned_fit),
     ):
         arguments = *synthetic(*shape), loss
         ours, theirs = seconds(tuned, *arguments), seconds(peer, *arguments)

@@ -33,14 +33,14 @@ from fairopt.validation.rates import Rates, rates_from, tally
 CHUNK = 2**20
 
 
-class Constant(NamedTuple):
-    """The linear model that ignores its features."""
+class Linear(NamedTuple):
+    """A linear model without a certificate."""
 
     coef: Array
     intercept: Array
 
 
-Model = Solution | Constant
+Model = Solution | Linear
 #: Fits the models to be checked, given the problem on one fold's training rows.
 Fitter = Callable[[Problem[Any], Fold], Mapping[str, Model]]
 #: For some groups, by position in the data: the label, and the keys of the cells.

@@ -15,7 +15,7 @@ from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression
 from fairopt.validation.bootstrap import Change, Estimates, Scale
-from fairopt.validation.predictions import Constant, Model
+from fairopt.validation.predictions import Linear, Model
 
 #: Beyond this width an unpenalised fit costs far more than the penalised one that it checks.
 MAX_UNPENALISED_FEATURES = 2000
@@ -124,11 +124,11 @@ def mean_by_group(problem: Problem[Any], group_losses: dict[Label, float]) -> Ar
     return Scale.of(problem, tuple(group_losses)).means(np.array([*group_losses.values()]))
 
 
-def _constant_model(problem: FairRegression) -> Constant:
+def _constant_model(problem: FairRegression) -> Linear:
     """A constant with a low overall loss. Whichever is taken, losing to it is cause for alarm."""
     data = problem.data
     slopes = np.zeros((data.n_features, *(data.schema.target_shape or ())))
-    return Constant(slopes, constant_score(problem.loss, data))
+    return Linear(slopes, constant_score(problem.loss, data))
 
 
 def _worst(problem: Problem[Any], means: Array) -> float:

@@ -13,6 +13,7 @@ from fairopt.analysis.tune.grams import Whitened, has_gram_route
 from fairopt.analysis.tune.groups import Groups
 from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, walk
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
+from fairopt.analysis.tune.smoothed import Smoothed, SmoothedFits
 from fairopt.data.types import Array
 from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
@@ -67,6 +68,8 @@ class Mixtures:
             whitened = Whitened(problem, scale)
             self._fits = whitened.fits
             self._n_coefficients = min(self._n_coefficients, len(whitened.ordinary))  # the rank
+        elif smoothed := Smoothed.where_it_applies(problem, ordinary):
+            self._fits = partial(SmoothedFits, smoothed, deadline)
         else:
             self._fits = partial(SolverFits, problem, deadline)
         with suppress(OutOfTime):  # then no fold is scored either, and the first weights are used

@@ -52,6 +52,12 @@ class Deadline:
             raise OutOfTime
 
 
+def trial_tolerance(data: GroupedData) -> float:
+    """The relative accuracy that is enough for a fit which is only tried."""
+    noise = data.n_features / data.n_rows
+    return float(np.clip(SHARE_OF_NOISE * noise, DEFAULT_TOL, LEAST_GAIN))
+
+
 def weighted(
     problem: FairRegression, weights: Array, start: RegressionSolution | None = None
 ) -> FairRegression:
@@ -88,8 +94,7 @@ class SolverFits:
         # The weights carry the objective's scale, so no fold solves for own bests again.
         self._training = posed(problem, training, objective="mean")
         self._training.settings = {}  # they are meant for the final solve
-        noise = data.n_features / data.n_rows
-        self._tol = float(np.clip(SHARE_OF_NOISE * noise, DEFAULT_TOL, LEAST_GAIN))
+        self._tol = trial_tolerance(data)
         self._problem = problem
         self._deadline = deadline
         self._fold = fold
