@@ -19,13 +19,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array
 
 #: At unit scale, a slope this small is what rounding leaves of an exact cancellation. Along a
 #: direction with no limit, any larger slope proves nothing.
 ROUNDING_SLOPE = 1e-12
-#: Without a ball, even such a slope is paid for, over this distance beyond the point's own length.
-#: So the flat tail of a loss that has no minimum does not pass for one.
+#: Along such a direction, even that slope is paid for, over this distance beyond the point's own
+#: length. So the flat tail of a loss that has no minimum does not pass for one.
 ROUNDING_DISTANCE = 1e3
 #: Where the feasible set is a point or a plane, rounding can make it seem empty, and multipliers
 #: that are large enough then prove any bound. At unit scale, those above this prove nothing.
@@ -54,10 +54,16 @@ class Ball:
         so much everywhere, in the coordinates that are not free.
         """
         n_limited = len(point) - self.n_free
-        if np.abs(slope[n_limited:]).max(initial=0.0) > ROUNDING_SLOPE:
+        free_slope = float(np.linalg.norm(slope[n_limited:]))
+        if free_slope > ROUNDING_SLOPE:
             return math.inf
-        slope = slope[:n_limited]
-        length = float(np.linalg.norm(point[:n_limited]))
+        # A slope is known only to rounding, so a point far along a free direction proves little.
+        drift = float(np.linalg.norm(point[n_limited:]))
+        free_fall = free_slope * (drift + ROUNDING_DISTANCE) + EPS * drift
+        return free_fall + self._limited_fall(point[:n_limited], slope[:n_limited], hessian)
+
+    def _limited_fall(self, point: Array, slope: Array, hessian: Array | None) -> float:
+        length = float(np.linalg.norm(point))
         linear_fall = float(self._linear_fall(np.linalg.norm(slope), length))
         if hessian is None or linear_fall == 0:
             return linear_fall

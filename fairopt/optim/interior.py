@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from fairopt.data.types import Array
+from fairopt.data.types import EPS, Array
 from fairopt.errors import SolverError
 
 #: Added in turn to a unit diagonal, until the Cholesky factorisation succeeds.
@@ -22,6 +22,15 @@ def longest_step(values: Array, change: Array) -> float:
 
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
     """Solve with a positive semidefinite matrix, damped as little as its rounding allows."""
+    if solve := _cholesky_solver(matrix):
+        return solve
+    # A row that is nothing but rounding error has no scale of its own.
+    if solve := _cholesky_solver(matrix + EPS * np.trace(matrix) * np.eye(len(matrix))):
+        return solve
+    raise SolverError("The Newton system is not finite. Rescale the data or the penalties.")
+
+
+def _cholesky_solver(matrix: Array) -> Callable[[Array], Array] | None:
     diagonal = np.diag(matrix)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     scaled = matrix * scale * scale[:, None]
@@ -31,7 +40,7 @@ def solver_for(matrix: Array) -> Callable[[Array], Array]:
         if not failed:
             break
     else:
-        raise SolverError("The Newton system is not finite. Rescale the data or the penalties.")
+        return None
 
     def solve(right: Array) -> Array:
         # The transposes scale the rows of a vector and of a matrix alike.

@@ -55,6 +55,7 @@ def test_constraints_hold_at_any_scale(scale):
         (lambda c: [c <= -np.inf], "No coefficients satisfy"),
         (lambda c: [cp.norm(c) <= 1, c[0] >= 2], "No coefficients satisfy"),
         (lambda c: [c <= cp.Parameter()], "has no value"),
+        (lambda c: [c[0] + cp.transforms.indicator([c >= 1]) <= 5], "indicator"),
     ],
 )
 def test_constraints_that_cannot_be_used_are_named(constraints, message):
@@ -110,3 +111,14 @@ def test_cutting_planes_move_along_an_equality(seed):
     problem = fo.FairRegression(fo.GroupedData(X, y, labels), "absolute", **options)
     optimum = regression_optimum(X, y, masks_of(labels), "absolute", **options)
     assert_certified(problem.solve("cutting-plane"), optimum)
+
+
+@pytest.mark.parametrize("function", [cp.inv_pos, lambda x: cp.power(x, 3)])
+def test_a_functions_domain_is_part_of_its_constraint(function):
+    X, y, labels = sample(1)
+    options = {"constraints": lambda c: [function(c[0]) <= 2]}
+    free = fo.FairRegression(fo.GroupedData(X, y, labels))
+    assert free.solve().coef[0] < -0.5  # where both formulas are below 2
+    optimum = regression_optimum(X, y, masks_of(labels), **options)
+    for solver in ("socp", "cutting-plane"):
+        assert_certified(free.replace(**options).solve(solver), optimum)

@@ -34,6 +34,10 @@ FIRST_SLACK_SHARE = 0.1
 LEAST_FIRST_SLACK = 1e-3
 #: Once the duality gap is this far below the accuracy, rounding alone explains what else is left.
 ROUNDING_MARGIN = 1e-6
+#: Where a direction leads away from the box and changes no loss, as a one-hot block's does under
+#: `coef >= 0`, the barrier falls for ever along it. So each step is held back by a curvature of
+#: this share of the mean `slack * dual`, which vanishes with the gap and so moves no optimum.
+PROXIMAL_SHARE = 1e-2
 
 
 class Quadratics(Protocol):
@@ -165,6 +169,7 @@ class PrimalDual:
         stride = self.quadratics.n_targets
         for target in range(stride):
             hessian[target : self.size : stride, target : self.size : stride] += block
+        hessian[np.diag_indices(self.size)] += self.proximal * self.duality_gap / len(self.dual)
         return hessian
 
     def _measure(self, point: Array) -> Measured:
@@ -191,9 +196,12 @@ class PrimalDual:
         self.cost[size] = 1.0
         self.ridge = np.zeros((n_unknowns, n_unknowns))
         self.G, self.h = np.zeros((0, n_unknowns)), np.zeros(0)
+        self.proximal = 0.0
         if regulariser is None:
             return
         matrix, centre = regulariser.matrix, regulariser.centre
+        if regulariser.allowed.has_box:  # undoing a unit step's effect on x may take a long step
+            self.proximal = PROXIMAL_SHARE / np.abs(matrix).max(initial=1.0) ** 2
         weighted = 2 * regulariser.penalty.ridge[:, None] * matrix
         self.cost[:size] = centre @ weighted
         self.ridge[:size, :size] = matrix.T @ weighted

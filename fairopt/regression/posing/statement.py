@@ -80,7 +80,7 @@ class Statement:
             n_targets=n_targets,
             n_features=data.n_features,
             is_sparse=data.schema.sparse,
-            elsewhere=data.rows.elsewhere,
+            elsewhere=data.rows.why_not_local,
             has_cap=self.cap is not None,
             has_ridge=penalty.has_ridge,
             has_lasso=penalty.has_lasso,
@@ -119,7 +119,11 @@ class Statement:
     def losses(self, coef: Array, intercept: Array) -> tuple[Array, float]:
         """A model's group losses on the objective's scale, and its overall loss."""
         raw = self.raw.of(coef, intercept)
-        losses = self.group_loss(raw[:-1], self.references.noise_share(coef))
+        noise_share = self.references.noise_share(coef)
+        losses = self.group_loss(raw[:-1], noise_share)
+        if self.penalty.value(coef.ravel()) > noise_share * self.noise:
+            # The value is not zero, so rounding a loss to zero would make it too low.
+            losses = np.maximum(self.group_loss(raw[:-1], noise_share=0.0), 0.0)
         return losses, float(self.overall_scale * raw[-1])
 
     def group_terms(self, gain: float, loss_unit: float) -> Terms:

@@ -135,8 +135,8 @@ class ConicSet:
             return False
         coef = self.centre + self.matrix @ point
         self.coef.value = coef.reshape(self.coef.shape)
-        with np.errstate(all="ignore"):  # outside a function's domain the violation is NaN
-            violations = [np.max(each.violation()) for each in self.problem.constraints]
+        with np.errstate(all="ignore"):  # outside a function's domain the violation may be NaN
+            violations = [np.max(each.violation()) for each in self._conditions]
         return bool(np.max(violations, initial=0.0) <= tol * np.abs(coef).max())
 
     def project(self, point: Array, unit: float = 1.0) -> Projection:
@@ -148,6 +148,13 @@ class ConicSet:
                 return found
             tries.append(found)
         return min(tries, key=lambda found: found.violation)
+
+    @cached_property
+    def _conditions(self) -> list[Any]:
+        """The constraints and their functions' domains: cvxpy evaluates inv_pos(-1) as -1."""
+        constraints = self.problem.constraints
+        domains = [limit for each in constraints for side in each.args for limit in side.domain]
+        return constraints + [limit for limit in domains if set(limit.variables()) <= {self.coef}]
 
     @cached_property
     def _without_helpers(self) -> Array:

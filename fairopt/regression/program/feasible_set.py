@@ -78,12 +78,23 @@ def _check_convex(constraint: Any) -> None:
 
     if not isinstance(constraint, cp.Constraint):
         raise InputError(f"constraints must return cvxpy constraints; got {constraint!r}.")
+    if _holds(constraint, cp.transforms.indicator):
+        raise InputError(
+            "cvxpy's indicator counts any miss below a fixed tolerance as none, so it cannot be "
+            "honoured. Return the constraints inside it instead."
+        )
     # cvxpy calls a finite set and an integer variable DCP, though neither is convex.
     alone = cp.Problem(cp.Minimize(0), [constraint])
     if isinstance(constraint, cp.FiniteSet) or alone.is_mixed_integer() or not alone.is_dcp():
         raise InputError(f"This constraint is not convex by cvxpy's rules: {constraint}.")
     if unset := [parameter for parameter in alone.parameters() if parameter.value is None]:
         raise InputError(f"The parameter {unset[0]} in the constraints has no value.")
+
+
+def _holds(node: Any, kind: type) -> bool:
+    """Whether a cvxpy expression, constraint or problem has a part of this kind."""
+    children = node if isinstance(node, list) else getattr(node, "args", [])
+    return isinstance(node, kind) or any(_holds(child, kind) for child in children)
 
 
 def tame_limits(constraint: Any) -> list[Any]:

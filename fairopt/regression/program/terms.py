@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +117,7 @@ class Terms:
     def cell_weights(self, multipliers: Array) -> Array:
         """Each cell's weight in a weighted sum of the terms, for a loss that adds over cells."""
         part_weights = np.append(multipliers, np.full(self.n_shared, multipliers.sum()))
-        return part_weights @ self.matrix
+        return self._transposed @ part_weights
 
     def group_weights(self, multipliers: Array) -> Array:
         """The groups' dual weights among the terms' multipliers: the capped ones, if any."""
@@ -139,3 +140,7 @@ class Terms:
         np.minimum.at(tightest, matrix.indices, np.repeat(limits, np.diff(matrix.indptr)))
         needed = tightest.max()  # infinite if some cell is in no part
         return float(limits[limits <= needed].sum()) if needed < np.inf else np.inf
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.matrix.T  # SciPy takes longer to make this than to multiply by it
