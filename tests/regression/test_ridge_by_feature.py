@@ -28,7 +28,8 @@ def ridges(d):
 @pytest.mark.parametrize("options", [{}, {"lasso": 0.05}, {"bounds": (-0.2, None)}], ids=str)
 def test_every_solver_reaches_the_optimum(loss, options):
     X, y, labels = (binary_sample if loss == "logistic" else sample)(1, 120, 5)
-    X[:, 1] = X[:, 0]  # a direction that neither the loss nor the ridge sees
+    if "lasso" not in options:
+        X[:, 1] = X[:, 0]  # a direction that neither the loss nor the penalty sees
     options = options | {"ridge": ridges(5)}
     optimum = regression_optimum(X, y, masks_of(labels), loss, **options)
     problem = fo.FairRegression(fo.GroupedData(X, y, labels), loss, **options)
