@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import csv
 import html
-import io
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 from fairopt.data.labels import label_text, reading_order
@@ -152,10 +152,16 @@ class Grid:
 
     def csv(self) -> str:
         """Comma-separated values at full precision, with formulas made inert."""
-        out = io.StringIO()
-        rows = ([*map(inert, row)] for row in (self.headers, *self.rows))
-        csv.writer(out, lineterminator="\n").writerows(rows)
-        return out.getvalue()
+        return csv_text(map(inert, row) for row in (self.headers, *self.rows))
+
+
+def csv_text(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> str:
+    """Rows as delimited lines that end in a line feed."""
+    lines: list[str] = []
+    # The writer quotes a cell with a lone carriage return only if that is in its own terminator.
+    writer = csv.writer(SimpleNamespace(write=lines.append), delimiter=delimiter)
+    writer.writerows(rows)
+    return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
 class Title(str):

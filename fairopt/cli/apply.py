@@ -44,6 +44,7 @@ UNWRITTEN_SUFFIXES = (
     default="error",
     help="With average, a new category gets the average effect of the training categories.",
 )
+@options.threshold
 @options.dialect
 def predict(
     model: str,
@@ -52,9 +53,13 @@ def predict(
     keep: Sequence[str],
     missing: str,
     unseen: str,
+    threshold: float | None,
     **dialect: Any,
 ) -> None:
-    """Predict, project or select with a saved model."""
+    """Predict, project or select with a saved model.
+
+    FILE is read as the training table was, unless an option says otherwise.
+    """
     from fairopt.cli.progress import working
     from fairopt.data.atomic import replacing
     from fairopt.files.models import load
@@ -66,7 +71,7 @@ def predict(
     suffix = Path(out or "").suffix.lower()
     if suffix in UNWRITTEN_SUFFIXES:
         raise InputError(f"--out writes .csv, .tsv or .parquet, not {suffix}.")
-    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing, unseen)
+    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing, unseen, threshold)
     try:
         if path is None:  # the rows themselves show the progress
             write_tables(tables, sys.stdout.buffer, suffix)

@@ -81,6 +81,7 @@ def regress(**settings: Any) -> int:
 )
 @option("--target", required=True, metavar="COL", help="The column with the two classes.")
 @options.table
+@options.positive
 @options.by_class
 @options.threshold
 @linear_model

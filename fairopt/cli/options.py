@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -81,6 +82,16 @@ def _check_folds(context: Any, parameter: Any, folds: int | None) -> int | None:
     return folds
 
 
+def _split_values(context: Any, parameter: Any, texts: tuple[str, ...]) -> list[str] | None:
+    """A comma separates values, unless a space follows it as in "don't know, refused"."""
+    for text in texts:
+        if re.fullmatch(r"-?\d+,\d+", text):
+            raise click.BadParameter(
+                f"{text!r} could be one number or two. Use a decimal point, or repeat the option."
+            )
+    return [value for text in texts for value in re.split(r",(?! )", text)] or None
+
+
 MISSING_CHOICES = click.Choice(["error", "drop", "impute"])
 
 dialect = together(
@@ -88,6 +99,7 @@ dialect = together(
     option("--encoding", metavar="NAME", help="The file's code page, if detection is wrong."),
     option("--delimiter", metavar="CHAR", help="The character between cells, 'tab' or 'space'."),
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    option("--skip-rows", type=int, metavar="N", help="Leave out the first N rows."),
     option(
         "--header-row",
         type=click.IntRange(min=0),
@@ -95,6 +107,13 @@ dialect = together(
         help="The row of column names, from 1. With 0 there is none: the columns are 1, 2, ...",
     ),
     option("--skip-footer", type=int, metavar="N", help="Leave out the last N rows."),
+    option(
+        "--na-values",
+        multiple=True,
+        metavar="CELL",
+        callback=_split_values,
+        help="A word or a number that means a missing value. Repeat it, or use commas.",
+    ),
 )
 overlapping = option(
     "--overlapping", is_flag=True, help="Make each value of each group column a group."

@@ -76,13 +76,25 @@ def _as_array(values: Any, what: str) -> Array:
 
 
 def unmasked(values: Any) -> Any:
-    """A masked array with NaN for what is masked, and anything else as it is."""
+    """Values that NumPy can convert without losing what is missing.
+
+    A masked array gets NaN for what is masked. An Arrow dictionary is decoded, because NumPy would
+    read its nulls as one of its values.
+    """
+    if offers(values, "column_names") and any(map(_is_dictionary, values.columns)):
+        return type(values).from_arrays([*map(unmasked, values.columns)], values.column_names)
+    if _is_dictionary(values):
+        return values.cast(values.type.value_type)
     if not np.ma.isMaskedArray(values):
         return values
     if not np.ma.is_masked(values) or values.dtype.kind in TEMPORAL_KINDS:
         return values.data
     present = values.data if values.dtype.kind in REAL_KINDS else values.data.astype(object)
     return np.where(values.mask, np.nan, present)
+
+
+def _is_dictionary(column: Any) -> bool:
+    return offers(column, "null_count") and hasattr(getattr(column, "type", None), "index_type")
 
 
 def refuse_dates(values: Any, what: str) -> None:

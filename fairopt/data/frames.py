@@ -44,6 +44,24 @@ def column_labels(table: Any) -> list[Hashable] | None:
     return None
 
 
+def row_as_frame(value: Any) -> Any:
+    """A dict or a pandas Series as a data frame of one row, and anything else as it is."""
+    is_dict = isinstance(value, Mapping) and not offers(value, "tocsr")  # a sparse matrix may be
+    if not is_dict and not (offers(value, "iloc") and value.ndim == 1):
+        return value
+    import pandas as pd
+
+    row = dict(value.items())
+    if len(row) < len(value):
+        raise InputError("A Series is one row, so each column's name must come once in its index.")
+    if several := [name for name, cell in row.items() if pd.api.types.is_list_like(cell)]:
+        raise InputError(
+            f"A dict or a Series is one row, but it has several values for {listing(several)}. "
+            "For several rows, make a data frame."
+        )
+    return pd.DataFrame([row])
+
+
 def column_names(table: Any) -> tuple[str, ...] | None:
     """A table's column names as text, or None for anything but a table."""
     labels = column_labels(table)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.arrays import to_dense
+from fairopt.data.frames import row_as_frame
 from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.types import Array, Label, Matrix
 from fairopt.encoding import statistics
@@ -26,6 +28,7 @@ from fairopt.errors import listing, warn
 from fairopt.tables.cells import Chunk, Part, Table, check_repeats, find_column, stored_integers
 from fairopt.tables.frames import open_frame, with_numbered_columns
 from fairopt.tables.messages import Message, Option, OptionError
+from fairopt.tables.opening import open_table, without_na_values
 
 UNSEEN_CHOICES = ("error", "average")
 #: The matrix is sparse if it has more columns than this, and than this many times the table has.
@@ -115,9 +118,8 @@ class Encoding:
             found.update({(name, level): count for level, count in counts.items()})
         return found
 
-    def prepare(self, table: Table, others: Iterable[str] = ()) -> Table:
-        """A new table in which the model's columns, and the `others`, have their exact names."""
-        found = {name: find_column(name, table.names) for name in (*self.columns, *others)}
+    def _renamed(self, table: Table) -> Table:
+        found = {name: find_column(name, table.names) for name in self.columns}
         # Version 0.1.0 read a period or a duration as the integer that stores it.
         as_stored = [
             feature.column
@@ -127,7 +129,7 @@ class Encoding:
         return replace(
             table,
             names=list(dict.fromkeys([*table.names, *found])),
-            parts=[partial(_renamed, part, found, as_stored) for part in table.parts],
+            parts=[partial(_renamed_part, part, found, as_stored) for part in table.parts],
             copies={
                 copy: next((name for name in found if found[name] == first), first)
                 for copy, first in table.copies.items()
@@ -135,7 +137,7 @@ class Encoding:
         )
 
     def find_columns(self, table: Table, chunks: Partitions[Chunk], roles: Roles) -> Columns:
-        """How a prepared table writes the model's columns, and the others that `roles` names."""
+        """How a table from `open` writes the model's columns, and the others that `roles` names."""
         ignored = [copy for copy in table.copies if self.roles and copy in self.roles.drop]
         roles = replace(roles, drop=ignored, categorical=())
         columns = replace(assign_roles(roles, table, self.columns), classes=self.classes)
@@ -145,7 +147,8 @@ class Encoding:
         trained = {each.column: text for each in columns.groupings if not each.edges}
         for feature in self.features:
             trained[feature.column] = feature.parser()._replace(missing_words=self.missing_words)
-        columns = infer_types(columns, roles, table, chunks, trained)
+        usual = self.roles.decimal if self.roles else None
+        columns = infer_types(columns, roles, table, chunks, trained, usual)
 
         # What was a level in training is one here too, even if it is "NA".
         parsers = dict(columns.parsers)
@@ -155,16 +158,24 @@ class Encoding:
             parsers[feature.column] = parser._replace(missing_words=words)
         return replace(columns, parsers=parsers)
 
-    def open_frame(self, frame: Any, source: str, only: Iterable[str] | None = None) -> Table:
-        """A data frame as a table, with its columns named as in training."""
-        if self.roles is not None and self.roles.header_row == 0:
-            frame = with_numbered_columns(frame)
-        return open_frame(frame, source, only=None if only is None else [*only])
+    def open(self, source: Any, stated: Roles, name: str, only_features: bool = False) -> Table:
+        """A new file or data frame, with the model's columns under their exact names.
+
+        The training table's layout gives the defaults for what is not `stated`. `name` is a data
+        frame's in messages.
+        """
+        trained = self.roles or Roles()
+        if isinstance(source, str | os.PathLike):
+            table = open_table(os.fspath(source), [*stated.named, *self.columns], stated, trained)
+        else:
+            frame = with_numbered_columns(source) if trained.header_row == 0 else source
+            table = open_frame(frame, name, only=self.columns if only_features else None)
+        return without_na_values(self._renamed(table), stated.with_defaults(trained))
 
     def from_frame(self, frame: Any, /, unseen: str | None = None) -> Matrix:
-        """The features of a pandas, polars or pyarrow table that has the model's columns."""
+        """The features of a pandas, polars or pyarrow table, or of one row as a dict or Series."""
         unseen = check_unseen(unseen)
-        table = self.prepare(self.open_frame(frame, "X", only=self.columns))
+        table = self.open(row_as_frame(frame), Roles(), "X", only_features=True)
         chunks = list(table.chunks())
         columns = self.find_columns(table, InMemory(chunks), Roles())
         blocks = []
@@ -204,7 +215,9 @@ def _is_integer(level: str) -> bool:
     return level.lstrip("-").isdigit()
 
 
-def _renamed(part: Part, found: Mapping[str, str], as_stored: Iterable[str]) -> Iterator[Chunk]:
+def _renamed_part(
+    part: Part, found: Mapping[str, str], as_stored: Iterable[str]
+) -> Iterator[Chunk]:
     for chunk in part():
         columns = chunk.columns | {name: chunk.columns[own] for name, own in found.items()}
         for name in as_stored:
@@ -291,4 +304,5 @@ def _exact_roles(roles: Roles, columns: Columns) -> Roles:
         drop=tuple(columns.dropped),
         categorical=tuple(columns.categorical),
         classify=columns.classes is not None,
+        decimal=roles.decimal or ("," if columns.decimal == "," else None),
     )

@@ -22,16 +22,15 @@ from fairopt.encoding.evidence import (
 from fairopt.encoding.parsers import Kind, Parser
 from fairopt.encoding.roles import Columns, Roles
 from fairopt.errors import InputError, listing
-from fairopt.tables.cells import Chunk, Table
+from fairopt.tables.cells import QUOTED_LENGTH, Chunk, Table
 from fairopt.tables.dates import DateOrder, parse_date, settled_order
 from fairopt.tables.messages import Message, Option, OptionError, advise
+from fairopt.tables.numbers import DOUBTFUL_WORDS
 
 ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|key|uuid)$)|[a-z]I[Dd]$")
 MOST_DATE_LEVELS = 100  # more different dates than this are a time axis, however they repeat
 #: Codes such as ticket numbers mix words with whole numbers. Fewer words than this are typos.
 WORDS_AMONG_CODES = 0.1
-#: These are real categories too, so they count as gaps only where a measurement uses them.
-DOUBTFUL_WORDS = ("none", "-")
 
 
 def infer_types(
@@ -40,11 +39,12 @@ def infer_types(
     table: Table,
     chunks: Partitions[Chunk],
     trained: Mapping[str, Parser] | None = None,
+    trained_mark: str | None = None,
 ) -> Columns:
     """Add a parser for each column in use, and leave out the features that can be of no use.
 
     `trained` holds the parsers of a model. Its columns keep their kinds, and only their spelling
-    is inferred.
+    is inferred. `trained_mark` is its table's decimal mark, for numbers that show none.
     """
     found = chunks.fold(partial(gather_evidence, columns), merge_evidence)
     evidence = found.columns
@@ -76,10 +76,14 @@ def infer_types(
 
     numeric = {name: evidence[name] for name in parsers if parsers[name].kind == "number"}
     optional = set(columns.features) - _always_numeric(columns) - known.keys()
-    for name, mark in _decimal_marks(numeric, roles.decimal, table.decimal, optional).items():
+    clues = {each.likelier_mark for each in numeric.values()} - {None} or {trained_mark} - {None}
+    for name, found_in_column in numeric.items():
+        mark = roles.decimal or _decimal_mark(found_in_column, clues, table.decimal)
+        _check_numbers(name, found_in_column, mark, name in optional)
         parsers[name] = parsers[name]._replace(decimal=mark)
 
-    columns = _with_missing_words(replace(columns, parsers=parsers), roles, evidence, chunks)
+    columns = replace(columns, parsers=parsers, decimal=clues.pop() if len(clues) == 1 else None)
+    columns = _with_missing_words(columns, roles, evidence, chunks)
     if trained is None:
         _report(columns, evidence)
     return columns
@@ -223,50 +227,42 @@ def _report(columns: Columns, evidence: Mapping[str, Evidence]) -> None:
             )
 
 
-def _decimal_marks(
-    numeric: Mapping[str, Evidence],
-    stated: str | None,
-    usual: str | None,
-    optional: Collection[str],
-) -> dict[str, str]:
-    """Each numeric column's mark. A column that reads both ways follows the other columns.
+def _decimal_mark(evidence: Evidence, clues: Collection[str | None], usual: str | None) -> str:
+    """A numeric column's mark. One that reads both ways follows the `clues` of the other columns.
 
-    `usual` is what a point means in this format with no other clue. A cell that is no number is
-    an error, with advice for the `optional` columns, which need not be numbers.
+    `usual` is what a point means in this format with no clue.
     """
-    clues = {evidence.likelier_mark for evidence in numeric.values()} - {None}
-    marks = {}
-    for name, evidence in numeric.items():
-        mark = stated or evidence.likelier_mark
-        if mark is None and (cell := evidence.ambiguous):
-            if len(clues) == 1:
-                (mark,) = clues
-            elif not clues and "," not in cell.text:
-                mark = usual
-            if mark is None and not evidence.n_words:
-                raise OptionError(
-                    f"{cell}, which could have decimals or thousands. Say which mark is the "
-                    "decimal one: ",
-                    Option("decimal", "."),
-                    " or ",
-                    Option("decimal", ","),
-                )
-        marks[name] = mark or "."
-        _check_numbers(name, evidence, marks[name], name in optional)
-    return marks
+    mark = evidence.likelier_mark
+    if mark is None and (cell := evidence.ambiguous):
+        if len(clues) == 1:
+            (mark,) = clues
+        elif not clues and "," not in cell.text:
+            mark = usual
+        if mark is None and not evidence.n_words:
+            raise OptionError(
+                f"{cell}, which could have decimals or thousands. Say which mark is the "
+                "decimal one: ",
+                Option("decimal", "."),
+                " or ",
+                Option("decimal", ","),
+            )
+    return mark or "."
 
 
 def _check_numbers(name: str, evidence: Evidence, mark: str, optional: bool) -> None:
+    """Refuse a cell that is no number. An `optional` column need not hold numbers."""
     cell = evidence.misfits[mark].first
     if cell is None:
         return
     if cell.text == name:
         raise InputError(f"{cell}: the header is repeated. Keep the files apart in a folder.")
     like_others = " like the column's others" if evidence.n_words < evidence.present else ""
-    advice: Message = (" If the column holds categories, set ", Option("categorical", name), ".")
-    raise OptionError(
-        f"{cell}, which is not a finite number{like_others}.", *(advice if optional else ())
-    )
+    advice: Message = ()
+    if optional:
+        advice += (" If the column holds categories, set ", Option("categorical", name), ".")
+    if evidence.n_words < evidence.present and len(cell.text) <= QUOTED_LENGTH:
+        advice += (" If the cell means a missing value, set ", Option("na_values", cell.text), ".")
+    raise OptionError(f"{cell}, which is not a finite number{like_others}.", *advice)
 
 
 def _date_order(evidence: Evidence, trained: DateOrder = None) -> DateOrder:

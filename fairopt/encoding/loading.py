@@ -34,8 +34,9 @@ from fairopt.errors import InputError, keeps_warnings
 from fairopt.tables.cells import Chunk, Dialect, Part, Table
 from fairopt.tables.frames import open_frame
 from fairopt.tables.messages import Option, OptionError
-from fairopt.tables.opening import open_table
+from fairopt.tables.opening import open_table, without_na_values
 
+FRAME = "The table"  # a data frame's name in messages
 STREAM_FROM = 2**26  # bytes of cells from which a table is read again for each pass
 KEEP_UP_TO = 250_000_000  # numbers that are held in memory for a method that reads rows again
 
@@ -63,7 +64,7 @@ def load_data(
     check_unseen(unseen)
     file = os.fspath(source) if isinstance(source, str | os.PathLike) else None
     table = _open(source, file, roles, encoding)
-    chunks = _partitions(table, file or "The table", on_dask, progress)
+    chunks = _partitions(table, file or FRAME, on_dask, progress)
     if encoding is None:
         columns = infer_types(assign_roles(roles, table), roles, table, chunks)
     else:
@@ -114,29 +115,21 @@ def reload_data(source: Any, encoding: Encoding, **stated: Any) -> GroupedData:
 
 
 def without_dialect(roles: Roles) -> Roles:
-    """The roles of the columns, without what was said about one file's layout."""
+    """The roles of the columns alone. `Encoding.open` adds the layout, where a table fits it."""
     return replace(roles, **dict.fromkeys(field.name for field in fields(Dialect)))  # type: ignore[arg-type]
 
 
-def load_table(name: str, roles: Roles, **options: Any) -> tuple[GroupedData, Encoding]:
-    """`load_data`, with the encoding beside the data."""
-    data = load_data(name, roles, **options)
-    return data, data.encoding
-
-
 def _open(source: Any, file: str | None, roles: Roles, encoding: Encoding | None) -> Table:
-    if file is not None:
-        table = open_table(file, [*roles.named, *(encoding.columns if encoding else ())], roles)
-    else:
-        for field in fields(Dialect):
-            if field.name != "decimal" and getattr(roles, field.name) is not None:
-                raise OptionError(Option(field.name), " is for files, not for data frames.")
-        table = (encoding.open_frame if encoding else open_frame)(source, "The table")
+    if file is None:
+        for name in (field.name for field in fields(Dialect)):
+            if name not in ("decimal", "na_values") and getattr(roles, name) is not None:
+                raise OptionError(Option(name), " is for files, not for data frames.")
     if encoding is None:
-        return table
+        table = open_frame(source, FRAME) if file is None else open_table(file, roles.named, roles)
+        return without_na_values(table, roles)
     if roles.missing == "impute" and not encoding.imputes:
         raise OptionError("The model was not fitted with ", Option("missing", "impute"), ".")
-    return encoding.prepare(table)
+    return encoding.open(source, roles, FRAME)
 
 
 def _partitions(

@@ -17,7 +17,7 @@ from fairopt.data.types import Array
 from fairopt.errors import InputError, listing, warn
 from fairopt.tables.cells import Cells, find_column, folded, spellings, tidy
 from fairopt.tables.dates import DateOrder, date_text, parse_date, read_days
-from fairopt.tables.numbers import missing_numbers, read_numbers
+from fairopt.tables.numbers import missing_numbers, read_as_written, read_numbers
 
 WHOLE_WITH_ZEROS = re.compile(r"^(-?[0-9]+)[.,]00?$")  # three zeros could be thousands
 PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(e[-+]?[0-9]+)?")
@@ -142,6 +142,10 @@ class Parser(NamedTuple):
         if self.kind == "timestamp":
             return read_days(cells, self.date_order).values
         return read_numbers(cells, self.decimal).values
+
+    def as_written(self, cells: Cells) -> Array:
+        """The `numbers`, for comparing with a bin's edge or a class."""
+        return read_as_written(cells, self.decimal)
 
     def is_gap(self, cell: str) -> bool:
         """Whether one cell of a column of levels is missing."""

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from fairopt.data.grouped import GroupedData
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.loading import load_data, without_dialect
-from fairopt.encoding.roles import Roles
+from fairopt.encoding.roles import Roles, checked_options
 from fairopt.errors import InputError, keeps_warnings
 
 Name: TypeAlias = str | int
@@ -31,6 +28,7 @@ def read(
     weight: Name | None = None,
     prediction: Name | None = None,
     missing: str | None = None,
+    na_values: str | float | Iterable[str | float] | None = None,
     na_is_label: bool | None = None,
     classify: bool | None = None,
     positive: str | float | None = None,
@@ -42,6 +40,7 @@ def read(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    skip_rows: int | None = None,
     header_row: int | None = None,
     skip_footer: int | None = None,
 ) -> GroupedData:
@@ -76,6 +75,9 @@ def read(
         "drop" leaves out each row with a gap. "impute" fills a number with its median and adds a
         column that marks the gaps, and makes missing text a category. It still drops a row that
         lacks its target, label or weight. ``data.source`` counts both by group.
+    na_values : str, number or list of them, optional
+        More cells that mean a missing value, in any column, such as "refused" or -999. Text must
+        match exactly, and a number matches in any spelling.
     na_is_label : bool, default False
         Read a word such as "NA" as a category, even if the table's numbers use it for a gap.
     classify : bool, optional
@@ -90,7 +92,7 @@ def read(
         Make each value of each group column a group, in place of their combinations.
     like : GroupedData or Solution, optional
         Encode the table as the training table of this was: with the same features, categories,
-        medians and scales. Its target, groups and other roles become the defaults.
+        medians and scales. Its target, groups, layout and other options become the defaults.
     unseen : {"error", "average"}, default "error"
         With `like`, what a category means that training did not have. "average" gives it the
         mean effect of the categories over the training rows.
@@ -98,8 +100,11 @@ def read(
         A workbook's sheet, by name or by number from 1.
     encoding, delimiter, decimal : str, optional
         A file's code page, separator and decimal mark, where detection fails.
+    skip_rows : int, optional
+        The number of first rows to leave out, such as titles.
     header_row : int, optional
-        The row of column names, from 1. With 0 there is none, and the columns are 1, 2, ...
+        The row of column names, from 1 after `skip_rows`. With 0 there is none, and the columns
+        are 1, 2, ...
     skip_footer : int, optional
         The number of last rows to leave out.
 
@@ -127,27 +132,29 @@ def read(
     RowCounts(read=3, dropped=0, imputed=1)
     """
     stated = {
-        "groups": _names("groups", groups),
-        "features": _names("features", features),
-        "drop": _names("drop", drop),
-        "categorical": _names("categorical", categorical),
-        "target": _name("target", target),
-        "weight": _name("weight", weight),
-        "prediction": _name("prediction", prediction),
-        "missing": _text("missing", missing),
-        "na_is_label": _flag("na_is_label", na_is_label),
-        "classify": _flag("classify", classify),
-        "positive": _value("positive", positive),
-        "standardize": _flag("standardize", standardize) or None,
-        "overlapping": _flag("overlapping", overlapping),
-        "sheet": _name("sheet", sheet),
-        "encoding": _text("encoding", encoding),
-        "delimiter": _text("delimiter", delimiter),
-        "decimal": _text("decimal", decimal),
-        "header_row": _count("header_row", header_row),
-        "skip_footer": _count("skip_footer", skip_footer),
+        "groups": groups,
+        "features": features,
+        "drop": drop,
+        "categorical": categorical,
+        "target": target,
+        "weight": weight,
+        "prediction": prediction,
+        "missing": missing,
+        "na_values": na_values,
+        "na_is_label": na_is_label,
+        "classify": classify,
+        "positive": positive,
+        "standardize": None if standardize is False else standardize,
+        "overlapping": overlapping,
+        "sheet": sheet,
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "skip_rows": skip_rows,
+        "header_row": header_row,
+        "skip_footer": skip_footer,
     }
-    options: dict[str, Any] = {name: value for name, value in stated.items() if value is not None}
+    options = checked_options(stated)
     trained = None if like is None else _encoding_of(like, options)
     defaults = without_dialect(trained.roles) if trained and trained.roles else Roles(classify=None)
     roles = replace(defaults, **options)
@@ -164,44 +171,3 @@ def _encoding_of(like: Any, options: Iterable[str]) -> Encoding:
         if option in options:
             raise InputError(f"{option}= cannot be set with like=, which settles it.")
     return encoding
-
-
-def _name(option: str, value: Any) -> str | None:
-    if not isinstance(value, str | numbers.Integral | None) or isinstance(value, bool):
-        raise InputError(f"{option}= takes a name; got {type(value).__name__}.")
-    return None if value is None else str(value)
-
-
-def _names(option: str, value: Any) -> list[str] | None:
-    if value is None:
-        return None
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    names = [str(_name(option, each)) for each in (value if several else [value])]
-    if hasattr(value, "shape") and len(set(names)) < len(names):
-        raise InputError(f"{option}= takes the names of columns, not a column's values.")
-    return names
-
-
-def _value(option: str, value: Any) -> str | None:
-    """A cell's value as a file would spell it."""
-    if not isinstance(value, str | numbers.Real | np.bool_ | None):
-        raise InputError(f"{option}= takes text or a number; got {value!r}.")
-    return None if value is None else str(value)
-
-
-def _text(option: str, value: Any) -> str | None:
-    if not isinstance(value, str | None):
-        raise InputError(f"{option}= takes text; got {value!r}.")
-    return value
-
-
-def _flag(option: str, value: Any) -> bool | None:
-    if not isinstance(value, bool | np.bool_ | None):
-        raise InputError(f"{option}= takes True or False; got {value!r}.")
-    return None if value is None else bool(value)
-
-
-def _count(option: str, value: Any) -> int | None:
-    if not isinstance(value, numbers.Integral | None) or isinstance(value, bool):
-        raise InputError(f"{option}= takes a whole number; got {value!r}.")
-    return None if value is None else int(value)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -49,12 +52,58 @@ class Roles(Dialect):
         return list(dict.fromkeys(filter(None, texts)))
 
 
+def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options from Python, a problem file or a saved model, in the types that `Roles` holds."""
+    return {
+        name: OPTION_READERS[name](name, value)
+        for name, value in options.items()
+        if value is not None
+    }
+
+
+def _one(what: str, types: Any, convert: Callable[[Any], Any], option: str, value: Any) -> Any:
+    """A value that has one of the types. Python takes True for a number, but a user does not."""
+    is_flag = isinstance(value, bool | np.bool_)
+    if not isinstance(value, types) or (is_flag and not issubclass(np.bool_, types)):
+        shown = repr(value) if np.isscalar(value) else type(value).__name__
+        raise OptionError(Option(option), f" takes {what}; got {shown}.")
+    return convert(value)
+
+
+def _several(read: Callable[[str, Any], str], option: str, value: Any) -> tuple[str, ...]:
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    texts = tuple(read(option, each) for each in (value if is_list else [value]))
+    if hasattr(value, "shape") and len(set(texts)) < len(texts):
+        raise OptionError(Option(option), " takes the names of columns, not a column's values.")
+    return texts
+
+
+_name = partial(_one, "a name", str | numbers.Integral, str)  # a number names a sheet or a column
+_cell = partial(_one, "text or a number", str | numbers.Real | np.bool_, str)
+_flag = partial(_one, "True or False (in a file, true or false)", bool | np.bool_, bool)
+_count = partial(_one, "a whole number", numbers.Integral, int)
+
+#: For each option, the function of its name and value that checks and converts the value.
+OPTION_READERS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("groups", "features", "drop", "categorical"), partial(_several, _name)),
+    **dict.fromkeys(("target", "weight", "prediction", "sheet"), _name),
+    **dict.fromkeys(
+        ("missing", "encoding", "delimiter", "decimal"), partial(_one, "text", str, str)
+    ),
+    **dict.fromkeys(("na_is_label", "classify", "standardize", "overlapping"), _flag),
+    **dict.fromkeys(("skip_rows", "header_row", "skip_footer"), _count),
+    "positive": _cell,
+    "na_values": partial(_several, _cell),
+}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Columns:
-    """The roles by a table's own names. `infer_types` adds the `parsers` and the `classes`.
+    """The roles by a table's own names. `infer_types` adds the last three attributes.
 
     `copies` are repeats of a column in use, and must equal it. `left_out` gives the reason for
-    each column that would have been a feature, and is not.
+    each column that would have been a feature, and is not. `decimal` is the mark that the numbers
+    show, if they agree on one.
     """
 
     features: list[str]
@@ -68,6 +117,7 @@ class Columns:
     left_out: Mapping[str, str] = field(default_factory=dict)
     parsers: Mapping[str, Parser] = field(default_factory=dict)
     classes: tuple[Label, Label] | None = None
+    decimal: str | None = None
 
     @property
     def never_imputed(self) -> list[str]:
@@ -99,12 +149,13 @@ class Columns:
 
     def labels(self, chunk: Chunk) -> dict[str, tuple[list[str], Array]]:
         """Each group column's labels, with "" for a gap, and each row's position among them."""
-        return {
-            grouping.column: grouping.bins(self.numbers(chunk, grouping.column))
-            if grouping.edges
-            else self.parsers[grouping.column].levels(chunk.columns[grouping.column])
-            for grouping in self.groupings
-        }
+        labels = {}
+        for grouping in self.groupings:
+            parser, cells = self.parsers[grouping.column], chunk.columns[grouping.column]
+            labels[grouping.column] = (
+                grouping.bins(parser.as_written(cells)) if grouping.edges else parser.levels(cells)
+            )
+        return labels
 
     def weights(self, chunk: Chunk, keep: Array) -> Array:
         """The weights of the rows in a mask, which are ones if no column holds them."""
@@ -135,7 +186,7 @@ class Columns:
     def _class_codes(self, chunk: Chunk, name: str, keep: Array, classes: Sequence[Label]) -> Array:
         parser = self.parsers[name]
         if parser.is_numeric:
-            values = self.numbers(chunk, name)
+            values = parser.as_written(chunk.columns[name])
             codes = np.select([values == each for each in classes], [0, 1], -1)
         else:
             written, indices = spellings(chunk.columns[name])

@@ -12,25 +12,24 @@ from typing import Any
 
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.feature_kinds import finite, load_feature
-from fairopt.encoding.roles import MISSING_CHOICES, Roles
+from fairopt.encoding.roles import MISSING_CHOICES, Roles, checked_options
 
 VERSION_1_FIELDS = ("column", "levels", "center", "scale")
-#: The JSON type of each option that is not text.
-OPTION_TYPES = {
-    **dict.fromkeys(("groups", "features", "drop", "categorical"), list),
-    **dict.fromkeys(("na_is_label", "classify", "standardize", "overlapping"), bool),
-    **dict.fromkeys(("header_row", "skip_footer"), int),
-}
 
 
-def needs_version_2(encoding: Encoding | None) -> bool:
-    """Whether a reader that sees the key "encoding" alone would read some cell differently."""
+def format_version(encoding: Encoding | None) -> int:
+    """The first version of saved models whose readers read every cell as this encoding does."""
     if encoding is None:
-        return False
-    return encoding.imputes or any(
-        feature.timestamp or feature.time_span or feature.date_order
-        for feature in encoding.features
+        return 1
+    roles = encoding.roles or Roles()
+    # A reader of version 2 does not know these options, or applies them to no new file.
+    skips = roles.skip_rows is not None or roles.skip_footer or roles.header_row == 0
+    if skips or roles.na_values is not None or roles.decimal == ",":
+        return 3
+    has_times = any(
+        each.timestamp or each.time_span or each.date_order for each in encoding.features
     )
+    return 2 if encoding.imputes or has_times else 1
 
 
 def to_json(encoding: Encoding | None) -> dict[str, Any]:
@@ -93,12 +92,9 @@ def from_json(document: Mapping[str, Any]) -> Encoding | None:
 
 
 def _roles(options: dict[str, Any]) -> Roles:
-    for name, value in options.items():
-        if not isinstance(value, OPTION_TYPES.get(name, str)):
-            raise TypeError(f"the option {name!r} cannot be {value!r}")
-        if isinstance(value, list):
-            options[name] = tuple(map(str, value))
-    roles = Roles(**options)
+    roles = Roles(**checked_options(options))
+    if _plain(asdict(roles)) != _plain(asdict(Roles())) | options:
+        raise TypeError("an option has the wrong type")
     if roles.missing not in MISSING_CHOICES:
         raise ValueError(f"{roles.missing!r} is no choice for missing values")
     return roles

@@ -11,6 +11,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
+from fairopt.data.arrays import unmasked
 from fairopt.data.frames import offers
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Matrix
@@ -275,7 +276,7 @@ def _refuse_missing_classes(y: Any) -> None:
     """Among text, scikit-learn would take a gap for a class or fail to sort it."""
     import pandas as pd
 
-    is_missing = np.ma.getmaskarray(y) if np.ma.isMaskedArray(y) else pd.isna(np.asarray(y, object))
+    is_missing = pd.isna(np.asarray(unmasked(y), object))
     if np.ndim(is_missing) and is_missing.any():
         row = np.nonzero(is_missing)[0][0]
         raise InputError(f"y has a missing class (None, NaN, NA or masked), first at row {row}.")

@@ -202,7 +202,7 @@ def _document(solution: Any) -> dict[str, Any]:
     labels = list(solution.group_losses)
     versions = [
         KINDS[kinds[0]].since,
-        2 if storage.needs_version_2(solution.encoding) else 1,
+        storage.format_version(solution.encoding),
         3 if isinstance(solution.specification.ridge, list) else 1,
     ]
     stored = {"kind": kinds[0], "labels": [*map(write_label, labels)]}

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import IO, Any
 
@@ -21,13 +19,12 @@ from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_averaged
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, warn
-from fairopt.grid import inert
+from fairopt.grid import csv_text, inert
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.report.describe import is_classifier
 from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats
 from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric
-from fairopt.tables.opening import open_table
 
 GAP_ADVICE: Message = (
     "Fill it in, or give such rows an empty result with ",
@@ -43,20 +40,27 @@ def predict_table(
     keep: Sequence[str] = (),
     missing: str = "error",
     unseen: str = "error",
+    threshold: float | None = None,
 ) -> Iterator[Any]:
     """Arrow tables with one row for each row of the file, and the `keep` columns copied first.
 
     A model that imputes fills the gaps. For any other, a gap is an error, or with
-    ``missing="drop"`` gives an empty result. `unseen` is as in `fairopt.read`.
+    ``missing="drop"`` gives an empty result. `unseen` is as in `fairopt.read`. What the `dialect`
+    leaves open is as in the training table. A `threshold` takes the place of a classifier's own.
     """
     check_unseen(unseen)
+    if threshold is not None:
+        if not is_classifier(solution):
+            raise OptionError(Option("threshold"), " is for a model of two classes.")
+        solution = replace(solution, threshold=threshold)
     encoding = _encoding_in_use(solution)
     if missing == "impute" and not encoding.imputes:
         fitted_with = "The model was not fitted with ", Option("missing", "impute")
         raise OptionError(*fitted_with, ", so it has no values to fill in.")
-    table = encoding.prepare(open_table(name, encoding.columns, dialect))
+    roles = Roles().with_defaults(dialect)
+    table = encoding.open(name, roles, name)
     copied = split_columns(keep, table.names)
-    columns = encoding.find_columns(table, Streamed(table.chunks), Roles(decimal=dialect.decimal))
+    columns = encoding.find_columns(table, Streamed(table.chunks), roles)
     required = [] if encoding.imputes else encoding.columns
     n_empty = 0
     averaged: Averaged = Counter()
@@ -69,7 +73,7 @@ def predict_table(
         n_empty += int((~complete).sum())
         _warn_about_empty_rows(chunk)
         positions = pa.array(np.cumsum(complete) - 1, mask=~complete)
-        output = {each: as_text(chunk.columns[each]) for each in copied}
+        output = {each: as_text(chunk.as_written(each)) for each in copied}
         output |= {each: pa.array(values).take(positions) for each, values in results.items()}
         yield pa.table(output)
     report_averaged(averaged)
@@ -101,8 +105,7 @@ def _apply(solution: Any, encoding: Encoding, X: Matrix) -> dict[str, Array]:
         names = [f"component_{j + 1}" for j in range(solution.rank)]
     elif is_classifier(solution):
         probability = solution.predict_proba(X)[:, 1]
-        likelier = (solution.decision_function(X) > 0).astype(int)
-        return {"probability": probability, "class": np.array(solution.classes)[likelier]}
+        return {"probability": probability, "class": solution.predict_class(X)}
     elif solution.coef.ndim == 1:
         return {"prediction": solution.predict(X)}
     else:
@@ -127,16 +130,10 @@ def write_tables(tables: Iterator[Any], file: IO[bytes], suffix: str) -> None:
                 writer.write_table(table)
         return
     delimiter = "\t" if suffix == ".tsv" else ","
-    file.write(_as_csv([map(inert, first.column_names)], delimiter))
+    file.write(csv_text([map(inert, first.column_names)], delimiter).encode())
     for table in tables:
         columns = [map(_exported, column.to_pylist()) for column in table.columns]
-        file.write(_as_csv(zip(*columns, strict=True), delimiter))
-
-
-def _as_csv(rows: Iterable[Iterable[Any]], delimiter: str) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+        file.write(csv_text(zip(*columns, strict=True), delimiter).encode())
 
 
 def _exported(cell: Any) -> Any:

@@ -7,11 +7,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from fairopt.arguments import flag, integer
 from fairopt.data.grouped import GroupedData
 from fairopt.datasets import BUILTIN, GENERATORS
 from fairopt.encoding.loading import load_data
-from fairopt.encoding.roles import Roles
+from fairopt.encoding.roles import Roles, checked_options
 from fairopt.errors import InputError
 from fairopt.files.sections import call_with, checked_keys, choose
 from fairopt.model.losses import Loss, Norm
@@ -23,9 +22,6 @@ TABLE_KEYS = [
     for field in dataclasses.fields(Roles)
     if field.name not in ("classify", "prediction")
 ]
-FLAGS = ("standardize", "overlapping", "na_is_label")
-COUNTS = ("header_row", "skip_footer")
-COLUMN_LISTS = ("groups", "features", "drop", "categorical")
 
 
 def read_data(section: Any, folder: Path, loss: Loss | Norm) -> GroupedData:
@@ -43,7 +39,7 @@ def read_data(section: Any, folder: Path, loss: Loss | Norm) -> GroupedData:
         case "blocks":
             return _from_blocks(source, keys)
         case _:
-            return _from_file(_table_path(_text("file", source), folder), keys, loss)
+            return _from_file(_table_path(source, folder), keys, loss)
 
 
 def _from_blocks(blocks: Any, keys: dict[str, Any]) -> GroupedData:
@@ -53,7 +49,9 @@ def _from_blocks(blocks: Any, keys: dict[str, Any]) -> GroupedData:
     return GroupedData.from_blocks(blocks, targets)
 
 
-def _table_path(name: str, folder: Path) -> Path:
+def _table_path(name: Any, folder: Path) -> Path:
+    if not isinstance(name, str):
+        raise InputError(f"file must be text; got {name!r}.")
     path = folder.absolute() / name
     if os.path.exists(path):
         return path
@@ -62,27 +60,5 @@ def _table_path(name: str, folder: Path) -> Path:
 
 def _from_file(path: Path, keys: dict[str, Any], loss: Loss | Norm) -> GroupedData:
     checked_keys(keys, "[data]", TABLE_KEYS, ["groups"])
-    options = {key: _option(key, value) for key, value in keys.items()}
-    roles = Roles(**options, classify=loss.is_binary)
+    roles = Roles(**checked_options(keys), classify=loss.is_binary)
     return load_data(str(path), roles, keep_rows=not loss.is_quadratic)
-
-
-def _option(key: str, value: Any) -> Any:
-    """An option for reading a table, checked for its type."""
-    if key in FLAGS:
-        return flag(key, value)
-    if key in COUNTS:
-        return integer(key, value, 0)
-    if key in COLUMN_LISTS:
-        names = value if isinstance(value, list) else [value]
-        return [_text(f"Each of {key}", name) for name in names]
-    if key == "positive" and isinstance(value, bool | float):
-        return str(value)
-    return _text(key, value)
-
-
-def _text(what: str, value: Any) -> str:
-    """Text, or a whole number as text: sheets and headerless columns are named by number."""
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise InputError(f"{what} must be text; got {value!r}.")
-    return str(value)

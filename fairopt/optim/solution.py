@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Any, Protocol
 
 from fairopt.data.arrays import as_numbers, find_non_finite
-from fairopt.data.frames import column_names, select_columns
+from fairopt.data.frames import column_names, row_as_frame, select_columns
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Label, Matrix
 from fairopt.errors import InputError, Warned
@@ -151,6 +151,7 @@ class Solution(Warned):
 
         `unseen` tells the encoding what to do with a category that training did not have.
         """
+        X = row_as_frame(X)
         if self.encoding is not None and column_names(X) is not None:
             options = {} if unseen is None else {"unseen": unseen}
             X = self.encoding.from_frame(X, **options)

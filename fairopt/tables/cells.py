@@ -14,9 +14,9 @@ from __future__ import annotations
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -41,8 +41,15 @@ class Dialect:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    header_row: int | None = None  # counted from 1; 0 says that there is no header
+    skip_rows: int | None = None
+    header_row: int | None = None  # counted from 1, after `skip_rows`; 0 says that there is none
     skip_footer: int | None = None
+    na_values: Sequence[str] | None = None
+
+    def with_defaults(self, other: Dialect) -> Self:
+        """The other dialect's options, where this one has none."""
+        unset = [each.name for each in fields(Dialect) if getattr(self, each.name) is None]
+        return replace(self, **{name: getattr(other, name) for name in unset})
 
 
 class Cell(NamedTuple):
@@ -60,17 +67,23 @@ class Chunk(NamedTuple):
 
     `rows` numbers them as a spreadsheet would, or from 0 in a data frame. `notes` are warnings
     from reading them. Notes travel with the rows because those may be read many times, and on
-    another machine, while the user should hear each note once.
+    another machine, while the user should hear each note once. `originals` holds the columns from
+    which `na_values` were removed, as they were before.
     """
 
     columns: dict[str, Cells]
     rows: Array
     source: str
     notes: tuple[Message, ...] = ()
+    originals: Mapping[str, Cells] = {}
+
+    def as_written(self, name: str) -> Cells:
+        """A column with any `na_values` still in it."""
+        return self.originals.get(name, self.columns[name])
 
     def cell(self, name: str, index: int) -> Cell:
         """The cell at a position in a column."""
-        text = as_text(self.columns[name][index : index + 1])[0].as_py()
+        text = as_text(self.as_written(name)[index : index + 1])[0].as_py()
         return Cell(f"{self.source}, row {self.rows[index]}, column {name!r}", text)
 
     def first(self, name: str, among: Array) -> Cell:
@@ -83,7 +96,7 @@ class Chunk(NamedTuple):
             return self
         positions = np.flatnonzero(keep)
         columns = {name: cells.take(positions) for name, cells in self.columns.items()}
-        return self._replace(columns=columns, rows=self.rows[keep])
+        return self._replace(columns=columns, rows=self.rows[keep], originals={})
 
 
 Part: TypeAlias = Callable[[], Iterator[Chunk]]
@@ -120,9 +133,16 @@ class Table:
             yield from part()
 
 
+def encodable(text: str) -> str:
+    """Text with each half of a surrogate pair, which Python allows and UTF-8 lacks, escaped."""
+    return text.encode("utf-8", "backslashreplace").decode()
+
+
 def tidy(text: str) -> str:
     """Text without the differences that no one can see in its spaces or its accents."""
-    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    if text.isascii():
+        return text.strip()
+    text = unicodedata.normalize("NFC", encodable(text)).replace("\u00a0", " ")
     return text.strip().strip("\ufeff\u200b").strip()
 
 
@@ -179,8 +199,8 @@ def is_paired(cells: Cells) -> bool:
 
 def paired(text: Cells, number: Cells, stored: Cells | None = None) -> Cells:
     """Pairs of text and number. `stored` is the integer in which a file keeps a period."""
-    fields = {"text": text, "number": number} | ({} if stored is None else {"stored": stored})
-    return pa.StructArray.from_arrays([*fields.values()], [*fields])
+    parts = {"text": text, "number": number} | ({} if stored is None else {"stored": stored})
+    return pa.StructArray.from_arrays([*parts.values()], [*parts])
 
 
 def stored_integers(cells: Cells) -> Cells | None:

@@ -17,7 +17,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from fairopt.errors import InputError, listing
+from fairopt.errors import InputError, listing, quietly
 from fairopt.tables.messages import Option, OptionError, advise
 
 ZIP = b"PK\x03\x04"
@@ -47,6 +47,8 @@ BYTE_ORDER_MARKS = (
 )
 HEAD_BYTES = 2**16  # looked at to recognise a format or UTF-16
 BLOCK_BYTES = 2**22  # checked for UTF-8 at a time
+LONGEST_LINE = 10_000_000  # characters
+MAX_WHOLE_BYTES = 2 * 10**9  # of a file that must be read whole, once it is unpacked
 #: Not Windows-1252: a run of accented letters, a byte that it lacks, or a letter in UTF-8.
 NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
 
@@ -148,6 +150,8 @@ def detect_encoding(path: Path, source: str, stated: str | None = None) -> str:
         try:
             while block:
                 decoder.decode(block)
+                if len(block) == BLOCK_BYTES and b"\n" not in block and b"\r" not in block:
+                    return "utf-8"  # a line that may never end is for the reader to refuse
                 block = file.read(BLOCK_BYTES)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError as error:
@@ -180,12 +184,42 @@ def _code_page(data: bytes, source: str) -> str:
     return "cp1252"
 
 
+def is_unicode(path: Path, source: str) -> bool:
+    """Whether the file's own bytes show its encoding, as they cannot show a code page."""
+    try:
+        with quietly():
+            return detect_encoding(path, source).startswith("utf")
+    except InputError:
+        return False
+
+
+def read_whole(file: IO[bytes], source: str) -> bytes:
+    """The rest of an opened file, for a format that cannot be read in pieces."""
+    content = io.BytesIO()
+    while block := file.read(BLOCK_BYTES):
+        if content.tell() + len(block) > MAX_WHOLE_BYTES:
+            raise InputError(
+                f"{source} must be read whole, and has more than the limit of "
+                f"{MAX_WHOLE_BYTES:,} bytes. Save the table as CSV or as plain Parquet."
+            )
+        content.write(block)
+    return content.getvalue()
+
+
+def bounded_line(text: IO[str], source: str, start: int = 0) -> str:
+    """The rest of a line of which `start` characters have been read. Empty at the file's end."""
+    line = text.readline(max(LONGEST_LINE - start, 0) + 1)
+    if start + len(line.removesuffix("\n")) > LONGEST_LINE:
+        raise InputError(f"{source} has a line above the limit of {LONGEST_LINE:,} characters.")
+    return line
+
+
 def read_text(path: Path) -> str:
     """A small text file, in whatever encoding an editor gave it."""
     try:
         encoding = detect_encoding(path, str(path))
         with opened(path, str(path)) as file:
-            return file.read().decode(encoding).lstrip("\ufeff")
+            return read_whole(file, str(path)).decode(encoding).lstrip("\ufeff")
     except DecodingError:
         raise InputError(f"{path} is in an unknown encoding. Save it as UTF-8.") from None
 

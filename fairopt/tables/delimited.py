@@ -21,14 +21,24 @@ import pyarrow.csv
 
 from fairopt.errors import InputError
 from fairopt.tables.cells import Cells, Chunk, Dialect, Table
-from fairopt.tables.decoding import arrow_copy, detect_encoding, is_packed, opened
+from fairopt.tables.decoding import (
+    LONGEST_LINE,
+    arrow_copy,
+    bounded_line,
+    detect_encoding,
+    is_packed,
+    opened,
+)
 from fairopt.tables.layout import (
     HEADER_ROWS,
+    SAMPLE_COLUMNS,
     SAMPLE_ROWS,
     Layout,
+    check_columns,
     count_wanted,
     find_layout,
     to_chunk,
+    unnamed_value,
     without_footer,
 )
 from fairopt.tables.messages import Message, Option, OptionError
@@ -53,8 +63,9 @@ def open_delimited(path: Path, source: str, wanted: Sequence[str], dialect: Dial
     encoding = detect_encoding(path, source, dialect.encoding)
     with opened(path, source) as file:
         size = path.stat().st_size * (COMPRESSION_RATIO if is_packed(file) else 1)
-    read_lines = partial(_lines, path, source, encoding)
-    lines = list(itertools.islice(read_lines(), SAMPLE_ROWS + (dialect.header_row or 0)))
+    skipped = dialect.skip_rows or 0
+    read_lines = partial(_lines, path, source, encoding, skipped)
+    lines = _first_lines(read_lines(), dialect.header_row or 0)
     stated = _stated_delimiter(dialect.delimiter)
     has_hint = bool(lines and EXCEL_HINT.fullmatch(lines[0]))
     if has_hint:
@@ -67,11 +78,12 @@ def open_delimited(path: Path, source: str, wanted: Sequence[str], dialect: Dial
     rows = splitter.sample(lines)
     if stated is None:
         _check_split(rows, wanted, source)
-    if splitter == Splitter(SPACES) and dialect.header_row != 0:
-        _align_header(rows)
+    if not splitter.cuts and dialect.header_row != 0:
+        top = (dialect.header_row or 1 + has_hint) - 1
+        _align_header(rows[top:], delimiter, "".join(lines[top : top + 1]).startswith('"'))
     layout = find_layout(rows, wanted, dialect, source)
-    layout = layout._replace(first_row=max(layout.first_row, has_hint))
-    reader = _Reader(path, source, encoding, splitter, layout, dialect.skip_footer)
+    layout = layout._replace(first_row=max(layout.first_row, skipped + has_hint))
+    reader = _Reader(path, source, encoding, splitter, layout, skipped, dialect.skip_footer)
     decimal = None if delimiter == ";" else "."  # semicolons go with decimal commas
     return Table([*layout.columns], [reader], size, decimal, layout.copies)
 
@@ -82,10 +94,26 @@ def _text(file: IO[bytes], encoding: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(file, "utf-8-sig" if is_utf8 else encoding)
 
 
-def _lines(path: Path, source: str, encoding: str) -> Iterator[str]:
+def _rest_of(text: IO[str], source: str) -> Iterator[str]:
+    return iter(partial(bounded_line, text, source), "")
+
+
+def _lines(path: Path, source: str, encoding: str, skipped: int) -> Iterator[str]:
     with opened(path, source) as file, _text(file, encoding) as text:
-        for line in text:
+        for line in itertools.islice(_rest_of(text, source), skipped, None):
             yield line.lstrip("\ufeff")
+
+
+def _first_lines(lines: Iterator[str], header_row: int) -> list[str]:
+    """The lines from which the layout is found. If they are very long, they are fewer."""
+    sample: list[str] = []
+    length = 0
+    for line in itertools.islice(lines, SAMPLE_ROWS + header_row):
+        sample.append(line)
+        length += len(line)
+        if length > LONGEST_LINE and len(sample) > header_row + 1:
+            break
+    return sample
 
 
 def _stated_delimiter(stated: str | None) -> str | None:
@@ -113,17 +141,28 @@ def _check_split(rows: list[list[str]], wanted: Sequence[str], source: str) -> N
             )
 
 
-def _align_header(rows: list[list[str]]) -> None:
-    """Mend the two headers that, split at spaces, differ in width from the rows below."""
+def _align_header(rows: list[list[str]], delimiter: str, is_quoted: bool) -> None:
+    """Mend the two headers that differ in width from the rows below."""
     if len(rows) < 2:
         return
-    header = rows[0]
-    widths = {len(row) for row in rows[1:] if row}
-    firsts = [row[0] for row in rows[1:] if row]
-    if header[:1] == ["#"] and widths == {len(header) - 1}:  # numpy.savetxt's comment sign
-        del header[0]
-    elif widths == {len(header) + 1} and len(set(firsts)) == len(firsts):
-        header.insert(0, "")  # R's write.table gives the row names, which all differ, no name
+    header, data = rows[0], [row for row in rows[1:] if row]
+    widths = {len(row) for row in data}
+    if delimiter == SPACES and header[:1] == ["#"] and widths == {len(header) - 1}:
+        del header[0]  # numpy.savetxt's comment sign
+    elif widths == {len(header) + 1} and _has_row_names(data, delimiter == "," and not is_quoted):
+        header.insert(0, "")  # R's write.table gives the row names no name
+
+
+def _has_row_names(rows: list[list[str]], may_cut_numbers: bool) -> bool:
+    """Whether rows with one cell too many start with names, which all differ.
+
+    A delimiter at the end of each row would add a cell too, and so would a decimal comma.
+    """
+    if len({row[0] for row in rows}) < len(rows) or not any(row[-1].strip() for row in rows):
+        return False
+    columns = itertools.islice(zip(*rows, strict=True), 1, None)
+    is_digits = [all(cell.lstrip("-").isdigit() for cell in column) for column in columns]
+    return not (may_cut_numbers and any(map(all, itertools.pairwise(is_digits))))
 
 
 @dataclass(frozen=True)
@@ -135,7 +174,13 @@ class _Reader:
     encoding: str
     splitter: Splitter
     layout: Layout
+    skip_rows: int
     skip_footer: int | None
+
+    @property
+    def width(self) -> int:
+        """The cells in a row, with those that the header has but does not name."""
+        return max([*self.layout.columns.values(), *self.layout.empty]) + 1
 
     def __call__(self) -> Iterator[Chunk]:
         return without_footer(self._chunks(), self.skip_footer)
@@ -143,9 +188,12 @@ class _Reader:
     def _chunks(self) -> Iterator[Chunk]:
         row = self.layout.first_row
         with opened(self.path, self.source) as file, _text(file, self.encoding) as text:
+            lines = _rest_of(text, self.source)
+            for _ in range(self.skip_rows):  # as lines, because a title may hold a stray quote
+                next(lines, None)
             with long_cells():
-                list(itertools.islice(self.splitter.rows(text), row))
-            while stretch := _next_stretch(text):
+                list(itertools.islice(self.splitter.rows(lines), row - self.skip_rows))
+            while stretch := _next_stretch(text, self.source):
                 notes: list[Message] = []
                 arrays = self._regular(stretch) or self._irregular(stretch, row, notes)
                 yield to_chunk(arrays, row, self.layout, self.source)._replace(notes=tuple(notes))
@@ -157,8 +205,7 @@ class _Reader:
         spaced_quote = '"' in stretch and ' "' in stretch  # Arrow would keep such a quote
         if spaced_quote or delimiter == SPACES or not delimiter.isascii():
             return None
-        width = max([*self.layout.columns.values(), *self.layout.empty]) + 1
-        names = [str(position) for position in range(width)]
+        names = [str(position) for position in range(self.width)]
         data = arrow_copy(stretch.encode())
         try:
             table = pyarrow.csv.read_csv(
@@ -200,7 +247,7 @@ class _Reader:
                             "rows. If a quote is stray, those rows are being lost."
                         )
                         notes.append((doubt,))
-                    rows.append(row)
+                    rows.append(row[:width])
         except csv.Error as error:
             raise InputError(f"{place()} has a stray quote ({error}).") from None
         # The added row makes sure that there are `width` columns.
@@ -208,9 +255,12 @@ class _Reader:
         return [pa.array(column[:-1], pa.string()) for column in columns]
 
     def _check_width(self, row: list[str], width: int, place: str) -> None:
-        """A short row is refused, unless it holds one cell at most, which may be a note."""
+        """Refuse a long row, and a short one unless it holds one cell, which may be a note."""
         if len(row) < width and sum(bool(cell.strip()) for cell in row) > 1:
             raise InputError(f"{place} has {len(row)} cells, but the header has {width}.")
+        for position, cell in enumerate(row[width:], width):
+            if cell.strip():
+                raise unnamed_value(place, position)
 
 
 def _is_open(text: str) -> bool:
@@ -218,13 +268,14 @@ def _is_open(text: str) -> bool:
     return '"' in text and text.count('"') % 2 == 1
 
 
-def _next_stretch(text: io.TextIOWrapper) -> str:
+def _next_stretch(text: io.TextIOWrapper, source: str) -> str:
     """The next whole lines, running on to the end of a quoted cell. Empty at the file's end."""
-    pieces = [text.read(STRETCH) + text.readline()]
-    if not pieces[0]:
+    start = text.read(STRETCH)
+    if not start:
         return ""
-    allowance = LONGEST_QUOTE if _is_open(pieces[0]) else 0
-    while allowance > 0 and (line := text.readline()):
+    pieces = [start, bounded_line(text, source, len(start) - start.rfind("\n") - 1)]
+    allowance = LONGEST_QUOTE if _is_open(pieces[0]) != _is_open(pieces[1]) else 0
+    while allowance > 0 and (line := bounded_line(text, source)):
         pieces.append(line)
         allowance = 0 if _is_open(line) else allowance - len(line)
     return "".join(pieces).rstrip("\x1a\0") or "\n"  # old programs pad the end with these
@@ -291,6 +342,7 @@ def _count_numbers(rows: Sequence[Sequence[str]]) -> int:
     width, count = _commonest_width(rows)
     if count < len(rows) / 2:
         return 0
+    width = min(width, SAMPLE_COLUMNS)
     return sum(looks_numeric(cell) for row in rows[:HEADER_ROWS] for cell in row[:width])
 
 
@@ -309,6 +361,7 @@ def space_splitter(
             widths = {len(row) for row in by_spaces.rows(lines())}
     except csv.Error as error:
         raise InputError(f"Cannot split {source} at its spaces: {error}.") from None
+    check_columns(max(widths, default=0), source)
     if len(widths) <= 1:
         return by_spaces
     spans = _aligned_spans(lines(), has_header=header_row != 0)

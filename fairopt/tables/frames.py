@@ -6,6 +6,7 @@ import json
 import math
 import numbers
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from fairopt.tables.cells import (
     Table,
     as_text,
     distinct_names,
+    encodable,
     folded,
     is_number,
     paired,
@@ -71,7 +73,7 @@ def open_frame(
     rows = np.arange(len(frame)) + first_row
     chunks = [
         Chunk({name: column.convert(span) for name, column in by_name.items()}, rows[span], source)
-        for span in (slice(start, start + step) for start in range(0, len(frame) or 1, step))
+        for span in (slice(start, start + step) for start in range(0, len(rows) or 1, step))
     ]
     return Table(
         names,
@@ -121,9 +123,7 @@ def _pandas_columns(frame: Any) -> tuple[list[_Column], list[_Column]]:
 
     def column(name: Any, series: Any) -> _Column:
         is_categorical = series.dtype.name == "category"
-        return _Column(
-            tidy(str(name)), lambda rows: _from_series(series.iloc[rows]), is_categorical
-        )
+        return _Column(tidy(str(name)), lambda rows: from_series(series.iloc[rows]), is_categorical)
 
     columns = [column(name, series) for name, series in frame.items()]
     taken = {each.name for each in columns}
@@ -135,17 +135,26 @@ def _pandas_columns(frame: Any) -> tuple[list[_Column], list[_Column]]:
     return columns, levels
 
 
-def _from_series(series: Any) -> Cells:
+def from_series(series: Any) -> Cells:
+    """Any pandas column as cells."""
     if series.dtype.name == "category":
         codes = series.cat.codes.to_numpy()
-        return _from_series(series.cat.categories.to_series()).take(pa.array(codes, mask=codes < 0))
+        return from_series(series.cat.categories.to_series()).take(pa.array(codes, mask=codes < 0))
     if not series.dtype.name.startswith("interval"):  # Arrow would lose their spelling, (0, 1]
-        try:
-            return from_arrow(pa.array(series, from_pandas=True))
-        except (pa.ArrowException, OverflowError, TypeError):  # a mix of types, or an odd one
-            pass
+        # Arrow refuses most mixes of types, some odd types, and half of a surrogate pair.
+        with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
+            array = pa.array(series, from_pandas=True)
+            if not (pa.types.is_temporal(array.type) and _is_mixed(series)):
+                return from_arrow(array)
     pairs = zip(series, series.isna(), strict=True)
     return from_objects([None if is_missing else item for item, is_missing in pairs])
+
+
+def _is_mixed(series: Any) -> bool:
+    """Arrow would force each time into the first one's type, and so cut a datetime to its day."""
+    if series.dtype.name != "object":
+        return False
+    return len({(type(item), getattr(item, "tzinfo", None)) for item in series.dropna()}) > 1
 
 
 def from_arrow(array: Any, field: Any = None) -> Cells:
@@ -154,6 +163,8 @@ def from_arrow(array: Any, field: Any = None) -> Cells:
         array = array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         return from_arrow(array.dictionary).take(array.indices)
+    if pa.types.is_run_end_encoded(array.type):
+        return from_arrow(pc.run_end_decode(array))
     if frequency := _period_frequency(array, field):
         return _periods(getattr(array, "storage", array), frequency)
     if pa.types.is_decimal(array.type):
@@ -211,7 +222,11 @@ def from_objects(items: Sequence[Any]) -> Cells:
     if not has_text and not any(map(_is_long_integer, stored)):
         return number
     text = [
-        None if empty else str(item) if real is None or _is_long_integer(real) else digits
+        None
+        if empty
+        else encodable(str(item))
+        if real is None or _is_long_integer(real)
+        else digits
         for item, real, empty, digits in zip(
             items, stored, is_empty, as_text(number).to_pylist(), strict=True
         )

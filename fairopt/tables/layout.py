@@ -13,10 +13,12 @@ import numpy as np
 from fairopt.data.sizes import check_size
 from fairopt.errors import InputError, listing, warn
 from fairopt.tables.cells import Cells, Chunk, Dialect, as_text, blank, distinct_names, folded, tidy
-from fairopt.tables.messages import Message, Option, OptionError
+from fairopt.tables.messages import Message, Option, OptionError, advise
 from fairopt.tables.numbers import MISSING_WORDS, looks_numeric
 
 MAX_TABLE_COLUMNS = 100_000
+#: A sheet or a JSON file that spans more cells than this must fill the given share of them.
+MANY_CELLS, LEAST_SHARE_FILLED = 10_000_000, 0.02
 SAMPLE_ROWS = 200  # rows looked at to find the layout
 HEADER_ROWS = 30  # the header is sought among this many of them
 SAMPLE_COLUMNS = 50  # columns looked at to tell a row of names from a row of numbers
@@ -49,38 +51,82 @@ def cell_text(cell: Any) -> str:
     return str(cell).upper() if isinstance(cell, bool) else str(cell)
 
 
+def check_columns(count: int, source: str) -> None:
+    """Refuse a table that is too wide."""
+    advice = "Save the rows as an array instead."
+    check_size(f"columns in {source}", count, MAX_TABLE_COLUMNS, advice)
+
+
+def check_extent(n_rows: int, n_columns: int, n_filled: int, source: str, advice: str) -> None:
+    """Refuse a grid that is large and nearly empty, before its empty cells are made."""
+    check_columns(n_columns, source)
+    if n_rows * n_columns > max(MANY_CELLS, n_filled / LEAST_SHARE_FILLED):
+        raise InputError(
+            f"{source} spans {n_rows:,} rows and {n_columns:,} columns, but fills {n_filled:,} "
+            f"cells. Above {MANY_CELLS:,} cells, {LEAST_SHARE_FILLED:.0%} must be filled. {advice}"
+        )
+
+
 def count_wanted(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> int:
     """The most wanted names that any of the top rows has."""
     names = {*map(folded, wanted)}
-    found = (names & {folded(cell_text(cell)) for cell in row} for row in rows[:HEADER_ROWS])
+    tops = (set(row[:MAX_TABLE_COLUMNS]) for row in rows[:HEADER_ROWS])
+    found = (names & {folded(cell_text(cell)) for cell in row} for row in tops)
     return max(map(len, found), default=0)
 
 
 def find_layout(
     rows: Sequence[Sequence[Any]], wanted: Sequence[str], dialect: Dialect, source: str
 ) -> Layout:
-    """The layout of a table that begins with `rows`, and should have the `wanted` columns."""
+    """The layout of a table that should have the `wanted` columns.
+
+    `rows` are its first ones, after those that the dialect skips.
+    """
+    check_columns(max(map(len, rows), default=0), source)
     texts = [[tidy(cell_text(cell)) for cell in row] for row in rows]
     width = max(map(_count_filled, texts), default=0)
+    skipped = dialect.skip_rows or 0
     if not width:
+        if skipped:
+            raise OptionError(f"{source} is empty after ", Option("skip_rows", skipped), ".")
         raise InputError(f"{source} is empty.")
-    check_size("columns", width, MAX_TABLE_COLUMNS, "Save the rows as an array instead.")
     if dialect.header_row == 0:
-        return _numbered_columns(texts)
+        n_titles = _count_titles(texts, width, source) if dialect.skip_rows is None else 0
+        return _numbered_columns(texts[n_titles:], skipped + n_titles)
     if dialect.header_row is None:
         header = _find_header(texts, wanted, width)
-        _check_above(texts[: header + 1], wanted, width, source)
+        _check_above(texts[: header + 1], wanted, width, source, skipped)
     elif 1 <= dialect.header_row <= len(texts):
         header = dialect.header_row - 1
     else:
         raise OptionError(Option("header_row"), f" must be from 0 to {len(texts)} for {source}.")
-    first_row = header + 1
-    below = [i for i in range(first_row, len(texts)) if any(texts[i])]
+    start = header + 1
+    below = [i for i in range(start, len(texts)) if any(texts[i])]
     sample = [texts[i] for i in below[1:ROWS_BELOW_UNITS]]
-    if len(sample) > 1 and _is_second_header(texts[below[0]], sample):
-        first_row = below[0] + 1
-        warn(f"{source}: skipped row {first_row}, a second header with text above the numbers.")
-    return _named_columns(texts[header], texts[first_row:], first_row, source)
+    if len(sample) > 1 and _is_second_header(texts[below[0]], sample, dialect.na_values or ()):
+        start = below[0] + 1
+        row = skipped + start
+        warn(f"{source}: skipped row {row}, a second header with text above the numbers.")
+    return _named_columns(texts[header], texts[start:], skipped + start, source)
+
+
+def _is_note(row: Sequence[str], width: int) -> bool:
+    """Whether a row of a table that is wider than two holds one cell of words, and no more."""
+    filled = [text for text in row if text]
+    return width > 2 and len(filled) == 1 and bool(NOTE.search(filled[0][:NOTE_START]))
+
+
+def _count_titles(texts: list[list[str]], width: int, source: str) -> int:
+    """The rows above the data of a table that has no header."""
+    is_data = (any(row) and not _is_note(row, width) for row in texts)
+    count = next(i for i, found in enumerate(is_data) if found)
+    if titles := [i + 1 for i in range(count) if any(texts[i])]:
+        advise(
+            f"{source}: skipped row {listing(titles)}, as a title. If it is data, set ",
+            Option("skip_rows", 0),
+            ".",
+        )
+    return count
 
 
 def _count_filled(row: Sequence[str]) -> int:
@@ -100,7 +146,9 @@ def _find_header(texts: list[list[str]], wanted: Sequence[str], width: int) -> i
     return max(candidates, key=merit)
 
 
-def _check_above(texts: list[list[str]], wanted: Sequence[str], width: int, source: str) -> None:
+def _check_above(
+    texts: list[list[str]], wanted: Sequence[str], width: int, source: str, skipped: int
+) -> None:
     """Warn about titles above a detected header, the last of `texts`. Refuse data up there."""
 
     def is_data(row: list[str]) -> bool:
@@ -113,20 +161,21 @@ def _check_above(texts: list[list[str]], wanted: Sequence[str], width: int, sour
             Option("header_row", 0),
             ": its columns are then named 1, 2, and so on.",
         )
+    header = skipped + len(texts)
     above = [i for i, row in enumerate(texts[:-1]) if any(row)]
     if any(is_data(texts[i]) for i in above[-2:]):
         raise OptionError(
-            f"{source} has numbers above row {len(texts)}, which looks like its header. "
+            f"{source} has numbers above row {header}, which looks like its header. "
             "Say which row the header is with ",
             Option("header_row"),
             ", or 0 if there is none.",
         )
     if above:
-        skipped = listing(i + 1 for i in above)
-        warn(f"{source}: the header is in row {len(texts)}; skipped row {skipped} above it.")
+        titles = listing(skipped + i + 1 for i in above)
+        warn(f"{source}: the header is in row {header}; skipped row {titles} above it.")
 
 
-def _is_second_header(row: list[str], data: list[list[str]]) -> bool:
+def _is_second_header(row: list[str], data: list[list[str]], na_values: Sequence[str]) -> bool:
     """Whether a row has words, such as units, above columns that otherwise hold numbers."""
     columns = [(top, rest) for top, *rest in zip(row[:SAMPLE_COLUMNS], *data, strict=False)]
     if any(top and top in rest for top, rest in columns):  # it has a value of the data
@@ -136,18 +185,18 @@ def _is_second_header(row: list[str], data: list[list[str]]) -> bool:
     ]
     if any(map(looks_numeric, tops)):
         return False
-    words = [top for top in tops if top.lower() not in MISSING_WORDS]
+    words = [top for top in tops if top.lower() not in MISSING_WORDS and top not in na_values]
     one_unit = len(words) == 1 and _count_filled(row) == 1 and len(tops) > 1
     return len(words) >= 2 or one_unit
 
 
-def _numbered_columns(texts: list[list[str]]) -> Layout:
+def _numbered_columns(texts: list[list[str]], first_row: int) -> Layout:
     """Without a header, a column's name is its position from 1."""
     filled = [position for row in texts for position, cell in enumerate(row) if cell]
     first, last = min(filled), max(filled)
     columns = {str(position + 1): position for position in range(first, last + 1)}
     empty = [*range(first), *range(last + 1, max(map(len, texts)))]
-    return Layout(columns, empty, {}, 0)
+    return Layout(columns, empty, {}, first_row)
 
 
 def _named_columns(header: list[str], data: list[list[str]], first_row: int, source: str) -> Layout:
@@ -178,10 +227,7 @@ def to_chunk(arrays: Sequence[Cells], first_row: int, layout: Layout, source: st
     for position in sorted({*layout.empty, *beyond}.intersection(range(len(arrays)))):
         empty = blank(arrays[position])
         if not empty.all():
-            raise InputError(
-                f"{source}, row {rows[empty.argmin()]} has a value in column {position + 1}, which "
-                "has no name in the header. Does a cell hold the delimiter without quotes?"
-            )
+            raise unnamed_value(f"{source}, row {rows[empty.argmin()]}", position)
     columns = {name: arrays[position] for name, position in layout.columns.items()}
     suspects = np.arange(len(rows))  # the rows that are blank in every column so far
     for cells in columns.values():
@@ -190,6 +236,14 @@ def to_chunk(arrays: Sequence[Cells], first_row: int, layout: Layout, source: st
     keep = np.ones(len(rows), bool)
     keep[suspects] = False
     return Chunk(columns, rows, source).only(keep)
+
+
+def unnamed_value(place: str, position: int) -> InputError:
+    """The error for a row with a value in a column that the header lacks."""
+    return InputError(
+        f"{place} has a value in column {position + 1}, which has no name in the header. Does a "
+        "cell hold the delimiter without quotes, or the header lack a name?"
+    )
 
 
 def names_a_total(text: str, *, last_row: bool = False) -> bool:
@@ -226,8 +280,7 @@ def _count_notes(chunk: Chunk) -> int:
     """The rows at the end that hold one cell of words. The row above them must be no total."""
     for count, index in enumerate(range(len(chunk.rows) - 1, 0, -1)):
         row = {name: tidy(chunk.cell(name, index).text) for name in chunk.columns}
-        filled = [text for text in row.values() if text]
-        if len(row) > 2 and len(filled) == 1 and NOTE.search(filled[0][:NOTE_START]):
+        if _is_note([*row.values()], len(row)):
             continue
         for name, text in row.items():
             earlier = chunk.columns[name][:index]

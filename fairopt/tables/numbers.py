@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairopt.data.types import Array
-from fairopt.tables.cells import Cells, as_text, is_number, is_paired, to_numpy
+from fairopt.tables.cells import Cells, as_text, is_number, is_paired, spellings, tidy, to_numpy
 
 #: What programs and people write for a missing number, in lower case. None ends in a digit.
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "?", "-", ".")
+#: These are real answers too, so among text they are gaps only where a measurement uses them.
+DOUBTFUL_WORDS = ("none", "-")
 SPACERS = " \u00a0\u202f\u2009'’"  # these separate thousands under either mark
 LONGEST_NUMBER = 400  # characters; the largest float has 309 digits
 PROBE = 32  # cells tried before a whole column, because Arrow is slow to fail on many
@@ -92,6 +95,35 @@ def missing_numbers(cells: Cells) -> Array:
     if odd.any():
         missing[odd] = _read_dressed(cells.filter(odd), ".").missing
     return missing
+
+
+def read_as_written(cells: Cells, decimal: str = ".") -> Array:
+    """The numbers, to compare with one that a user typed.
+
+    The float32 nearest to 3.3 is 3.2999999523. It is read here by its shortest spelling, 3.3.
+    """
+    if pa.types.is_float32(cells.type):
+        cells = cells.cast(pa.string()).cast(pa.float64())
+    return read_numbers(cells, decimal).values
+
+
+def is_among(cells: Cells, values: Sequence[str], decimal: str) -> Array:
+    """Which cells are one of the values: as text, or as a number in any spelling.
+
+    `decimal` is the mark in cells that are a number under both.
+    """
+    texts = {*map(tidy, values)}
+    numbers = read_numbers(pa.array(texts, pa.string())).values
+    found = np.zeros(len(cells), bool)
+    if not np.isnan(numbers).all():
+        read = read_as_written(cells, decimal)
+        if (unread := np.isnan(read)).any():
+            read = np.where(unread, read_as_written(cells, "," if decimal == "." else "."), read)
+        found = np.isin(read, numbers)
+    if np.isnan(numbers).any():
+        written, indices = spellings(cells)
+        found |= np.array([tidy(cell) in texts for cell in written], bool)[indices]
+    return found
 
 
 def _read_pairs(cells: Cells, decimal: str) -> Numbers:

@@ -6,6 +6,7 @@ A file's first bytes say what it is. In a folder, a subfolder named column=value
 from __future__ import annotations
 
 import atexit
+import itertools
 import os
 import re
 import shutil
@@ -13,18 +14,30 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 
-from fairopt.errors import InputError, listing, warn
+from fairopt.errors import InputError, listing, quietly, warn
 from fairopt.tables.cells import Chunk, Dialect, Part, Table, folded
-from fairopt.tables.decoding import HEAD_BYTES, SUFFIXES, ZIP, is_hidden, opened, unread_members
+from fairopt.tables.decoding import (
+    HEAD_BYTES,
+    SUFFIXES,
+    ZIP,
+    is_hidden,
+    is_unicode,
+    opened,
+    unread_members,
+)
 from fairopt.tables.delimited import open_delimited
-from fairopt.tables.messages import Option, OptionError
+from fairopt.tables.layout import count_wanted
+from fairopt.tables.messages import Option, OptionError, advise
+from fairopt.tables.numbers import is_among
 from fairopt.tables.typed import (
     ARROW_STREAM,
     open_feather,
@@ -34,38 +47,46 @@ from fairopt.tables.typed import (
 )
 from fairopt.tables.workbook import open_workbook
 
-__all__ = ["SUFFIXES", "open_table"]
+__all__ = ["SUFFIXES", "open_table", "without_na_values"]
 
 WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
 TYPED_FORMATS = {
     rb"PAR1": open_parquet,
     rb"ARROW1|FEA1|" + ARROW_STREAM: open_feather,
-    rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00": open_stata,  # from version 117, and before
+    rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01": open_stata,  # from version 117, and before
+}
+ARFF_START = re.compile(rb"\s*(%[^\n]*\n\s*)*@relation\s", re.IGNORECASE)
+#: What marks a folder whose files include deleted and outdated rows.
+VERSIONED_TABLES = {
+    "_delta_log": "Delta Lake",
+    ".hoodie": "Hudi",
+    "metadata/*.metadata.json": "Iceberg",
 }
 #: JSON allows no comments above it. They are passed over here so that the error can say so.
 JSON_START = re.compile(rb'\s*((#|//|```)[^\n]*\n\s*)*(\[\s*)?\{\s*"')
 #: The bytes of byte-order marks, and the zero bytes of UTF-16, which would hide that start.
 NOT_TEXT = b"\x00\xef\xbb\xbf\xfe\xff"
 
+ROW_OPTIONS = ("skip_rows", "header_row", "skip_footer")
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"  # the value in a subfolder's name for a missing one
 
 OpenFile = Callable[[Path, str, Sequence[str]], Table]  # path, name in messages, wanted columns
 
 
-def open_table(name: str, wanted: Sequence[str], dialect: Dialect) -> Table:
+def open_table(
+    name: str, wanted: Sequence[str], dialect: Dialect, trained: Dialect | None = None
+) -> Table:
     """Open a file or a folder, or standard input if the name is "-".
 
     `wanted` are column names that the caller expects. They help to find the delimiter, the sheet
-    and the header.
+    and the header. `trained` is how a model's training file was laid out, and gives the defaults.
     """
     if dialect.decimal not in (None, ".", ","):
         raise OptionError(Option("decimal"), f" must be '.' or ','; got {dialect.decimal!r}.")
-    for option in ("header_row", "skip_footer"):
+    for option in ROW_OPTIONS:
         if (getattr(dialect, option) or 0) < 0:
             raise OptionError(Option(option), " must not be negative.")
-    if dialect.header_row == 0:
-        wanted = ()
-    open_file = partial(_open_file, dialect=dialect)
+    open_file = partial(_open_file, dialect=dialect, trained=trained or Dialect())
     if name == "-":
         return open_file(_spool(sys.stdin.buffer), "standard input", wanted)
     if not name:  # pathlib would take it for the working folder
@@ -90,21 +111,103 @@ def _spool(stream: IO[bytes]) -> Path:
     return Path(copy.name)
 
 
-def _open_file(path: Path, source: str, wanted: Sequence[str], dialect: Dialect) -> Table:
+def _open_file(
+    path: Path, source: str, wanted: Sequence[str], dialect: Dialect, trained: Dialect
+) -> Table:
     with opened(path, source) as file:
         head = file.read(HEAD_BYTES)
     if others := unread_members(path, source):
         warn(f"{source}: not read, because they are not named as tables: {listing(others)}.")
     if head.startswith(WORKBOOKS):
-        return open_workbook(path, source, wanted, dialect)
+        open_with = partial(open_workbook, path, source)
+        return _open_as_trained(open_with, wanted, dialect, trained, source)
     if dialect.sheet is not None:
         raise OptionError(Option("sheet"), f" is for workbooks, and {source} is not one.")
+    is_text = b"\0" not in head and (b"\n" in head or b"\r" in head)  # even if it starts with PAR1
     for magic, open_format in TYPED_FORMATS.items():
-        if re.match(magic, head):
+        if re.match(magic, head) and not is_text:
+            _warn_about_row_options(dialect, source)
             return open_format(path, source)
-    if JSON_START.match(head.translate(None, NOT_TEXT)):
+
+    if trained.encoding is not None and not is_unicode(path, source):
+        dialect = dialect.with_defaults(Dialect(encoding=trained.encoding))
+    start = head.translate(None, NOT_TEXT)
+    if JSON_START.match(start):
+        _warn_about_row_options(dialect, source)
         return open_json(path, source, dialect.encoding)
-    return open_delimited(path, source, wanted, dialect)
+    if ARFF_START.match(start) and not (dialect.skip_rows or trained.skip_rows):
+        raise OptionError(
+            f"{source} is an ARFF file. Convert it to CSV, as with scipy.io.arff.loadarff. Or skip "
+            "its lines up to @data with ",
+            Option("skip_rows"),
+            ", and number its columns with ",
+            Option("header_row", 0),
+            ".",
+        )
+    trained = replace(trained, sheet=None, encoding=None)
+    return _open_as_trained(partial(open_delimited, path, source), wanted, dialect, trained, source)
+
+
+def _warn_about_row_options(dialect: Dialect, source: str) -> None:
+    for option in ("skip_rows", "skip_footer"):
+        if getattr(dialect, option):
+            advise(Option(option), f" is for text and workbooks, so all of {source} is read.")
+
+
+def _open_as_trained(
+    open_with: Callable[[Sequence[str], Dialect], Table],
+    wanted: Sequence[str],
+    dialect: Dialect,
+    trained: Dialect,
+    source: str,
+) -> Table:
+    """Open a file with the training file's layout, unless detection finds more wanted columns."""
+
+    def open_as(layout: Dialect) -> Table:
+        return open_with(() if layout.header_row == 0 else wanted, layout)
+
+    def count_found(layout: Dialect) -> int:
+        try:
+            with quietly():
+                return count_wanted([open_as(layout).names], wanted)
+        except InputError:
+            return -1
+
+    # Detection cannot show that a file has no header, so that much is always kept.
+    detected = dialect.with_defaults(Dialect(header_row=0 if trained.header_row == 0 else None))
+    layout = dialect.with_defaults(replace(trained, decimal=None, na_values=None))
+    if layout != detected and count_found(detected) > count_found(layout):
+        layout = detected
+    # Rows that are skipped above a header cannot be data. These could be.
+    for option in ("skip_rows", "skip_footer")[layout.header_row != 0 :]:
+        if (count := getattr(layout, option)) and getattr(dialect, option) is None:
+            advise(
+                f"{source} is read with ",
+                Option(option, count),
+                ", as the training file was. To keep those rows, set ",
+                Option(option, 0),
+                ".",
+            )
+    return open_as(layout)
+
+
+def without_na_values(table: Table, dialect: Dialect) -> Table:
+    """The table with an empty cell in place of each of the dialect's `na_values`."""
+    if not dialect.na_values:
+        return table
+    decimal = dialect.decimal or table.decimal or ","
+    parts = [partial(_blank_out, part, dialect.na_values, decimal) for part in table.parts]
+    return replace(table, parts=parts)
+
+
+def _blank_out(part: Part, values: Sequence[str], decimal: str) -> Iterator[Chunk]:
+    for chunk in part():
+        columns, originals = dict(chunk.columns), {}
+        for name, cells in chunk.columns.items():
+            if (is_missing := is_among(cells, values, decimal)).any():
+                columns[name] = cells.take(pa.array(np.arange(len(cells)), mask=is_missing))
+                originals[name] = cells
+        yield chunk._replace(columns=columns, originals=originals)
 
 
 def _open_folder(folder: Path, source: str, wanted: Sequence[str], open_file: OpenFile) -> Table:
@@ -131,6 +234,7 @@ def _open_folder(folder: Path, source: str, wanted: Sequence[str], open_file: Op
         renames = {own[key]: name for key, name in spelled.items() if own[key] != name}
         parts += [partial(_conform, part, values, renames) for part in table.parts]
     names = [name for name in names if folded(name) in spelled]
+    categorical = {folded(name) for table in tables for name in table.categorical}
     return Table(
         names,
         parts,
@@ -138,12 +242,14 @@ def _open_folder(folder: Path, source: str, wanted: Sequence[str], open_file: Op
         decimal="." if all(table.decimal for table in tables) else None,
         copies=tables[0].copies,
         stored_index=[name for name in names if folded(name) in indexes],
-        categorical=tables[0].categorical,
+        categorical=[name for name in names if folded(name) in categorical],
     )
 
 
 def _table_files(folder: Path, source: str) -> list[Path]:
     """The files that are named as tables, relative to the folder."""
+    for partition in itertools.takewhile(lambda each: "=" in each.name, (folder, *folder.parents)):
+        _refuse_versioned(partition.parent)
     files = [path.relative_to(folder) for path in _walk(folder, ())]
     tables = [path for path in files if path.suffix.lower() in SUFFIXES]
     if others := [str(path) for path in files if path.suffix.lower() not in SUFFIXES]:
@@ -156,6 +262,15 @@ def _table_files(folder: Path, source: str) -> list[Path]:
     return tables
 
 
+def _refuse_versioned(folder: Path) -> None:
+    for pattern, kind in VERSIONED_TABLES.items():
+        if any(folder.glob(pattern)):
+            raise InputError(
+                f"{folder} is a table in {kind}'s format, whose files also hold deleted and "
+                "outdated rows. Read it with that library, and give fairopt the frame or a file."
+            )
+
+
 def _without_suffixes(path: Path) -> Path:
     while path.suffix.lower() in SUFFIXES:
         path = path.with_suffix("")
@@ -165,6 +280,7 @@ def _without_suffixes(path: Path) -> Path:
 def _walk(folder: Path, parents: tuple[Path, ...]) -> Iterator[Path]:
     """The files below a folder, in order. Links are followed, but not round a loop."""
     parents = (*parents, folder.resolve())
+    _refuse_versioned(folder)
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:

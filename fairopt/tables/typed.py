@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import base64
 import io
 import json
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,33 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fairopt.errors import InputError, warn
-from fairopt.tables.cells import Chunk, Part, Table, distinct_names, tidy
-from fairopt.tables.decoding import arrow_copy, detect_encoding, is_packed, opened
-from fairopt.tables.frames import CHUNK_CELLS, from_arrow, from_objects, open_frame, stored_index
+from fairopt.tables.cells import (
+    Cells,
+    Chunk,
+    Part,
+    Table,
+    as_text,
+    distinct_names,
+    paired,
+    tidy,
+)
+from fairopt.tables.decoding import (
+    arrow_copy,
+    detect_encoding,
+    is_packed,
+    opened,
+    read_whole,
+)
+from fairopt.tables.frames import (
+    CHUNK_CELLS,
+    from_arrow,
+    from_objects,
+    from_series,
+    open_frame,
+    stored_index,
+)
+from fairopt.tables.layout import check_extent
+from fairopt.tables.numbers import DOUBTFUL_WORDS, read_as_written
 
 #: What Arrow and pandas raise on a damaged file.
 DAMAGE = (
@@ -32,6 +56,11 @@ DAMAGE = (
     struct.error,
 )
 ARROW_STREAM = b"\xff\xff\xff\xff"  # the start of Arrow's format without an index of its batches
+PARQUET_OPTIONS = {
+    "buffer_size": 2**16,  # with the next, so that a large row group is streamed
+    "pre_buffer": False,
+    "coerce_int96_timestamp_unit": "us",  # in nanoseconds, Spark's 9999-12-31 would overflow
+}
 JSON_ADVICE = "Save the table as JSON Lines, with one row a line, or as one list of rows."
 
 
@@ -48,7 +77,7 @@ def _reading(source: str, kind: str) -> Iterator[None]:
 def _seekable(path: Path, source: str, wrap: Callable[[bytes], Any]) -> Any:
     """The path, or the unpacked bytes of a compressed file in the form that `wrap` gives them."""
     with opened(path, source) as file:
-        return wrap(file.read()) if is_packed(file) else path
+        return wrap(read_whole(file, source)) if is_packed(file) else path
 
 
 def open_parquet(path: Path, source: str) -> Table:
@@ -56,6 +85,7 @@ def open_parquet(path: Path, source: str) -> Table:
     content = _seekable(path, source, arrow_copy)
     with _reading(source, "Parquet"), pq.ParquetFile(content) as file:
         metadata, schema = file.metadata, file.schema_arrow
+        categorical = _categorical_columns(metadata, schema)
     names, copies = distinct_names([*map(tidy, schema.names)])
     parts: list[Part] = []
     first_row = 1
@@ -63,14 +93,30 @@ def open_parquet(path: Path, source: str) -> Table:
         parts.append(partial(_read_row_group, content, source, names, group, first_row))
         first_row += metadata.row_group(group).num_rows
     size = 8 * metadata.num_rows * len(names)
-    return Table(names, parts, size, copies=copies, stored_index=stored_index(schema.names, schema))
+    return Table(
+        names,
+        parts,
+        size,
+        copies=copies,
+        stored_index=stored_index(schema.names, schema),
+        categorical=[name for name in names if copies.get(name, name) in categorical],
+    )
+
+
+def _categorical_columns(metadata: Any, schema: Any) -> set[str]:
+    """Parquet has no categorical type, and Arrow restores it for text alone. Writers record it."""
+    recorded = (schema.pandas_metadata or {}).get("columns", [])
+    names = [str(each["name"]) for each in recorded if each.get("pandas_type") == "categorical"]
+    if encoded := (metadata.metadata or {}).get(b"ARROW:schema"):
+        schema = pa.ipc.read_schema(arrow_copy(base64.b64decode(encoded)))
+    names += [field.name for field in schema if pa.types.is_dictionary(field.type)]
+    return {*map(tidy, names)}
 
 
 def _read_row_group(
     content: Any, source: str, names: list[str], group: int, first_row: int
 ) -> Iterator[Chunk]:
-    options = {"buffer_size": 2**16, "pre_buffer": False}  # so that a large group is streamed
-    with _reading(source, "Parquet"), pq.ParquetFile(content, **options) as file:
+    with _reading(source, "Parquet"), pq.ParquetFile(content, **PARQUET_OPTIONS) as file:
         for batch in file.iter_batches(max(CHUNK_CELLS // len(names), 1), [group]):
             cells = map(from_arrow, batch.columns, batch.schema)
             rows = np.arange(len(batch)) + first_row
@@ -84,7 +130,9 @@ def open_feather(path: Path, source: str) -> Table:
 
     with _reading(source, "Feather"), opened(path, source) as file:
         if file.read(len(ARROW_STREAM)) == ARROW_STREAM:
-            table = pa.ipc.open_stream(arrow_copy(ARROW_STREAM + file.read())).read_all()
+            table = pa.ipc.open_stream(
+                arrow_copy(ARROW_STREAM + read_whole(file, source))
+            ).read_all()
         else:
             table = pyarrow.feather.read_table(_seekable(path, source, arrow_copy))
     return open_frame(table, source, first_row=1)
@@ -95,20 +143,44 @@ def open_stata(path: Path, source: str) -> Table:
     import pandas as pd
 
     with _reading(source, "a Stata file"):
-        try:
-            frame = pd.read_stata(_seekable(path, source, io.BytesIO))
-        except ValueError:  # pandas refuses two values with one label
-            frame = pd.read_stata(_seekable(path, source, io.BytesIO), convert_categoricals=False)
-            warn(f"{source}: its value labels cannot be used, so their numbers are read.")
-    table = open_frame(frame, source, first_row=1)
+        codes = pd.read_stata(_seekable(path, source, io.BytesIO), convert_categoricals=False)
+    try:
+        frame = pd.read_stata(_seekable(path, source, io.BytesIO))
+    except DAMAGE:  # such as two values with one label, or stray bytes after the rows
+        frame = codes
+        warn(f"{source}: its value labels cannot be used, so their numbers are read.")
     # Stata also labels single values of a measurement, so a label does not make a category.
-    labelled = [name for name in table.categorical if _is_fully_labelled(frame[name])]
-    index = ["index"] if table.names[:1] == ["index"] else []  # as pandas stores it
-    return replace(table, categorical=labelled, stored_index=index)
+    columns, categorical = {}, []
+    for name, series in frame.items():
+        is_labelled = series.dtype.name == "category"
+        if is_labelled and not all(isinstance(each, str) for each in series.cat.categories):
+            columns[name] = _partly_labelled(series, codes[name])
+        else:
+            columns[name] = from_series(series)
+            categorical += [name] * is_labelled
+    chunks = [Chunk(columns, np.arange(len(frame)) + 1, source)]
+    index = ["index"] if [*columns][:1] == ["index"] else []  # as pandas stores it
+    return Table([*columns], [chunks.__iter__], stored_index=index, categorical=categorical)
 
 
-def _is_fully_labelled(series: Any) -> bool:
-    return all(isinstance(category, str) for category in series.cat.categories)
+def _partly_labelled(labelled: Any, codes: Any) -> Cells:
+    """A measurement's numbers, with a label such as "refused" in place of its code.
+
+    The label "None" would pass for a gap. On zero it means zero. On another code it could mean
+    anything, so it is made a word that the user must explain.
+    """
+    numbers = from_arrow(pa.array(codes, from_pandas=True))
+    texts, values = as_text(numbers).to_pylist(), read_as_written(numbers).tolist()
+    for row, label in enumerate(labelled):
+        if not isinstance(label, str):
+            continue
+        is_doubtful = tidy(label).lower() in DOUBTFUL_WORDS
+        if is_doubtful and values[row] == 0:
+            texts[row] = label
+        else:
+            texts[row] = f"{label} (the label of {texts[row]})" if is_doubtful else label
+            values[row] = None
+    return paired(pa.array(texts, pa.string()), pa.array(values, pa.float64()))
 
 
 def open_json(path: Path, source: str, stated_encoding: str | None) -> Table:
@@ -117,9 +189,11 @@ def open_json(path: Path, source: str, stated_encoding: str | None) -> Table:
     Arrow's reader is of no use here: it rounds long codes, and refuses a column of mixed types.
     """
     encoding = detect_encoding(path, source, stated_encoding)
-    with opened(path, source) as file, io.TextIOWrapper(file, encoding) as text:
-        records = _records(text.read().lstrip("\ufeff"), source)
+    with opened(path, source) as file:
+        records = _records(read_whole(file, source).decode(encoding).lstrip("\ufeff"), source)
     keys = list(dict.fromkeys(key for record in records.values() for key in record))
+    n_filled = sum(map(len, records.values()))
+    check_extent(len(records), len(keys), n_filled, source, "Give its objects the same keys.")
     names, copies = distinct_names([*map(tidy, keys)])
     columns = {
         name: from_objects([record.get(key) for record in records.values()])
@@ -137,7 +211,7 @@ def _records(text: str, source: str) -> dict[int, dict[str, Any]]:
             raise InputError(f"{source} is not one whole JSON list. {JSON_ADVICE}")
         records = dict(enumerate(listed, 1))
     else:
-        lines = enumerate(text.split("\n"), 1)
+        lines = enumerate(io.StringIO(text, newline=None), 1)
         records = {row: _from_json(line) for row, line in lines if line.strip()}
     for row, record in records.items():
         if not isinstance(record, dict):

@@ -100,13 +100,16 @@ def test_the_training_file_is_read_again_as_it_was(tmp_path):
     assert encoding.from_frame(headless)[:57].tolist() == rows(data)[0].tolist()
 
 
-def test_only_what_version_1_would_misread_needs_version_2():
+def test_only_what_version_1_would_misread_needs_a_later_version():
     plain = fit(standardize=True)[0].encoding
-    assert not storage.needs_version_2(plain)
+    assert storage.format_version(plain) == 1
     version_1 = storage.from_json({"encoding": storage.to_json(plain)["encoding"]})
     assert version_1.from_frame(FRAME).tolist() == plain.from_frame(FRAME).tolist()
-    assert storage.needs_version_2(fit(GAPPY, missing="impute")[0].encoding)
-    assert storage.needs_version_2(fit(FRAME.assign(age=pd.to_timedelta(FRAME.age)))[0].encoding)
+    timed = FRAME.assign(age=pd.to_timedelta(FRAME.age))
+    assert storage.format_version(fit(GAPPY, missing="impute")[0].encoding) == 2
+    assert storage.format_version(fit(timed)[0].encoding) == 2
+    assert storage.format_version(fit(na_values=-1)[0].encoding) == 3
+    assert storage.format_version(fit(decimal=",")[0].encoding) == 3
 
 
 @pytest.mark.parametrize(

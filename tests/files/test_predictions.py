@@ -1,12 +1,15 @@
 """A saved model applied to a file."""
 
+import io
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
 import fairopt as fo
-from fairopt.files.predictions import predict_table
+from fairopt.files.predictions import predict_table, write_tables
 from fairopt.tables import delimited
 from fairopt.tables.cells import Dialect
 from tests.tables.samples import FRAME
@@ -58,3 +61,19 @@ def test_a_logistic_model_gives_the_probability_and_the_class(predict):
     expected = {"probability": probability, "class": np.where(probability > 0.5, "yes", "no")}
     found = predict(solution, frame, keep=["region"])
     pd.testing.assert_frame_equal(found, FRAME[["region"]].assign(**expected), check_dtype=False)
+
+
+def test_a_lone_carriage_return_is_quoted():
+    written = io.BytesIO()
+    write_tables(iter([pa.table({"a\rb": ["line\rbreak", "x"]})]), written, ".csv")
+    assert written.getvalue() == b'"a\rb"\n"line\rbreak"\nx\n'
+
+
+def test_the_positive_class_and_a_threshold_reach_predict(cli, tmp_path):
+    loans, model = Path(__file__).parents[2] / "problems" / "loans.csv", tmp_path / "model.json"
+    roles = "--target=repaid", "--group=region", "--drop=score", "--positive=no"
+    cli("classify", loans, *roles, "--threshold=0.3", "--cv=0", "--json", "--save", model)
+    for flags, threshold in (([], 0.3), (["--threshold=0.6"], 0.6)):
+        found = pd.read_csv(io.StringIO(cli("predict", model, loans, *flags).out))
+        assert ((found["class"] == "no") == (found.probability > threshold)).all()
+    assert found.probability.corr(pd.read_csv(loans).repaid == "no") > 0.2
