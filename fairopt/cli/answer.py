@@ -10,7 +10,7 @@ from typing import Any
 from fairopt.analysis.compare import Comparison, compare
 from fairopt.analysis.frontier import Frontier, frontier
 from fairopt.analysis.tune import tune
-from fairopt.cli import exit_codes, output
+from fairopt.cli import output
 from fairopt.cli.options import solver_option
 from fairopt.cli.progress import working
 from fairopt.errors import InputError, SolverError, warn
@@ -80,7 +80,7 @@ def answer(problem: Problem[Any], request: Request) -> int:
         _print(problem, solution, None, request)
         raise
     _print(problem, solution, comparison, request)
-    return exit_codes.LIMIT_REACHED if _reached_a_limit(solution) else exit_codes.DONE
+    return output.LIMIT_REACHED if _reached_a_limit(solution) else output.DONE
 
 
 def _reached_a_limit(solution: Solution) -> bool:

@@ -13,9 +13,8 @@ from typing import Any
 import click
 
 from fairopt import __version__
-from fairopt.cli import apply, evidence, exit_codes, fit, problem_files, verify
+from fairopt.cli import apply, evidence, fit, output, problem_files, verify
 from fairopt.cli.options import examples
-from fairopt.cli.output import complain, discard
 from fairopt.errors import FairoptWarning, InputError, SolverError, recording
 from fairopt.tables.messages import spelling_options
 
@@ -63,7 +62,7 @@ def main() -> None:
     try:
         sys.stdout.flush()
     except OSError:  # already reported, or the reader has left; Python would complain again
-        discard(sys.stdout)
+        output.discard(sys.stdout)
     sys.exit(code)
 
 
@@ -71,19 +70,19 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code."""
     with _warnings_as_lines(), recording():  # a report repeats what is recorded
         try:
-            return commands.main(arguments, "fairopt", standalone_mode=False) or exit_codes.DONE
+            return commands.main(arguments, "fairopt", standalone_mode=False) or output.DONE
         except click.ClickException as error:
             error.show()
-            return exit_codes.BAD_INPUT
+            return output.BAD_INPUT
         except (click.Abort, KeyboardInterrupt):
-            complain("error", "Interrupted.")
-            return exit_codes.INTERRUPTED
+            output.complain("error", "Interrupted.")
+            return output.INTERRUPTED
         except (InputError, OSError) as error:
-            complain("error", error)
-            return exit_codes.BAD_INPUT
+            output.complain("error", error)
+            return output.BAD_INPUT
         except (SolverError, MemoryError) as error:
-            complain("error", str(error) or "Out of memory.")
-            return exit_codes.SOLVER_FAILED
+            output.complain("error", str(error) or "Out of memory.")
+            return output.SOLVER_FAILED
 
 
 def _prepare_streams() -> None:
@@ -104,7 +103,7 @@ def _warnings_as_lines() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            complain("warning", message)
+            output.complain("warning", message)
 
     # This changes the filters of the whole process, which here is ours.
     with warnings.catch_warnings(action="always", category=FairoptWarning):

@@ -1,4 +1,4 @@
-"""Where a command's results go: standard output, standard error, and the files that it names."""
+"""Where a command's results go: its two streams, the files that it names, and its exit code."""
 
 from __future__ import annotations
 
@@ -11,6 +11,14 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from fairopt.errors import InputError
+
+# What the process returns to the shell.
+DONE = 0
+SOLVER_FAILED = 1
+BAD_INPUT = 2
+LIMIT_REACHED = 3
+NOT_VERIFIED = 4
+INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
 def show(text: str, files: Sequence[str | None] = ()) -> None:

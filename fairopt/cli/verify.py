@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from click import option
 
-from fairopt.cli import exit_codes, options, output
+from fairopt.cli import options, output
 from fairopt.cli.options import examples
 from fairopt.errors import InputError
 
@@ -52,7 +52,7 @@ def verify(model: str, file: str, as_json: bool, **roles: Any) -> int:
         output.show_json(result.to_dict())
     else:
         output.show(str(result))
-    return exit_codes.NOT_VERIFIED if result.holds is False else exit_codes.DONE
+    return output.NOT_VERIFIED if result.holds is False else output.DONE
 
 
 def _verify_file(model: str, file: str, **stated: Any) -> Verification:
