@@ -78,6 +78,7 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         plot_tuning as plot_tuning,
     )
     from fairopt.report.race import plot_profile as plot_profile, plot_scaling as plot_scaling
+    from fairopt.report.rates import plot_calibration as plot_calibration
     from fairopt.verification import Verification as Verification, verify as verify
 
 #: The public names, by the module that defines them.
@@ -110,6 +111,7 @@ _HOMES = {
     "regression.solution": "LogisticSolution RegressionSolution",
     "report.html": "write_report",
     "report.plots": "plot_convergence plot_frontier plot_groups plot_tuning",
+    "report.rates": "plot_calibration",
     "report.race": "plot_profile plot_scaling",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -22,7 +22,7 @@ from fairopt.cli.options import examples
     "--prediction",
     required=True,
     metavar="COL",
-    help="The model's predictions; for a yes/no target, its probabilities of yes.",
+    help="The model's predictions; for two classes, the positive one's probability or a label.",
 )
 @options.table
 @option(
@@ -30,8 +30,12 @@ from fairopt.cli.options import examples
     metavar="NAME",
     help=f"squared (default), logistic (default for a target of two words), {options.LOSS_NAMES}.",
 )
+@options.positive
+@options.threshold
 @options.by_class
 @options.intercept
+@option("--ridge", type=float, default=0.0, help="The linear model's ridge penalty.")
+@option("--lasso", type=float, default=0.0, help="The linear model's lasso penalty.")
 @options.seed
 @options.cv
 @options.as_json
@@ -51,7 +55,8 @@ def audit(
     reading.check_objective(settings["objective"])
     roles = reading.take_fields(Roles, settings)
     is_logistic = settings["loss"] is not None and parse_loss(settings["loss"]).is_binary
-    roles["classify"] = is_logistic or settings["by_class"] or None  # None: the column decides
+    decides = settings["by_class"] or settings["threshold"] is not None
+    roles["classify"] = is_logistic or decides or None  # None: the column decides
     data = reading.read_table(file, roles, keep_rows=True)
     with working("auditing"):
         folds = "auto" if cv is None else cv

@@ -19,7 +19,7 @@ from fairopt.data.frames import column_names, name_order, warn_if_reordered
 from fairopt.data.labels import form_groups
 from fairopt.data.sources.lazy import computed_together
 from fairopt.data.types import Array
-from fairopt.errors import InputError, unknown, warn
+from fairopt.errors import InputError, listing, unknown, warn
 
 RESPONSE_METHODS = ("predict", "predict_proba", "decision_function")
 
@@ -31,6 +31,7 @@ def worst_group_scorer(
     labels: Callable[[Any], Any] | None = None,
     overlapping: bool | None = None,
     response_method: str = "predict",
+    pos_label: Any = None,
 ) -> WorstGroupScorer:
     """Make a scorer of the worst group's metric, for any regressor or classifier.
 
@@ -50,7 +51,10 @@ def worst_group_scorer(
         Whether each value of each label column is a group. By default as in the estimator being
         scored, or in a pipeline's last step, and false if it has no such parameter.
     response_method : {"predict", "predict_proba", "decision_function"}, default "predict"
-        The estimator's method that gives `y_pred`. Of two probabilities, the second is taken.
+        The estimator's method that gives `y_pred`. Of two classes, it is for the positive one.
+    pos_label : optional
+        The positive class, for a metric that takes one and for threshold tuning. By default the
+        metric's own, or else the estimator's second class.
 
     Returns
     -------
@@ -76,7 +80,7 @@ def worst_group_scorer(
     else:
         requests = {"sample_weight": False}
     return WorstGroupScorer(
-        metric, greater_is_better, labels, overlapping, response_method, requests
+        metric, greater_is_better, labels, overlapping, response_method, requests, pos_label
     )
 
 
@@ -106,6 +110,7 @@ class WorstGroupScorer:
     response_method: str
     #: What metadata routing is to pass on.
     requests: dict[str, Any] = field(repr=False)
+    pos_label: Any = None
 
     def __call__(
         self,
@@ -134,11 +139,11 @@ class WorstGroupScorer:
         if self.labels is not None:
             groups = self.labels(X)
         warn_if_reordered(X, y=y_true, sensitive_features=groups, sample_weight=weights)
-        metric = self.metric
+        metric = self._metric()
         y_pred = np.asarray(getattr(estimator, self.response_method)(X))
         if self.response_method != "predict":
             metric = _knowing_classes(metric, estimator.classes_)
-            y_pred = y_pred[:, 1] if y_pred.shape[1:] == (2,) else y_pred
+            y_pred = self._for_positive_class(y_pred, metric, [*estimator.classes_])
         final = _final_step(estimator)
         overlapping = self.overlapping
         if overlapping is None:
@@ -178,6 +183,46 @@ class WorstGroupScorer:
             routing.score.add_request(param=name, alias=alias)
         return routing
 
+    def _metric(self) -> Callable[..., float]:
+        """The metric, told the positive class if it takes one."""
+        if self.pos_label is None or "pos_label" not in inspect.signature(self.metric).parameters:
+            return self.metric
+        return partial(self.metric, pos_label=self.pos_label)
+
+    def _for_positive_class(self, response: Array, metric: Any, classes: list[Any]) -> Array:
+        """Of two classes, the probability or score of the one that the metric takes as positive."""
+        if len(classes) != 2:
+            return response
+        positive = _positive_class(metric)
+        if positive is not None and positive not in classes:
+            raise InputError(
+                f"The metric's positive class is {positive!r}, but the classes are "
+                f"{listing(map(str, classes))}. Give worst_group_scorer a pos_label."
+            )
+        column = 1 if positive is None else classes.index(positive)
+        if response.ndim == 2:
+            return response[:, column]
+        return response if column == 1 else -response
+
+    # TunedThresholdClassifierCV builds a scorer of its own from the next three members.
+
+    _sign = 1
+
+    @property
+    def _kwargs(self) -> dict[str, Any]:
+        positive = _positive_class(self.metric) if self.pos_label is None else self.pos_label
+        return {} if positive is None else {"pos_label": positive}
+
+    def _score_func(self, y_true: Any, y_pred: Any, **metadata: Any) -> float:
+        if self.labels is not None:
+            raise InputError(
+                "Threshold tuning shows a scorer no rows, so labels= cannot work there. Turn on "
+                "metadata routing and pass sensitive_features."
+            )
+        metadata.pop("pos_label", None)  # the metric has it already
+        metadata["overlapping"] = bool(self.overlapping)
+        return worst_group(y_true, y_pred, self._metric(), self.greater_is_better, **metadata)
+
     def _accept_sample_weight(self) -> bool:
         """With routing off, scikit-learn asks this of each of several scorers."""
         return "sample_weight" in inspect.signature(self.metric).parameters
@@ -198,6 +243,12 @@ def _in_order_of_fit(y: Any, estimator: Any) -> Any:
     if fitted is None or len(fitted) == 1 or column_names(y) is None:
         return y
     return np.asarray(y)[:, name_order(column_names(y), fitted, "The targets to score")]
+
+
+def _positive_class(metric: Callable[..., float]) -> Any:
+    """The class that a metric takes as positive, or None if it names none."""
+    parameter = inspect.signature(metric).parameters.get("pos_label")
+    return None if parameter is None or parameter.default is parameter.empty else parameter.default
 
 
 def _knowing_classes(metric: Callable[..., float], classes: Any) -> Callable[..., float]:

@@ -41,7 +41,7 @@ def axes_for(ax: Axes | None, height: float = 4.0) -> Axes:
     return ax
 
 
-def _tick(label: Label) -> str:
+def tick_text(label: Label) -> str:
     """About two lines. A long label keeps both ends, where labels tend to differ."""
     text = printable(label_text(label))
     if len(text) < 2 * TICK_WIDTH:
@@ -95,7 +95,7 @@ def _draw_groups(subject: Comparison | HeldOut | Audit, alone: bool, ax: Axes | 
         ax.scatter(after, places, size, FAIR, label=second, zorder=3)
         ax.axvline(after.max(), color=FAIR, ls=":", linewidth=1, label=f"worst {second} loss")
     if named:
-        ticks = [_tick(labels[i]) for i in order]
+        ticks = [tick_text(labels[i]) for i in order]
         ax.set_yticks(places, ticks, parse_math=False, usetex=False, fontsize=9)
     else:
         ax.set_ylabel(f"groups, ranked by {first} loss")

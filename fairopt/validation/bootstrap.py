@@ -27,11 +27,8 @@ from fairopt.grid import percent
 from fairopt.model.losses import Loss, Lp, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.validation.predictions import Predictions
+from fairopt.validation.rates import FEWEST_ROWS as FEWEST_ROWS, LEVEL as LEVEL
 
-LEVEL = 0.95
-#: A few rows seldom span their own distribution, so redrawing them gives far too narrow an
-#: interval: from one row, a point. A group with fewer rows than this gets none.
-FEWEST_ROWS = 5
 #: With this many bundles, an interval's width is known to about 2%.
 MAX_BUNDLES = 1000
 #: As many draws are made as this number of terms allows, within the range.

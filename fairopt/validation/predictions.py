@@ -27,7 +27,7 @@ from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
 from fairopt.regression.solution import shifted_intercept
 from fairopt.validation.folds import Fold, Folds
-from fairopt.validation.rates import Rates, rates_from, tally
+from fairopt.validation.rates import Rates, Scored, rates_of_rows
 
 #: Numbers of X that are copied at a time.
 CHUNK = 2**20
@@ -90,11 +90,12 @@ class Predictions:
         """The sum of one number an entry, for each group of the data."""
         return np.bincount(self.groups, values, self.data.n_groups)
 
-    def rates(self, models: Sequence[str]) -> Rates:
-        """The error rates and calibration of some of the models, which must be classifiers."""
-        by_group = self.weights, self.groups, self.data.n_groups
-        tallies = {name: tally(self.target, self.by_model[name], *by_group) for name in models}
-        return rates_from(self.data, tallies)
+    def rates(self, models: Sequence[str], threshold: float = 0.5) -> Rates:
+        """The decisions and calibration of some of the models, which must be classifiers."""
+        weights = self.weights
+        scores = {name: self.by_model[name] for name in models}
+        scored = Scored(self.groups, self.target, weights, weights * self.row_weights, scores)
+        return rates_of_rows(self.data, scored, threshold)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,18 +47,20 @@ def test_a_comparison_has_rates_beside_the_ordinary_fit_and_on_new_rows(by_class
         assert comparison.held_out.losses[0] == pytest.approx(losses, rel=1e-3)
         assert comparison.baselines.constant.before == pytest.approx(log_loss(y, [y.mean()] * 600))
     text = str(comparison)
-    assert text.count("false positive rate") == 2 and "about log loss, not these rates" in text
+    assert text.count("demographic-parity gap") == 2 and "about log loss, not these rates" in text
     assert ("not calibrated" in text) == by_class and "RMSE" not in text
 
 
 def test_the_printed_rates_are_under_their_headings():
     rates = fo.compare(fo.FairRegression(DATA, "logistic")).rates
-    caption, grid = rates.parts()
-    few = dict(zip(grid.headers, grid.rows[0], strict=True))
+    caption, decisions, _, probabilities = rates.parts()
     row = rates.to_frame().loc["few"]
-    for name in ("error_rate", "false_positive_rate", "false_negative_rate", "calibration"):
-        both = f"{row['ordinary_' + name]:.1%} / {row['fair_' + name]:.1%}"
-        assert few[name.replace("_", " ")] == both
+    for grid in (decisions, probabilities):
+        assert grid.rows[1][:2] == ["few", "fair"]
+        for heading, cell in zip(grid.headers[2:], grid.rows[1][2:], strict=True):
+            key = "fair_" + heading.lower().replace(" ", "_")
+            low, high = 100 * row[f"{key}_low"], 100 * row[f"{key}_high"]
+            assert cell == f"{row[key]:.1%} [{low:.1f}, {high:.1f}]"
     assert "(ordinary / fair)" in caption and "positive class, 1," in caption
 
 

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.analysis.audit.fitted import is_fitted_object
-from fairopt.analysis.audit.given import predictions_for, scores_of
 from fairopt.analysis.audit.result import Audit as Audit
+from fairopt.analysis.given import loss_for, means_for, misreading, own_threshold
 from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData, by_label, local_block
 from fairopt.data.types import Array, Label
-from fairopt.errors import InputError
+from fairopt.errors import InputError, keeps_warnings, warn
 from fairopt.model.losses import Loss
+from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.optim.pooled import pooled_fit
-from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
 from fairopt.validation.bootstrap import Change, estimate
 from fairopt.validation.check import cross_validate
@@ -24,8 +24,8 @@ from fairopt.validation.folds import Folds
 from fairopt.validation.predictions import Predictions, cross_predict, predict_all, rmse_of
 from fairopt.validation.rates import Rates
 
-#: The names under which the two models are measured and printed.
-MODEL, LINEAR = "model", "best linear"
+#: The names under which the models are measured and printed.
+MODEL, LINEAR, ORDINARY = "model", "best linear", "ordinary"
 
 
 class _Check(NamedTuple):
@@ -38,14 +38,18 @@ class _Check(NamedTuple):
     users_folds: bool = False
 
 
+@keeps_warnings
 def audit(
     data: GroupedData,
     predictions: Any,
     loss: str | Loss | None = None,
     objective: str = "mean",
     *,
+    threshold: float | None = None,
     by_class: bool = False,
     intercept: bool = True,
+    ridge: Any = 0.0,
+    lasso: float = 0.0,
     cv: Any = "auto",
     seed: int | None = 0,
     **settings: Any,
@@ -63,16 +67,22 @@ def audit(
         Predictions are matched to rows by position. If `read` dropped rows, they may be for the
         whole table. An object's `predict` is given the columns that it names, from the frame that
         `read` was given or else from the features. Under the logistic loss, predictions are the
-        second class's probabilities, and an object's `predict_proba` is used.
+        positive class's probabilities or predicted labels, and an object's `predict_proba` is
+        used. Under the Poisson, Gamma and Tweedie losses they are means.
     loss : str or Loss, optional
-        As for `FairRegression`. By default "logistic" for a classifier or a yes/no target that
-        was read as classes, and otherwise "squared".
+        As for `FairRegression`. By default "logistic" for a classifier, a target that was read as
+        classes, or with `threshold`; a fairopt model's own, if it has a link; and else "squared".
     objective : str, default "mean"
         As for `FairRegression`.
+    threshold : float, optional
+        The probability above which the positive class is predicted, for the rates. By default a
+        fitted object's own, or one half.
     by_class : bool, default False
         Under the logistic loss, make each pair of group and class a group.
     intercept : bool, default True
         Whether the linear model has one.
+    ridge, lasso : float, default 0
+        The linear model's penalties, as for `FairRegression`. They suit many features.
     cv : int, "auto", scikit-learn splitter or list of (train, test), default "auto"
         The folds for the linear model's cross-validated loss, as for `compare`.
     seed : int or None, default 0
@@ -97,24 +107,36 @@ def audit(
     if not isinstance(data, GroupedData):
         raise InputError(f"audit takes a GroupedData first, not {type(data).__name__}.")
     block = local_block(data, "An audit")
-    if loss is None:
-        classifies = is_fitted_object(predictions) and hasattr(predictions, "predict_proba")
-        loss = "logistic" if classifies or by_class or data.classes is not None else "squared"
-    problem = FairRegression(data, loss, objective, intercept, by_class=by_class)
-    binary = problem.loss.is_binary
-    rows, values = predictions_for(data, block, predictions, binary)
-    errors = values - block.Y
-    column = scores_of(values[:, 0]) if binary else values[:, 0]
-    if values.shape[1] > 1:
+    if loss is None and (by_class or threshold is not None):
+        loss = "logistic"
+    loss = loss_for(data, predictions, loss)
+    means = means_for(data, predictions, loss)
+    if threshold is None and loss.is_binary:
+        threshold = own_threshold(predictions, data, means[:, 0])
+    problem = FairRegression(
+        data,
+        loss,
+        objective,
+        intercept,
+        ridge=ridge,
+        lasso=lasso,
+        by_class=by_class,
+        threshold=DEFAULT_THRESHOLD if threshold is None else threshold,
+    )
+    if misread := misreading(data, means):
+        warn(misread)
+    errors = means - block.Y
+    column = loss.link.score(means[:, 0])
+    if means.shape[1] > 1:
         column = np.linalg.norm(errors, axis=1)  # as `Predictions` holds an error that is a vector
 
     settings = {"seed": seed, **settings}
     models = _fit(problem, settings)
     seen = _with_audited(predict_all(problem.data, models), column)
     estimates = estimate(problem, seen, np.random.default_rng(seed))
-    check, skipped = cross_validate(
-        problem, models[LINEAR], cv, seed, lambda folds: _check(problem, folds, column, settings)
-    )
+    check_folds = partial(_check, problem, column, settings)
+    check, skipped = cross_validate(problem, models[LINEAR], cv, seed, check_folds)
+    certain_rows = seen.rows[np.abs(errors[seen.rows, 0]) == 1]
     ends = estimates.intervals(MODEL).T.tolist()
     return Audit(
         group_losses=by_label(problem.data, estimates.losses(MODEL)),
@@ -125,17 +147,18 @@ def audit(
         skipped=skipped,
         head=Head.of(problem.data, models[LINEAR]),
         rmse=rmse_of(problem, {name: estimates.mean_losses(name) for name in seen.by_model}),
-        rates=seen.rates([*seen.by_model]) if binary else None,
-        n_certain=int((np.abs(errors[rows]) == 1).sum()) if binary else 0,
+        rates=seen.rates([*seen.by_model], problem.threshold) if loss.is_binary else None,
+        n_certain=len(np.unique(certain_rows)) if loss.is_binary else 0,
+        misread=misread,
         **(check or _Check())._asdict(),
     )
 
 
-def _fit(problem: Problem[Any], settings: dict[str, Any]) -> dict[str, Any]:
+def _fit(problem: FairRegression, settings: dict[str, Any]) -> dict[str, Any]:
     """The best linear model and, to set error rates beside, the ordinary logistic fit."""
     models = {LINEAR: problem.solve(**settings)}
     if problem.loss.is_binary:
-        models["ordinary"] = pooled_fit(problem, weighted=False)
+        models[ORDINARY] = pooled_fit(problem, weighted=False)
     return models
 
 
@@ -144,7 +167,9 @@ def _with_audited(predictions: Predictions, column: Array) -> Predictions:
     return replace(predictions, by_model={MODEL: column[predictions.rows], **predictions.by_model})
 
 
-def _check(problem: Problem[Any], folds: Folds, column: Array, settings: dict[str, Any]) -> _Check:
+def _check(
+    problem: FairRegression, column: Array, settings: dict[str, Any], folds: Folds
+) -> _Check:
     """Cross-validate the linear model, and measure the audited one on the same rows."""
     linear = cross_predict(problem, folds, lambda training, fold: _fit(training, settings))
     rng = np.random.default_rng(settings["seed"])
@@ -153,7 +178,7 @@ def _check(problem: Problem[Any], folds: Folds, column: Array, settings: dict[st
         dict(zip(estimates.sizes, estimates.losses(LINEAR).tolist(), strict=True)),
         estimates.worst_change(MODEL, LINEAR),
         folds.source,
-        linear.rates([*linear.by_model]) if problem.loss.is_binary else None,
+        linear.rates([*linear.by_model], problem.threshold) if problem.loss.is_binary else None,
         folds.n_splits is None,
     )
 

@@ -124,6 +124,7 @@ def measure_held_out(
     """Measure predictions for new rows, on the scale that the problem's own rows set."""
     estimates = estimate(problem, predictions, np.random.default_rng(seed))
     shown = ("ordinary", "fair")
+    threshold = getattr(problem, "threshold", 0.5)
     return HeldOut(
         source,
         estimates.sizes,
@@ -134,5 +135,5 @@ def measure_held_out(
         unchecked=tuple(label for label in problem.data.labels if label not in estimates.sizes),
         baselines=Baselines.on_new_rows(estimates),
         rmse=rmse_of(problem, {fit: estimates.mean_losses(fit) for fit in shown}),
-        rates=predictions.rates(shown) if problem.loss.is_binary else None,
+        rates=predictions.rates(shown, threshold) if problem.loss.is_binary else None,
     )

@@ -15,6 +15,7 @@ from fairopt.grid import figure
 from fairopt.lowrank.solution import CentredSolution, LowRankSolution
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
+from fairopt.regression.checks.matching import check_encoding
 from fairopt.regression.solution import RegressionSolution
 from fairopt.validation.bootstrap import Scale
 
@@ -129,34 +130,3 @@ def has_same_rows(test: GroupedData, train: GroupedData) -> bool:
     shift = (theirs.origin - ours.origin) + (theirs.mean - ours.mean)
     size = np.abs(ours.origin) + np.abs(ours.means).max(axis=0)
     return bool((np.abs(shift) <= SAME_MEAN * size).all())
-
-
-def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:
-    """Refuse features that may have a model's names, but stand for other numbers."""
-    if trained is None or given is None:
-        if _standardises(trained) or _standardises(given):  # arrays may hold either kind
-            warn(
-                f"{what} and {trainer} are taken to have features on one scale, but only one of "
-                "them comes from fairopt.read with standardize=True. If the other has the raw "
-                "numbers, the losses are wrong."
-            )
-        return
-    ours, theirs = _meanings(trained), _meanings(given)
-    if changed := [name for name in ours if name in theirs and theirs[name] != ours[name]]:
-        raise InputError(
-            f"{what} encodes {listing(changed)} otherwise than {trainer}, with other categories, "
-            "scales or fill values. Read it with fairopt.read(table, like=...)."
-        )
-
-
-def _standardises(encoding: Any) -> bool:
-    features = () if encoding is None else encoding.features
-    return any((each.center, each.scale) != (0, 1) for each in features)
-
-
-def _meanings(encoding: Any) -> dict[str, Any]:
-    """For each of a table's columns, all that decides the numbers which its cells become."""
-    return {
-        each.column: (each.levels, each.center, each.scale, each.median if each.flagged else None)
-        for each in encoding.features
-    }

@@ -11,7 +11,7 @@ from fairopt.data.arrays import as_numbers
 from fairopt.data.frames import by_feature, column_names, name_order
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
-from fairopt.errors import InputError
+from fairopt.errors import InputError, listing, warn
 from fairopt.model.losses import Loss
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 
@@ -126,3 +126,34 @@ def _check_kind(data: GroupedData, loss: Loss, solution: RegressionSolution) -> 
         has_own_names = tuple(solution.classes) != (0, 1)
         if has_own_names and tuple(solution.classes) != data.classes:
             raise InputError(f"The solution's classes are {solution.classes}, not {data.classes}.")
+
+
+def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:
+    """Refuse features that may have a model's names, but stand for other numbers."""
+    if trained is None or given is None:
+        if _standardises(trained) or _standardises(given):  # arrays may hold either kind
+            warn(
+                f"{what} and {trainer} are taken to have features on one scale, but only one of "
+                "them comes from fairopt.read with standardize=True. If the other has the raw "
+                "numbers, the losses are wrong."
+            )
+        return
+    ours, theirs = _meanings(trained), _meanings(given)
+    if changed := [name for name in ours if name in theirs and theirs[name] != ours[name]]:
+        raise InputError(
+            f"{what} encodes {listing(changed)} otherwise than {trainer}, with other categories, "
+            "scales or fill values. Read it with fairopt.read(table, like=...)."
+        )
+
+
+def _standardises(encoding: Any) -> bool:
+    features = () if encoding is None else encoding.features
+    return any((each.center, each.scale) != (0, 1) for each in features)
+
+
+def _meanings(encoding: Any) -> dict[str, Any]:
+    """For each of a table's columns, all that decides the numbers which its cells become."""
+    return {
+        each.column: (each.levels, each.center, each.scale, each.median if each.flagged else None)
+        for each in encoding.features
+    }

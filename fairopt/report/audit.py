@@ -1,0 +1,166 @@
+"""An audit in words and tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fairopt.analysis.audit import LINEAR, MODEL, ORDINARY, Audit
+from fairopt.analysis.audit.result import AS_GOOD
+from fairopt.grid import (
+    Grid,
+    Heading,
+    Note,
+    Part,
+    Title,
+    figure,
+    group_name,
+    percent,
+    rmse_column,
+    with_interval,
+)
+from fairopt.report import describe, head, plots, rates
+from fairopt.validation.bootstrap import LEVEL, Change
+
+#: A share that does not show in five digits.
+NO_MARGIN = 1e-5
+
+
+def parts(audit: Audit, frontier: Any = None) -> list[Part]:
+    """The whole report."""
+    best = audit.best_linear
+    return [
+        Title(f"Audit of a model, {best.loss} loss, objective {best.objective}"),
+        audit.head.line,
+        *describe.settings_text(best),
+        *map(Note, notes(audit)),
+        *head.missing_values(audit.head),
+        *_by_group(audit),
+        *_decisions(audit),
+        *plots.frontier_section(frontier, best, LINEAR),
+        Heading("The best linear model's certificate"),
+        *describe.certificate(best),
+    ]
+
+
+def notes(audit: Audit) -> list[str]:
+    """What a reader should know before acting on the tables."""
+    if audit.misread is not None:
+        findings = [f"There is no verdict. {audit.misread}"]
+    else:
+        findings = [_verdict(audit), *_check(audit)]
+    return [*findings, *_certainty(audit), *head.dropping_notes(audit.head)]
+
+
+def _linear_wins_on_new_rows(audit: Audit) -> bool:
+    change = audit.on_new_rows
+    return change is not None and change.gain > 0 and change.low > 0
+
+
+def _verdict(audit: Audit) -> str:
+    best, group = audit.best_linear, group_name(audit.worst_group)
+    if audit.verdict == "worse":
+        unconfirmed = audit.on_new_rows is not None and not _linear_wins_on_new_rows(audit)
+        return (
+            f"The model leaves group {group} worse off than it need be on these rows: its loss "
+            f"is {figure(audit.worst)}, and a linear model keeps every group at or below "
+            f"{figure(best.worst)}, which is {percent(Change(audit.worst, best.worst).gain)} "
+            f"less.{' New rows do not confirm this.' if unconfirmed else ''}"
+        )
+    worst = f"worst group, {group}, has a loss of {figure(audit.worst)}"
+    penalty = ", once its penalty is added" if describe.penalty_text(best) else ""
+    if audit.verdict == "undecided":
+        return (
+            f"It is undecided whether a linear model would do better: the model's {worst}, and "
+            f"the best linear model's lies from {figure(best.lower_bound)} to "
+            f"{figure(best.value if penalty else best.worst)}{penalty}."
+        )
+    visibly_above = audit.worst > best.lower_bound + NO_MARGIN * abs(audit.worst)
+    margin = f", by more than {AS_GOOD:.2%}," if visibly_above else ""
+    sentence = (
+        f"No linear model would do better{margin} on these features and rows: the model's "
+        f"{worst}, and none can keep every group below {figure(best.lower_bound)}{penalty}."
+    )
+    if not best.coef.size:
+        sentence += " The table has no features, so a linear model is a constant."
+    return sentence
+
+
+def _check(audit: Audit) -> list[str]:
+    """How far the linear model's figure is to be trusted."""
+    fitted = "The best linear model is fitted on these rows, which flatters it."
+    change = audit.on_new_rows
+    if change is None or audit.cross_validated is None:
+        reason = head.skipped_line(audit.skipped) if audit.skipped else head.NOT_CHECKED
+        return [f"{fitted} {reason}"]
+    outcome = "The data cannot tell which is better for the worst group."
+    if _linear_wins_on_new_rows(audit):
+        outcome = "So the linear model is the better one for the worst group."
+    elif (change.gain < 0 and change.high < 0) or change.rises_from_zero:
+        outcome = (
+            "So the audited model is the better one for the worst group, provided that it was "
+            "not itself trained on these rows."
+        )
+    if change.low > 0 or change.high < 0:
+        outcome = " ".join([outcome, *head.dependence_notes(audit.users_folds)])
+    unchecked = [label for label in audit.sizes if label not in audit.cross_validated]
+    return [
+        f"{fitted} On new rows ({audit.source}) its worst group's loss is "
+        f"{figure(change.after)} against the audited model's {figure(change.before)}"
+        f"{change.gain_text()}. {outcome}",
+        *head.unchecked_notes(unchecked),
+    ]
+
+
+def _certainty(audit: Audit) -> list[str]:
+    if not audit.n_certain:
+        return []
+    return [
+        f"The model gives the true class a probability of 0 in {audit.n_certain:,} of the rows. "
+        "That log loss is infinite, and is counted as 36. If these are predicted classes, "
+        "only the rates mean much: pass probabilities."
+    ]
+
+
+def grid(audit: Audit) -> Grid:
+    """The table of losses."""
+    columns = audit.columns()
+    shown = {
+        "size": columns["size"],
+        MODEL: [*map(with_interval, columns["loss"], columns["low"], columns["high"])],
+        "bias": [bias_text(each) for each in audit.bias.values()],
+        LINEAR: columns["best_linear"],
+    }
+    if audit.cross_validated is not None:
+        shown["cross-validated"] = columns["cross_validated"]
+    return Grid.by_group([*audit.sizes], shown | rmse_column(audit.rmse))
+
+
+def bias_text(bias: Any) -> str:
+    """The bias for one target, or for each of several."""
+    return " / ".join(map(figure, np.ravel(bias).tolist()))
+
+
+def _by_group(audit: Audit) -> list[Part]:
+    key = (
+        f"{describe.group_loss_meaning(audit.best_linear)} The model's has a {LEVEL:.0%} "
+        "bootstrap interval, which takes the rows to be independent. Bias is the mean of "
+        "prediction less target. If the model was trained on these rows, its losses are likely to "
+        "be higher on new ones."
+    )
+    return [Heading("Group by group"), plots.groups_picture(audit), grid(audit), key]
+
+
+def _decisions(audit: Audit) -> list[Part]:
+    """The audited model's rates, and then the linear models', on new rows if those were checked."""
+    if audit.rates is None:
+        return []
+    rows = "by group" if audit.new_rates is None else "on new rows"
+    return [
+        Heading("Decisions"),
+        *rates.parts(audit.rates, "by group", [MODEL]),
+        rates.calibration_picture(audit.rates),
+        Heading("The linear models' decisions"),
+        *rates.parts(audit.new_rates or audit.rates, rows, [LINEAR, ORDINARY]),
+    ]
