@@ -1,7 +1,7 @@
 """Checking a certificate without fairopt's solvers, preconditioner or group statistics.
 
-To review the check, read `claims` and `bound` for the argument, then `regression` or
-`reconstruction` for the numbers in it. `fitting` solves ordinary weighted fits.
+To review the check, read `claims` for the argument, then `regression` or
+`reconstruction` for the numbers in it. `minimum` solves ordinary weighted fits.
 """
 
 from __future__ import annotations
@@ -10,33 +10,27 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from fairopt.data.frames import column_names
 from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError
+from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.optim.problem import Problem
-from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Solution
 from fairopt.verification import claims
-from fairopt.verification.claims import check_bound, check_weights
 from fairopt.verification.reconstruction import Reconstruction
 from fairopt.verification.regression import Regression
 from fairopt.verification.result import CannotCheck, Check, Verification as Verification
 from fairopt.verification.rows import OtherData
-from fairopt.verification.table import records_its_table, training_rows
+from fairopt.verification.table import check_encoding, records_its_table, training_rows
 
-#: The verdict names each setting that differs from these, and says which long ones there are.
-USUAL_SETTINGS = {
-    "blend": 1,
-    "ridge": 0,
-    "lasso": 0,
-    "cap": None,
-    "intercept": True,
-    "by_class": False,
-    "center": "pooled",
-    "overlapping": False,
-    "tol": DEFAULT_TOL,
+#: The settings that are too long to print.
+IN_WORDS = {
+    **{name: f"with {name}" for name in ("bounds", "constraints", "include", "exclude")},
+    "ridge": "a ridge for each feature",
+    "mixture": "a weighted mean of the groups' losses in place of the worst",
 }
-LONG_SETTINGS = ("bounds", "constraints", "include", "exclude")
 
 
 def verify(solution: Any, data: Any, *, loss: Any = None) -> Verification:
@@ -76,74 +70,115 @@ def verify(solution: Any, data: Any, *, loss: Any = None) -> Verification:
     if not (isinstance(data, GroupedData) or (records_its_table(solution) and _is_raw(data))):
         hint = " Pass its data." if isinstance(data, Problem) else " Make one with fairopt.read."
         raise InputError(f"data must be a GroupedData, not {type(data).__name__}.{hint}")
-    checks: list[Check] = []
-    try:
-        rows = data if isinstance(data, GroupedData) else training_rows(solution, data)
-        for check in _checks(solution, rows, loss):
-            checks.append(check)
-    except OtherData as difference:
-        checks.append(Check("data", False, str(difference)))
-    except CannotCheck as obstacle:
-        reached_bound = any(check.name == "overall loss" for check in checks)
-        checks.append(Check("lower bound" if reached_bound else "losses", None, str(obstacle)))
-    return Verification(_describe(solution), tuple(checks))
+    if isinstance(data, GroupedData):
+        return _verify_rows(solution, data, loss, is_raw=False)
+    return verify_table(solution, data, loss)
 
 
-def verify_table(solution: Solution, table: Any, **stated: Any) -> Verification:
+def verify_table(solution: Solution, table: Any, loss: Any = None, **stated: Any) -> Verification:
     """`verify` on a raw table. `stated` are options for reading it, over the model's own."""
     try:
         data = training_rows(solution, table, **stated)
     except OtherData as difference:
-        return other_data(solution, difference)
-    return verify(solution, data)
-
-
-def other_data(solution: Solution, cause: OtherData) -> Verification:
-    """The verdict on a table that cannot even be read as the solution's training table was."""
-    return Verification(_describe(solution), (Check("data", False, str(cause)),))
+        return Verification(_describe(solution), (Check("data", False, str(difference)),))
+    return _verify_rows(solution, data, loss, is_raw=True)
 
 
 def _is_raw(data: Any) -> bool:
     return isinstance(data, str | os.PathLike) or column_names(data) is not None
 
 
-def _checks(solution: Any, data: GroupedData, loss: Any) -> Iterator[Check]:
-    """Each claim in turn. The bound is the costly one, and is left out once another is wrong."""
-    is_linear = hasattr(solution, "coef")
-    evidence = Regression(solution, data, loss) if is_linear else Reconstruction(solution, data)
-    stated = [*evidence.check_model(), claims.check_value(solution, evidence.penalty)]
-    if solution.group_weights is not None and solution.definition is not None:
-        stated.append(check_weights(solution))
-    yield from stated
+def _verify_rows(solution: Any, data: GroupedData, loss: Any, is_raw: bool) -> Verification:
+    checks: list[Check] = []
+    try:
+        # A false model can overflow. No comparison with the result passes.
+        with np.errstate(all="ignore"):
+            for check in _checks(solution, data, loss, is_raw):
+                checks.append(check)
+    except OtherData as difference:
+        checks.append(Check("data", False, str(difference)))
+    except (CannotCheck, np.linalg.LinAlgError) as obstacle:
+        reached_bound = any(check.name == "overall loss" for check in checks)
+        checks.append(Check("lower bound" if reached_bound else "losses", None, str(obstacle)))
+    return Verification(_describe(solution), tuple(checks), _scope(solution, data))
 
-    raw = evidence.raw_losses()
-    objective = claims.Objective.of(solution.objective, evidence.sizes, evidence.own_best)
-    losses = objective.losses(raw)
-    measured = claims.check_status(solution, losses.errors.max())
-    if (cap := (solution.definition or {}).get("cap")) is not None:
-        measured.append(claims.check_cap(cap, objective, losses))
-    measured += claims.check_losses(solution, losses)
+
+def _checks(solution: Any, data: GroupedData, loss: Any, is_raw: bool) -> Iterator[Check]:
+    """Each claim in turn. The bound is the costly one, and is left out once another is wrong."""
+    if solution.definition is not None:
+        yield (settings := claims.check_specification(solution, data.overlapping))
+        if settings.passed is False:  # then there is no one problem to hold the rest against
+            return
+    is_linear = hasattr(solution, "coef")
+    evidence: claims.Evidence
+    evidence = Regression(solution, data, loss) if is_linear else Reconstruction(solution, data)
+    stated = [claims.check_value(solution, evidence.penalty)]
+    if solution.group_weights is not None and solution.definition is not None:
+        stated.append(claims.check_weights(solution))
+    if solution.encoding is not None and data.encoding is not None:
+        stated.append(check_encoding(solution.encoding, data, evidence.rows, is_raw))
+    yield from stated
+    yield from (of_model := evidence.check_model())
+    if not all(check.passed for check in of_model if check.name == "model"):
+        return
+
+    objective = claims.Objective.of(solution.objective, evidence)
+    losses = objective.losses(evidence)
+    measured = claims.check_status(solution, losses)
+    if solution.specification.cap is not None:
+        measured.append(claims.check_cap(solution, objective, losses))
+    measured += claims.check_losses(solution, evidence, objective, losses)
     yield from measured
 
-    if all(check.passed is not False for check in stated + measured):
-        yield check_bound(solution, evidence, objective, losses)
+    if all(check.passed is not False for check in stated + of_model + measured):
+        yield claims.check_bound(solution, evidence, objective, losses)
 
 
 def _describe(solution: Any) -> str:
     """The problem in a line, so that a reviewer can see that it is the one that was meant."""
+    settings = solution.specification.differences()
     if hasattr(solution, "coef"):
-        model = f"{solution.loss} loss"
+        model, size = f"{solution.loss} loss", None
     elif hasattr(solution, "columns"):
-        model = f"{len(solution.columns)} columns"
+        model, size = f"{len(solution.columns)} columns", len(solution.columns)
     else:
-        model = f"rank {solution.rank}"
-    stated = USUAL_SETTINGS | (solution.definition or {})
-    if is_mixture := "mixture" in stated:  # its weights stand in place of a blend
-        stated["blend"] = USUAL_SETTINGS["blend"]
-    unusual = [
-        f"{name}={stated[name]}" for name, usual in USUAL_SETTINGS.items() if stated[name] != usual
+        model, size = f"rank {solution.rank}", solution.rank
+    if settings.get("k") == size:
+        settings.pop("k", None)
+    if "mixture" in settings:  # its weights stand in place of a blend
+        settings.pop("blend", None)
+    if getattr(solution, "threshold", DEFAULT_THRESHOLD) != DEFAULT_THRESHOLD:
+        settings["threshold"] = solution.threshold
+    words = [
+        IN_WORDS[name] if isinstance(value, list) or name == "constraints" else f"{name}={value}"
+        for name, value in settings.items()
+        if name not in ("loss", "objective", "targets")
     ]
-    present = [f"with {name}" for name in LONG_SETTINGS if stated.get(name)]
-    if is_mixture:
-        present.append("a weighted mean of the groups' losses in place of the worst")
-    return ", ".join([model, f"objective {solution.objective}", *unusual, *present])
+    return ", ".join([model, f"objective {solution.objective}", *words])
+
+
+def _scope(solution: Any, data: GroupedData) -> str:
+    """The rows that the certificate is about, and what it leaves out."""
+    rows = f"these {data.n_rows:,} rows"
+    if (source := data.source) is not None:
+        roles = {
+            "target": source.target,
+            "groups": ", ".join(source.groups),
+            "weight": source.weight,
+        }
+        facts = [f"{role} {name}" for role, name in roles.items() if name]
+        facts += [f"{source.rows.dropped:,} more rows dropped"] * bool(source.rows.dropped)
+        rows += f" ({'; '.join(facts)})"
+    stated = solution.specification
+    given = {
+        "the penalties": stated.is_penalised,
+        "the fixed weights of the groups": stated.mixture is not None,
+        "the encoding of raw columns": solution.encoding is not None and data.encoding is None,
+        "the names of the classes": (
+            data.classes is None and {*getattr(solution, "classes", (0, 1))} != {0, 1}
+        ),
+    }
+    scope = f"It covers {rows}, and says nothing of new rows."
+    if taken := [words for words, applies in given.items() if applies]:
+        scope += f" Taken as given: {', '.join(taken)}."
+    return scope

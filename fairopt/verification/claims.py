@@ -7,95 +7,129 @@ objective sets the scale and the offset. A problem minimises
 
 Under a cap it minimises `overall + penalty`, with no loss above the cap.
 
-Proving the lower bound again, from the solution's group weights.
-
-For weights w >= 0 that sum to one, `max(losses) >= w @ losses`. So with that mean in place of the
-maximum, the least value of any model is a lower bound. Finding it is an ordinary weighted fit.
-
+For group weights w >= 0 that sum to one, `max(losses) >= w @ losses`. So with that mean in place of
+the maximum, the least value of any model is a lower bound. Finding it is an ordinary weighted fit.
 Under a cap, the weights are Lagrange multipliers and need not sum to one. A model that meets the
 cap has `w @ (losses - cap) <= 0`, so adding that term to the value gives a lower bound likewise.
+
+A number is refuted if it is off by more than rounding and solvers could explain. It is confirmed
+only if it is right to within a small share of itself. In between, it is not checked.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array
-from fairopt.optim.search import DEFAULT_TOL
-from fairopt.verification.losses import UsersLoss
+from fairopt.errors import listing
 from fairopt.verification.result import CannotCheck, Check
-from fairopt.verification.rows import OtherData
-from fairopt.verification.tolerances import CAP_TOL, LOSS_TOL, OPTIMUM_TOL, ROUNDING, WIDEST_TOL
+from fairopt.verification.rows import OtherData, Rows
+from fairopt.verification.tolerances import (
+    CAP_TOL,
+    HEADROOM,
+    LOSS_TOL,
+    OPTIMUM_TOL,
+    ROUNDING,
+    SMALL_SHARE,
+    WIDEST_TOL,
+)
 
 NO_SETTINGS = "the model was saved without its problem's settings"
+REGRESSION_SETTINGS = {"intercept", "ridge", "lasso", "bounds", "constraints", "cap", "by_class"}
 
 
 class Measured(NamedTuple):
-    """Numbers, each with the error that rounding or a solver may have left in it."""
+    """Numbers, each with a generous limit on its error: see `HEADROOM`."""
 
     values: Array
     errors: Array
 
 
-class Objective(NamedTuple):
-    """The `scale` and `offset` of each group and then of all rows, and how well each is known."""
+class Evidence(Protocol):
+    """A model on its rows. A vector has an entry for each group, and then one for all rows."""
 
-    scale: Array
-    offset: Array
-    scale_error: Array
-    offset_error: Array
-    floor: float  # no model has a lower group loss
-
-    @classmethod
-    def of(cls, name: str, sizes: Array, reference: Callable[[bool], Measured]) -> Objective:
-        """`reference(features)` gives each group's least raw loss, with the features or without."""
-        scale = np.ones(len(sizes)) if name == "total" else 1 / sizes
-        offset, scale_error, offset_error = np.zeros((3, len(sizes)))
-        if name == "regret":
-            offset[:-1], offset_error[:-1] = np.multiply(reference(True), scale[:-1])
-        elif name in ("ratio", "relative"):
-            least, error = reference(name == "ratio")
-            if not (least > 0).all():
-                raise OtherData(f"the objective {name!r} would divide by zero")
-            scale[:-1], scale_error[:-1] = 1 / least, error / least**2
-        elif name not in ("mean", "total"):
-            raise CannotCheck(f"the objective {name!r} is not known")
-        return cls(scale, offset, scale_error, offset_error, float(name == "ratio"))
-
-    def losses(self, raw: Measured) -> Measured:
-        """Raw losses on the objective's scale."""
-        errors = self.scale * (raw.errors + LOSS_TOL * raw.values)
-        errors += self.scale_error * raw.values + self.offset_error
-        return Measured(self.scale * raw.values - self.offset, errors)
-
-
-class Blend(NamedTuple):
-    """The value's shares. `fixed` has one for each group, and then `overall_share`."""
-
-    worst_share: float
-    fixed: Array
-
-    @classmethod
-    def of(cls, solution: Any) -> Blend:
-        """The shares that a solution's definition states."""
-        definition = solution.definition or {}
-        worst_share = 0.0 if definition.get("cap") is not None else definition.get("blend", 1.0)
-        plain_blend = [0.0] * len(solution.group_losses) + [1 - worst_share]
-        return cls(worst_share, np.array(definition.get("mixture", plain_blend), float))
+    rows: Rows
+    penalty: float
+    #: The share of an own best by which fairopt's may be off.
+    own_best_tol: float
 
     @property
-    def is_valid(self) -> bool:
-        """Whether the shares make a weighted mean."""
-        shares = np.append(self.fixed, self.worst_share)
-        return bool((shares >= 0).all() and abs(shares.sum() - 1) <= LOSS_TOL)
+    def sizes(self) -> Array:
+        """What divides a raw loss into a mean."""
 
-    def value(self, losses: Array) -> float:
-        """The value before any penalty, from the groups' losses and then the overall one."""
-        return float(self.worst_share * losses[:-1].max() + self.fixed @ losses)
+    @property
+    def negligible(self) -> float:
+        """The mean loss that counts as none."""
+
+    def check_model(self) -> list[Check]:
+        """The model is one that the problem allows."""
+
+    def raw_losses(self) -> Measured:
+        """The summed losses of the solution's model."""
+
+    def baseline(self) -> Array:
+        """The summed losses of some model with no features. A loss of zero is small beside them."""
+
+    def own_best(self, features: bool) -> Measured:
+        """Each group's least raw loss alone, with the features or without. All rows have none."""
+
+    def floor(self, objective: Objective) -> float:
+        """No model of the solution's kind has a lower group loss."""
+
+    def weighted_minimum(self, shares: Array, objective: Objective) -> tuple[float, float]:
+        """A lower and an upper end for the least `shares @ losses + penalty` of any model."""
+
+    def obstacle(self) -> str | None:
+        """Why `weighted_minimum` is not what proves this solution's bound."""
+
+
+class Losses(NamedTuple):
+    """Recomputed losses, on the objective's scale."""
+
+    values: Array
+    errors: Array  # how far these may be from the truth
+    tolerances: Array  # how far an honest claim may be from these
+
+
+class Objective(NamedTuple):
+    """The `scale` and `offset` of each group and then of all rows."""
+
+    name: str
+    scale: Array
+    offset: Array
+    reference: Measured  # the raw losses that set them; zero where there are none
+
+    @classmethod
+    def of(cls, name: str, evidence: Evidence) -> Objective:
+        """Fit the groups' own bests again, if the objective has any."""
+        sizes = evidence.sizes
+        scale = np.ones(len(sizes)) if name == "total" else 1 / sizes
+        offset = np.zeros(len(sizes))
+        if name in ("mean", "total"):
+            return cls(name, scale, offset, Measured(offset, offset))
+        if name not in ("regret", "ratio", "relative"):
+            raise CannotCheck(f"the objective {name!r} is not known")
+        least, errors = (np.append(each, 0.0) for each in evidence.own_best(name != "relative"))
+        if name == "regret":
+            offset = scale * least
+        elif (least > evidence.negligible * sizes)[:-1].all():
+            scale[:-1] = 1 / least[:-1]
+        else:
+            raise OtherData(f"the objective {name!r} would divide by zero")
+        return cls(name, scale, offset, Measured(least, errors))
+
+    def losses(self, evidence: Evidence) -> Losses:
+        """The losses of the solution's model."""
+        raw, negligible = evidence.raw_losses(), evidence.negligible * evidence.sizes
+        # What a change in a reference does to a loss.
+        effect = self.scale if self.name == "regret" else self.scale**2 * raw.values
+        errors = self.scale * raw.errors + effect * self.reference.errors
+        granted = self.scale * (LOSS_TOL * raw.values + negligible)
+        granted += effect * evidence.own_best_tol * self.reference.values
+        return Losses(self.scale * raw.values - self.offset, errors / HEADROOM, errors + granted)
 
 
 def claimed_losses(solution: Any) -> Array:
@@ -103,23 +137,73 @@ def claimed_losses(solution: Any) -> Array:
     return np.array([*solution.group_losses.values(), solution.overall])
 
 
-def check_losses(solution: Any, found: Measured) -> list[Check]:
+def check_specification(solution: Any, overlapping: bool) -> Check:
+    """The recorded problem is the one that the rest of the solution, and the data, are about."""
+    stated, loss = solution.specification, getattr(solution, "loss", None)
+    shares = np.append(stated.fixed_shares(len(solution.group_losses)), stated.worst_share)
+    if loss is not None:
+        foreign = {"k", "center", "include", "exclude"}
+    else:
+        of_the_other = {"blend"} if hasattr(solution, "columns") else {"include", "exclude"}
+        foreign = REGRESSION_SETTINGS | of_the_other | {"mixture", "targets"}
+    faults = {
+        f"they name the objective {stated.objective!r}, and the model {solution.objective!r}": (
+            stated.objective != solution.objective
+        ),
+        f"they name the loss {stated.loss!r}, and the model {loss!r}": stated.loss != loss,
+        "they and these data disagree on whether groups overlap": stated.overlapping != overlapping,
+        "some belong to another kind of problem": foreign & stated.differences().keys(),
+        "they have a cap as well as a blend": (
+            stated.cap is not None and (stated.blend != 1 or stated.mixture is not None)
+        ),
+        "the shares of their blend are negative, or do not sum to 1": (
+            shares.min() < 0 or abs(shares.sum() - 1) > LOSS_TOL
+        ),
+        "their tolerance is 1 or more, so any gap would be optimal": stated.tol >= 1,
+    }
+    check = Check.unless("settings", faults)
+    if check.passed and (unknown := solution.definition.keys() - vars(stated).keys()):
+        return Check("settings", None, f"this version does not know {listing(sorted(unknown))}")
+    return check
+
+
+def check_losses(
+    solution: Any, evidence: Evidence, objective: Objective, found: Losses
+) -> list[Check]:
     """Each group's loss, and the overall one."""
     names = [f"loss of group {label_text(label)}" for label in solution.group_losses]
-    claimed = claimed_losses(solution)
-    # fairopt reports a loss as zero when it is within the rounding of the problem as a whole.
-    tolerances = found.errors + (claimed == 0) * OPTIMUM_TOL * abs(found.values[:-1]).max()
-    rows = zip([*names, "overall loss"], claimed, found.values, tolerances, strict=True)
-    return [Check.equal(*row, "these data give") for row in rows]
+    claimed, tolerances = claimed_losses(solution), found.tolerances
+    # A regret is a difference, so one group's can be next to nothing beside the losses in it.
+    least_size = np.minimum(SMALL_SHARE * objective.offset, abs(claimed[:-1]).max())
+    limits = SMALL_SHARE * np.maximum(abs(claimed), least_size)
+    # fairopt reports a group's loss as zero when it is within the rounding of the whole problem.
+    is_zero = claimed == 0
+    is_zero[-1] |= is_zero[:-1].all() and abs(claimed[-1]) <= tolerances[-1]
+    if is_zero.any():
+        tolerances = tolerances + is_zero * OPTIMUM_TOL * abs(found.values[:-1]).max()
+        limits[is_zero] = (OPTIMUM_TOL * objective.scale * evidence.baseline())[is_zero]
+    columns = [*names, "overall loss"], claimed, found.values, found.errors, tolerances, limits
+    return [_check_loss(*row) for row in zip(*columns, strict=True)]
+
+
+def _check_loss(
+    name: str, claimed: float, found: float, error: float, tolerance: float, limit: float
+) -> Check:
+    check = Check.equal(name, claimed, found, tolerance, "these data give")
+    if not check.passed:
+        return check
+    if abs(claimed - found) + error <= limit:
+        return check._replace(tolerance=float(min(tolerance, limit)))
+    reason = f"rounding or a solver leaves it in question by {tolerance:.1e}, which is not small"
+    return check._replace(passed=None, reason=f"{reason} beside {claimed:.6g}")
 
 
 def check_value(solution: Any, penalty: float) -> Check:
     """The value against the claimed losses, which `check_losses` has held against the data."""
-    losses, blend = claimed_losses(solution), Blend.of(solution)
-    if not blend.is_valid:
-        return Check("value", False, "the shares of its blend are negative, or do not sum to 1")
-    found = blend.value(losses) + penalty
-    tolerance = LOSS_TOL * (abs(found) + penalty) + ROUNDING * abs(losses).max()
+    losses, stated = claimed_losses(solution), solution.specification
+    terms = np.append(stated.fixed_shares(len(losses) - 1) * losses, penalty)
+    terms = np.append(terms, stated.worst_share * losses[:-1].max())
+    found, tolerance = terms.sum(), LOSS_TOL * abs(terms).sum()
     check = Check.equal("value", solution.value, found, tolerance, "the model's losses give")
     if solution.definition is not None or check.passed:
         return check
@@ -132,90 +216,86 @@ def check_value(solution: Any, penalty: float) -> Check:
     return check
 
 
-def check_cap(cap: float, objective: Objective, losses: Measured) -> Check:
-    """No group's loss is above the cap."""
-    tolerance = (losses.errors + CAP_TOL * (abs(cap) + objective.offset))[:-1].max()
-    worst = float(losses.values[:-1].max())
-    reason = "" if worst <= cap + tolerance else f"it is {cap:.9g}, but a group has {worst:.9g}"
-    return Check("cap", not reason, reason, cap, worst, float(tolerance))
+def check_cap(solution: Any, objective: Objective, losses: Losses) -> Check:
+    """No group's loss is above the cap. `check_losses` holds the claimed ones against the data."""
+    cap, claimed = solution.specification.cap, claimed_losses(solution)[:-1]
+    tolerances = (losses.tolerances + CAP_TOL * (abs(cap) + objective.offset))[:-1]
+    worst = int((claimed - tolerances).argmax())
+    loss, tolerance = float(claimed[worst]), float(tolerances[worst])
+    limit = min(tolerance, SMALL_SHARE * abs(cap))
+    if loss <= cap + limit:
+        return Check("cap", True, "", cap, loss, limit)
+    reason = f"it is {cap:.9g}, but a group has {loss:.9g}"
+    return Check("cap", None if loss <= cap + tolerance else False, reason, cap, loss, tolerance)
 
 
-def check_status(solution: Any, error: float) -> list[Check]:
-    """The gap and the status follow from value and bound. `error` is the value's."""
-    value, bound = solution.value, solution.lower_bound
+def check_status(solution: Any, losses: Losses) -> list[Check]:
+    """The gap and the status follow from value and bound."""
+    value, bound, error = solution.value, solution.lower_bound, losses.tolerances.max()
     if bound > value:
         reason = f"the lower bound {bound:.12g} is above the value {value:.12g}"
         return [Check("gap", False, reason, solution.gap)]
-    is_zero = value == 0 or (solution.gap in (0, 1) and abs(value) <= error)
-    if not is_zero:
+    # One group's rounding error must not excuse another's loss.
+    is_noise = (abs(losses.values) <= losses.tolerances)[:-1].all() and abs(value) <= error
+    if not (value == 0 or (solution.gap in (0, 1) and is_noise)):
         gap = (value - bound) / abs(value)
     elif bound < -error or solution.gap == 1:
         gap = 1.0  # the optimum may be negative, or the solution claims no proof
     else:
         gap = 0.0
-    check = Check.equal(
-        "gap", solution.gap, gap, ROUNDING * (1 + gap), "value and lower bound give"
-    )
+    tolerance = ROUNDING * (1 + gap)
+    check = Check.equal("gap", solution.gap, gap, tolerance, "value and lower bound give")
     if solution.definition is None or solution.status != "optimal":
         return [check]
-    tol = solution.definition.get("tol", DEFAULT_TOL)
-    reason = "" if gap <= tol else f"it is 'optimal', but the gap {gap:.3g} is above {tol:g}"
-    return [check, Check("status", not reason, reason)]
+    tol = solution.specification.tol
+    fault = f"it is 'optimal', but the gap {gap:.3g} is above {tol:g}"
+    return [check, Check.unless("status", {fault: gap > tol})]
 
 
 def check_weights(solution: Any) -> Check:
-    """The weights are ones for which the argument above is valid."""
-    weights = np.array([*solution.group_weights.values()])
-    reason = ""
-    if not (weights >= 0).all():
-        reason = f"one of them is negative, {weights.min():.6g}"
-    elif solution.definition.get("cap") is None and not abs(weights.sum() - 1) <= LOSS_TOL:
-        reason = f"they sum to {weights.sum():.12g}, not to 1"
-    return Check("group weights", not reason, reason)
+    """The weights are ones for which the argument above is valid, or else the fixed ones."""
+    weights, stated = np.array([*solution.group_weights.values()]), solution.specification
+    fixed = stated.fixed_shares(len(weights))[:-1]
+    faults = {
+        f"one of them is negative, {weights.min():.6g}": weights.min() < 0,
+        f"they sum to {weights.sum():.12g}, not to 1": (
+            stated.cap is None and not abs(weights.sum() - 1) <= LOSS_TOL
+        ),
+        "they are not the fixed weights of the problem": (
+            not stated.worst_share and abs(weights * fixed.sum() - fixed).max() > LOSS_TOL
+        ),
+    }
+    return Check.unless("group weights", faults)
 
 
-def check_bound(solution: Any, evidence: Any, objective: Objective, losses: Measured) -> Check:
-    """`evidence` finds the weighted minimum, and `losses` are those of the solution's model."""
-    if reason := _obstacle(solution, evidence):
+def check_bound(solution: Any, evidence: Evidence, objective: Objective, losses: Losses) -> Check:
+    """The lower bound, by the argument above. `losses` are those of the solution's model."""
+    if reason := NO_SETTINGS if solution.definition is None else evidence.obstacle():
         raise CannotCheck(reason)
-    blend, claimed = Blend.of(solution), solution.lower_bound
-    floor = objective.floor * (blend.worst_share + blend.fixed[:-1].sum())
+    stated, claimed = solution.specification, solution.lower_bound
+    fixed = stated.fixed_shares(len(solution.group_losses))
+    groups_share = stated.worst_share + fixed[:-1].sum()
+    floor = groups_share and groups_share * evidence.floor(objective)
     if claimed <= floor * (1 + OPTIMUM_TOL):
-        return Check("lower bound", True, "", claimed, floor)
-    if solution.group_weights is None and blend.worst_share:
+        return Check("lower bound", True, "", claimed, float(floor))
+    if solution.group_weights is None and stated.worst_share:
         raise CannotCheck("the solution has no group weights to prove it with")
 
     by_label = solution.group_weights or dict.fromkeys(solution.group_losses, 0.0)
     weights = np.array([*(by_label[label] for label in solution.group_losses), 0.0])
-    cap = solution.definition.get("cap")
-    shares = blend.fixed + weights * (blend.worst_share if cap is None else 1.0)
-    constant = 0.0 if cap is None else cap * weights.sum()
+    shares = fixed + weights * (stated.worst_share if stated.cap is None else 1.0)
+    constant = (stated.cap or 0.0) * weights.sum()
     lower, upper = np.subtract(evidence.weighted_minimum(shares, objective), constant).tolist()
 
     size = shares @ (losses.values + objective.offset) + evidence.penalty
-    tolerance = float(shares @ losses.errors + OPTIMUM_TOL * size)
+    tolerance = float(shares @ losses.tolerances + OPTIMUM_TOL * size)
     # Under a cap the tolerance grows with the weights, which must not excuse any claim.
-    granted = tolerance if cap is None else min(tolerance, WIDEST_TOL * abs(solution.value))
-    if claimed <= lower + granted:
-        return Check("lower bound", True, "", claimed, lower, granted)
+    small = SMALL_SHARE if stated.cap is None else WIDEST_TOL
+    limit = small * max(abs(solution.value), abs(claimed)) - float(shares @ losses.errors)
+    if claimed <= lower + min(tolerance, limit):
+        return Check("lower bound", True, "", claimed, lower, max(min(tolerance, limit), 0.0))
     if claimed > upper + tolerance:  # an actual model has a weighted loss below the claim
         reason = f"it is given as {claimed:.12g}, but the group weights prove at most {upper:.12g}"
         return Check("lower bound", False, reason, claimed, upper, tolerance)
-    raise CannotCheck(f"a plain solver can only place it between {lower:.9g} and {upper:.9g}")
-
-
-def _obstacle(solution: Any, evidence: Any) -> str | None:
-    """Why the group weights are not what proves this solution's bound."""
-    if solution.definition is None:
-        return NO_SETTINGS
-    if hasattr(solution, "columns"):
-        return "for a choice of columns it comes from branch and bound, not from group weights"
-    if solution.solver == "polynomial":
-        return "it comes from SCIP's search, not from group weights"
-    if isinstance(getattr(evidence, "loss", None), UsersLoss):
-        return "a loss of the user's own cannot be minimised by a plain model"
-    if solution.definition.get("constraints"):
-        return "the constraints are the user's code, so neither it nor they can be checked"
-    if solution.solver == "pooled" and getattr(solution, "loss", "").startswith(("lp:", "max")):
-        return "the pooled fit of a norm proves it by a power mean, not by a weighted mean"
-    return None
+    ends = f"{lower - tolerance:.9g} and {upper + tolerance:.9g}"
+    raise CannotCheck(f"a plain solver can only place it between {ends}")

@@ -21,17 +21,18 @@ from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
 
 
 class Reconstruction:
-    """Components or columns on their rows. Vectors have an entry a group, then one for all rows."""
+    """Components or columns on their rows. See `claims.Evidence`."""
 
-    penalty = 0.0
+    penalty = negligible = 0.0
+    own_best_tol = LOSS_TOL
 
     def __init__(self, solution: Any, data: GroupedData) -> None:
         self.solution = solution
         self.has_columns = hasattr(solution, "columns")
         self.rank = len(solution.columns if self.has_columns else solution.components)
-        definition = solution.definition or {}
-        self.k = definition.get("k", self.rank)  # a solver may answer at a wider rank
-        X, _, w, groups = rows_for(solution, data, len(solution.mean))
+        self.k = solution.specification.k or self.rank  # a solver may answer at a wider rank
+        self.rows = rows_for(solution, data, len(solution.mean))
+        X, _, w, groups = self.rows
         centres = solution.group_means or dict.fromkeys(solution.group_losses, solution.mean)
 
         # Each group's rows are replaced by a triangle that has the same singular values and axes.
@@ -52,11 +53,11 @@ class Reconstruction:
 
     def check_model(self) -> list[Check]:
         """The components are orthonormal or the columns allowed, and the means are the data's."""
-        solution, definition = self.solution, self.solution.definition or {}
+        solution, stated = self.solution, self.solution.specification
         if self.has_columns:
             chosen = set(solution.columns)
-            allowed = chosen.issuperset(definition.get("include", ()))
-            allowed &= chosen.isdisjoint(definition.get("exclude", ()))
+            allowed = chosen.issuperset(stated.include or ())
+            allowed &= chosen.isdisjoint(stated.exclude or ())
             reason = "the columns go against include or exclude"
         else:
             products = solution.components @ solution.components.T
@@ -94,15 +95,35 @@ class Reconstruction:
     def own_best(self, features: bool) -> Measured:
         """Each group's least error at rank k. Without `features`, its error at rank 0."""
         values = [_error_at_rank(A, self.k if features else 0) for A in self.blocks]
-        least = _with_error(np.array(values), np.linalg.norm(self.grain, axis=1))
-        return Measured(least.values, least.errors + LOSS_TOL * least.values)
+        return _with_error(np.array(values), np.linalg.norm(self.grain, axis=1))
+
+    def baseline(self) -> Array:
+        """The errors at rank 0. A group that has none gets its share of all rows'."""
+        errors = np.array([np.sum(A**2) for A in self.blocks])
+        overall = self.overall_share * errors.sum()
+        errors = np.append(errors, overall)
+        return np.where(errors > 0, errors, overall * self.sizes / self.sizes[-1])
+
+    def floor(self, objective: Objective) -> float:
+        """The least loss of any group. A rank above k can do better than a group's own best."""
+        if self.rank > self.k:
+            return -float(objective.offset.max())
+        return float(objective.name == "ratio")
+
+    def obstacle(self) -> str | None:
+        """Why the group weights are not what proves the bound."""
+        if self.has_columns:
+            return "for a choice of columns it comes from branch and bound, not from group weights"
+        if self.solution.solver == "polynomial":
+            return "it comes from SCIP's search, not from group weights"
+        return None
 
     def weighted_minimum(self, shares: Array, objective: Objective) -> tuple[float, float]:
-        """The least `shares @ losses` of any subspace of the solution's rank, at both ends."""
+        """The least `shares @ losses` of any subspace of its rank or of rank k, at both ends."""
         scaled = shares * objective.scale
         multipliers = scaled[:-1] + scaled[-1] * self.overall_share
         stacked = np.vstack([np.sqrt(c) * A for c, A in zip(multipliers, self.blocks, strict=True)])
-        least = _error_at_rank(stacked, self.rank) - shares @ objective.offset
+        least = _error_at_rank(stacked, max(self.rank, self.k)) - shares @ objective.offset
         return least, least
 
 

@@ -15,80 +15,108 @@ from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.model.losses import parse_loss
 from fairopt.verification.claims import Measured, Objective
-from fairopt.verification.losses import UsersLoss, loss_named
+from fairopt.verification.losses import Logistic, UsersLoss, loss_named
 from fairopt.verification.minimum import minimum
 from fairopt.verification.result import CannotCheck, Check
 from fairopt.verification.rows import OtherData, Rows, rows_for
-from fairopt.verification.tolerances import MOST_BLUR, OPTIMUM_TOL, WIDEST_TOL
-from fairopt.verification.weighted_fit import Penalty, WeightedFit, blur, predictions
+from fairopt.verification.table import has_classes_reversed
+from fairopt.verification.tolerances import HEADROOM, OPTIMUM_TOL, WIDEST_TOL
+from fairopt.verification.weighted_fit import Penalty, WeightedFit, score_rounding, scores
 
 
 class Regression:
-    """A linear model on its rows. Vectors have an entry for each group, then one for all rows."""
+    """A linear model on its rows, as `claims.Evidence`, which describes the methods."""
+
+    own_best_tol = OPTIMUM_TOL
 
     def __init__(self, solution: Any, data: GroupedData, users_loss: Any) -> None:
         self.solution, self.data = solution, data
         self.users_loss = users_loss
         coef = solution.coef.reshape(len(solution.coef), -1)
         self.model = np.vstack([np.atleast_1d(solution.intercept), coef])
-        self.rules = _rules(solution.definition, self.model)
-        self.penalty = self.rules.value(self.model)
+        self.allowed = _penalty(solution, self.model)
+        self.penalty = self.allowed.value(self.model)
         self.rows = _rows(solution, data, n_targets=coef.shape[1])
         self.members: list[Array | slice] = [*self.rows.groups, slice(None)]
 
     @cached_property
     def loss(self) -> Any:
         """The solution's loss: the version that is written out here, or else the user's own."""
-        name = self.solution.loss
-        if built_in := loss_named(name):
+        name, (_, y, w, _) = self.solution.loss, self.rows
+        if built_in := loss_named(name, abs(float(np.average(y[:, 0], weights=w))) or 1.0):
+            if not built_in.takes(y):
+                raise OtherData(f"the target has values that the loss {name!r} does not take")
             return built_in
-        in_solution = getattr((self.solution.definition or {}).get("loss"), "loss", None)
+        in_solution = getattr(self.solution.specification.loss, "loss", None)
         try:
             return UsersLoss(parse_loss(self.users_loss or in_solution or name))
         except InputError:
             raise CannotCheck(f"the loss {name!r} is the user's own; give it as loss=") from None
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
-        """What divides a raw loss into a mean."""
         return np.array([self.loss.size(self.rows.weights[rows]) for rows in self.members])
 
+    @property
+    def negligible(self) -> float:
+        return float(self.loss.negligible)
+
     def check_model(self) -> list[Check]:
-        """The model is one that the problem allows."""
-        allowed = bool((self.rules.nearest(self.model) == self.model).all())
-        reason = "a coefficient is outside its bounds, or there is an intercept against the rules"
-        return [Check("model", allowed, "" if allowed else reason)]
+        solution, loss = self.solution, self.loss
+        is_classifier = hasattr(solution, "classes")
+        faults = {
+            "a coefficient is outside its bounds, or there is an intercept where none is allowed": (
+                (self.allowed.nearest(self.model) != self.model).any()
+            ),
+            f"it has the {solution.link} link, and its loss the {loss.link} link": (
+                str(solution.link) != loss.link
+            ),
+            f"it is {'a' if is_classifier else 'no'} classifier, with the loss {solution.loss!r}": (
+                not isinstance(loss, UsersLoss) and is_classifier != isinstance(loss, Logistic)
+            ),
+            "it has several targets, which only the squared loss allows": (
+                self.model.shape[1] > 1 and solution.loss != "squared"
+            ),
+        }
+        return [Check.unless("model", faults)]
 
     def raw_losses(self) -> Measured:
-        """The summed losses of the solution's model."""
         X, y, w, _ = self.rows
-        f, moved = predictions(X, self.model), blur(X, y, self.model)
-        spread = float(np.ptp(y, axis=0).max() or abs(y).max())
-        if moved > MOST_BLUR * spread > 0:
-            raise CannotCheck("the coefficients are so large that rounding blurs the predictions")
+        f, shift = scores(X, self.model), score_rounding(X, y, self.model, self.loss)
         totals = [self.loss.total(y[rows], f[rows], w[rows]) for rows in self.members]
-        errors = [self.loss.error(y[rows], f[rows], w[rows], moved) for rows in self.members]
+        errors = [self.loss.error(y[rows], f[rows], w[rows], shift) for rows in self.members]
         return Measured(np.array(totals), np.array(errors))
 
+    def baseline(self) -> Array:
+        """The losses of a constant score: the median target, or else zero."""
+        _, y, w, _ = self.rows
+        varies = self.loss.link == "identity" and np.ptp(y, axis=0).any()
+        f = np.broadcast_to(np.median(y, axis=0) * varies, y.shape)
+        totals = np.array([self.loss.total(y[rows], f[rows], w[rows]) for rows in self.members])
+        return np.where(totals > 0, totals, totals[-1] * self.sizes / self.sizes[-1])
+
     def own_best(self, features: bool) -> Measured:
-        """Each group's least loss alone and unpenalised. Without `features`, that of a constant."""
         if self.solution.info.get("own_bests") == "unfinished":
             raise CannotCheck("the solve ran out of time before it knew the groups' own bests")
         X, y, w, groups = self.rows
-        X, start = (X, self.model) if features else (X[:, :0], self.model[:1])
+        start = self.model
+        if not features:
+            X, start = X[:, :0], np.median(scores(X, start), axis=0, keepdims=True)
         values, errors = [], []
         for rows in groups:
-            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Penalty(self.rules.intercept))
+            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Penalty(self.allowed.intercept))
             best = minimum(fit, min(start, 0 * start, key=fit.value))
             width = best.upper - best.lower
             if width > WIDEST_TOL * best.upper + best.error:
                 raise CannotCheck("a plain solver does not settle each group's own best loss")
             values.append(best.upper)
-            errors.append(best.error + max(width, OPTIMUM_TOL * best.upper))
+            errors.append(best.error + HEADROOM * width)
         return Measured(np.array(values), np.array(errors))
 
+    def floor(self, objective: Objective) -> float:
+        return float(objective.name == "ratio")
+
     def weighted_minimum(self, shares: Array, objective: Objective) -> tuple[float, float]:
-        """A lower and an upper end for the least `shares @ losses + penalty` of any model."""
         X, y, w, _ = self.rows
         pairs = zip(shares * objective.scale, self.members, strict=True)
         terms = [(multiplier, rows) for multiplier, rows in pairs if multiplier > 0]
@@ -97,47 +125,55 @@ class Regression:
             for multiplier, rows in terms:
                 multipliers[rows] += multiplier
             used = slice(None) if multipliers.all() else np.flatnonzero(multipliers)
-            fit = WeightedFit(X[used], y[used], (multipliers * w)[used], self.loss, self.rules)
+            fit = WeightedFit(X[used], y[used], (multipliers * w)[used], self.loss, self.allowed)
         else:
-            fit = WeightedFit(X, y, w, replace(self.loss, terms=terms), self.rules)
+            fit = WeightedFit(X, y, w, replace(self.loss, terms=terms), self.allowed)
         best = minimum(fit, self.model)
-        if self.solution.loss == "logistic" and self._has_dwarfed_column():
+        if self.loss.has_asymptote and self._has_sentinels():
             best = best._replace(lower=0.0)  # a Newton step cannot see that column's detail
         constant = shares @ objective.offset
         return best.lower - constant, best.upper + best.error - constant
 
-    def _has_dwarfed_column(self) -> bool:
+    def obstacle(self) -> str | None:
+        if isinstance(self.loss, UsersLoss):
+            return "a loss of the user's own cannot be minimised by a plain model"
+        if self.solution.specification.constraints:
+            return "the constraints are the user's code, so neither it nor they can be checked"
+        if self.solution.solver == "pooled" and not self.loss.sums_rows:
+            return "the pooled fit of a norm proves it by a power mean, not by a weighted mean"
+        return None
+
+    def _has_sentinels(self) -> bool:
         spreads = np.sqrt(self.data.moments.variances[: self.data.n_features])
         return bool(sentinel_columns(self.data.rows, spreads).size)
 
 
-def _rules(definition: dict[str, Any] | None, model: Array) -> Penalty:
-    if definition is None:
+def _penalty(solution: Any, model: Array) -> Penalty:
+    if solution.definition is None:
         return Penalty(intercept=bool(model[0].any()))
-    defaults: dict[str, Any] = {"intercept": True, "ridge": 0.0, "lasso": 0.0, "bounds": None}
-    stated = defaults | definition
-    rules = Penalty(stated["intercept"], stated["ridge"], stated["lasso"])
-    if stated["bounds"] is None:
-        return rules
-    low, high = np.array(stated["bounds"], float).reshape(2, *model[1:].shape)
+    stated = solution.specification
+    penalty = Penalty(stated.intercept, np.reshape(stated.ridge, (-1, 1)), stated.lasso)
+    if stated.bounds is None:
+        return penalty
+    low, high = np.array(stated.bounds, float).reshape(2, *model[1:].shape)
     low[np.isnan(low)] = -np.inf  # an open side is stored as None, which becomes NaN
     high[np.isnan(high)] = np.inf
-    return rules._replace(low=low, high=high)
+    return penalty._replace(low=low, high=high)
 
 
 def _rows(solution: Any, data: GroupedData, n_targets: int) -> Rows:
-    definition = solution.definition or {}
+    """The rows, with the targets and the classes in the solution's order."""
+    stated, is_reversed = solution.specification, has_classes_reversed(solution, data)
     targets: Any = slice(None)
     try:
-        if definition.get("by_class"):
-            data = split_by_class(data, solution.classes)
+        if stated.by_class:
+            classes = getattr(solution, "classes", (0, 1))
+            data = split_by_class(data, classes[::-1] if is_reversed else classes)
         if n_targets > 1:
-            targets = name_order(data.target_names, definition.get("targets"), "its targets")
+            targets = name_order(data.target_names, stated.targets, "its targets")
     except InputError as error:
         raise OtherData(str(error).rstrip(".")) from None
     rows = rows_for(solution, data, len(solution.coef))
     if rows.Y.shape[1] != n_targets:
         raise OtherData(f"there are {rows.Y.shape[1]} target columns, not {n_targets}")
-    if solution.loss == "logistic" and not np.isin(rows.Y, (0, 1)).all():
-        raise OtherData("the target has values other than 0 and 1")
-    return rows._replace(Y=rows.Y[:, targets])
+    return rows._replace(Y=1 - rows.Y if is_reversed else rows.Y[:, targets])

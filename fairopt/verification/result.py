@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,9 +23,15 @@ class Check(NamedTuple):
     @classmethod
     def equal(cls, name: str, claimed: float, found: float, tolerance: float, source: str) -> Check:
         """A claimed number against the one that `source`, such as "the data give", implies."""
-        passed = bool(abs(claimed - found) <= tolerance)
+        passed = bool(math.isfinite(found) and abs(claimed - found) <= tolerance)
         reason = "" if passed else f"it is given as {claimed:.12g}, but {source} {found:.12g}"
         return cls(name, passed, reason, float(claimed), float(found), float(tolerance))
+
+    @classmethod
+    def unless(cls, name: str, faults: Mapping[str, object]) -> Check:
+        """A claim that holds unless a fault is there. Each fault is keyed by its reason."""
+        reason = next((reason for reason, is_there in faults.items() if is_there), "")
+        return cls(name, not reason, reason)
 
 
 class CannotCheck(Exception):
@@ -53,10 +61,13 @@ class Verification(Printed):
         Each claim's `name`, `passed`, `reason`, and the numbers `claimed`, `found` and `tolerance`.
     problem : str
         The problem that the certificate is about, as the solution states it.
+    scope : str
+        The rows that it is about, and what it takes as given.
     """
 
     problem: str
     checks: tuple[Check, ...]
+    scope: str = ""
 
     @property
     def holds(self) -> bool | None:
@@ -68,7 +79,7 @@ class Verification(Printed):
     @property
     def value_checked(self) -> bool:
         """Whether the value is the model's on these data."""
-        return self._confirmed("value") and self._confirmed("overall loss") and not self.differences
+        return self._confirmed("value") and self._losses_checked and not self.differences
 
     @property
     def bound_checked(self) -> bool:
@@ -85,9 +96,11 @@ class Verification(Printed):
         """The outcome in a sentence."""
         if self.holds is not None:
             return "The certificate holds." if self.holds else "The certificate does not hold."
+        if self.value_checked and self.bound_checked:
+            return "Verified in part: value and bound checked, some stored fields not."
         if self.value_checked:
             return "Verified in part: value checked, bound not."
-        if self._confirmed("overall loss"):
+        if self._losses_checked:
             return "Verified in part: losses checked, value and bound not."
         return "Not verified: neither the value nor the bound could be checked."
 
@@ -98,16 +111,23 @@ class Verification(Printed):
         """The attributes as plain values, as `fairopt verify --json` prints them."""
         names = ("holds", "verdict", "value_checked", "bound_checked", "differences", "problem")
         checks = [check._asdict() for check in self.checks]
-        return {name: getattr(self, name) for name in names} | {"checks": checks}
+        return {name: getattr(self, name) for name in (*names, "scope")} | {"checks": checks}
 
     def parts(self) -> list[Grid | str]:
         """The verdict, the reasons for it, and the table of claims."""
         reasons = self.differences or self._sentences(None)
         if len(reasons) > MOST_REASONS:
-            reasons[MOST_REASONS:] = [f"{len(reasons) - MOST_REASONS} more claims differ."]
+            state = "differ" if self.differences else "are not checked"
+            reasons[MOST_REASONS:] = [f"{len(reasons) - MOST_REASONS} more claims {state}."]
         headers = ["claim", "result", "claimed", "recomputed", "tolerance"]
         table = Grid(headers, [*map(_row, self.checks)], names=2)
-        return [Note(self.verdict), *reasons, f"The problem: {self.problem}.", table]
+        about = f"The problem: {self.problem}. {self.scope}".rstrip()
+        return [Note(self.verdict), *reasons, about, table]
+
+    @property
+    def _losses_checked(self) -> bool:
+        of_groups = (check.passed for check in self.checks if check.name.startswith("loss of"))
+        return self._confirmed("overall loss") and all(of_groups)
 
     def _confirmed(self, name: str) -> bool:
         return any(check.name == name and check.passed for check in self.checks)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from fairopt.errors import InputError, listing
 from fairopt.verification.result import CannotCheck
 
 MAX_NUMBERS = 250_000_000  # in one dense array: 2 GB
+BLOCK_NUMBERS = 2_000_000  # in a temporary array that is made for some rows at a time
 
 
 class OtherData(Exception):
@@ -51,6 +52,8 @@ def rows_for(solution: Any, data: GroupedData, n_features: int) -> Rows:
     stacked = sparse.vstack(X, "csr") if any(map(sparse.issparse, X)) else np.vstack(X)
     members = sparse.csr_array(data.membership[order][:, np.concatenate(cells)]).sorted_indices()
     groups = np.split(members.indices, members.indptr[1:-1])
+    if not isinstance(features, slice) and np.array_equal(features, np.arange(n_features)):
+        features = slice(None)  # which spares a copy
     return Rows(stacked[:, features], np.vstack(Y), np.concatenate(weights), groups)
 
 
@@ -60,6 +63,13 @@ def dense(X: Matrix) -> Array:
         return X
     check_size(*X.shape)
     return X.toarray()
+
+
+def row_blocks(X: Matrix, stays_sparse: bool = True) -> Iterator[slice]:
+    """Runs of rows that are small as dense arrays, or all rows if they are and stay sparse."""
+    n_rows, n_columns = X.shape
+    size = n_rows if stays_sparse and sparse.issparse(X) else BLOCK_NUMBERS // (n_columns + 1) + 1
+    return (slice(first, first + size) for first in range(0, n_rows, size))
 
 
 def check_size(n_rows: int, n_columns: int, most: int = MAX_NUMBERS) -> None:

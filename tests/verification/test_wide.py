@@ -6,7 +6,8 @@ import pytest
 from scipy import sparse
 
 from fairopt.verification.losses import loss_named
-from fairopt.verification.minimum import lasso_step, minimum
+from fairopt.verification.minimum import minimum
+from fairopt.verification.newton import Quadratic, by_proximal_gradients
 from fairopt.verification.result import CannotCheck
 from fairopt.verification.weighted_fit import Penalty, WeightedFit
 from tests import reference
@@ -21,13 +22,11 @@ def wide_fit(n, d, rules, loss="squared"):
     return WeightedFit(X, y, rng.uniform(1, 3, n) / n, loss_named(loss), rules)
 
 
-# From a start at zero, coordinate descent needs several calls, and warns when one stops short.
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize(
     "rules", [Penalty(True, 0.01), Penalty(True, 0, 0.02), Penalty(False, 0.01, 0.02)], ids=str
 )
-def test_both_ends_meet_cvxpys_minimum(rules, loss):
+def test_both_ends_meet_cvxpys_minimum(rules, loss, monkeypatch):
     fit = wide_fit(60, 1100, rules, loss)
     coef, y = cp.Variable(1100), fit.y[:, 0]
     f = fit.X @ coef + rules.intercept * cp.Variable()
@@ -38,7 +37,9 @@ def test_both_ends_meet_cvxpys_minimum(rules, loss):
     found = minimum(fit, start)
     assert (found.lower, found.upper) == pytest.approx((expected, expected), rel=1e-7)
     if rules.lasso:  # a bound is valid wherever the step starts, and however early it stops
-        assert lasso_step(fit, start, 1e7 * expected)[1] <= expected * (1 + 1e-8)
+        monkeypatch.setattr("fairopt.verification.newton.MOST_PROXIMAL_STEPS", 3)
+        _, bound = by_proximal_gradients(fit, Quadratic.at(fit, start, fit.value(start)))
+        assert bound <= expected * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("rules", [Penalty(True, 1e-3), Penalty(True, 0, 0.08)], ids=str)
