@@ -67,10 +67,17 @@ class Reconstruction:
 
     def _check_means(self) -> Check:
         solution, sizes = self.solution, self.group_sizes
-        center = solution.definition["center"] if solution.definition else solution.mean.any()
+        center = solution.specification.center
+        if solution.definition is None:
+            center = "group" if solution.group_means else solution.mean.any()
         allowance = (self.grain / np.sqrt(sizes)[:, None]).max(axis=0) * np.sqrt(self.n_rows)
-        if center == "group" or solution.group_means is not None:
+        if (center == "group") != (solution.group_means is not None):
+            right = False
+        elif center == "group":
             right = (abs(self.off_centre) <= allowance).all()
+            # `transform` subtracts the mean of all rows.
+            own_means = np.array([*solution.group_means.values()])
+            right &= (abs(sizes @ (own_means - solution.mean)) <= sizes.sum() * allowance).all()
         elif center:
             right = (abs(sizes @ self.off_centre) <= sizes.sum() * allowance).all()
         else:
