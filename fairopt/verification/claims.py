@@ -77,7 +77,7 @@ class Evidence(Protocol):
         """Each group's least raw loss alone, with the features or without. All rows have none."""
 
     def floor(self, objective: Objective) -> float:
-        """No model of the solution's kind has a lower group loss."""
+        """No model has a lower loss in its worst group, or in a fixed mixture of groups."""
 
     def weighted_minimum(self, shares: Array, objective: Objective) -> tuple[float, float]:
         """A lower and an upper end for the least `shares @ losses + penalty` of any model."""

@@ -112,9 +112,10 @@ class Reconstruction:
         return np.where(errors > 0, errors, overall * self.sizes / self.sizes[-1])
 
     def floor(self, objective: Objective) -> float:
-        """The least loss of any group. A rank above k can do better than a group's own best."""
+        """The least worst loss. A rank above k can do better than a group's own best."""
         if self.rank > self.k:
-            return -float(objective.offset.max())
+            offsets = objective.offset - objective.scale * objective.reference.errors
+            return -max(float(offsets[:-1].min()), 0.0)
         return float(objective.name == "ratio")
 
     def obstacle(self) -> str | None:
