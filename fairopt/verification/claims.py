@@ -178,10 +178,10 @@ def check_losses(
     limits = SMALL_SHARE * np.maximum(abs(claimed), least_size)
     # fairopt reports a group's loss as zero when it is within the rounding of the whole problem.
     is_zero = claimed == 0
-    is_zero[-1] |= is_zero[:-1].all() and abs(claimed[-1]) <= tolerances[-1]
     if is_zero.any():
         tolerances = tolerances + is_zero * OPTIMUM_TOL * abs(found.values[:-1]).max()
-        limits[is_zero] = (OPTIMUM_TOL * objective.scale * evidence.baseline())[is_zero]
+        is_zero[-1] |= is_zero[:-1].all()  # then the overall loss may be rounding error too
+        limits = np.maximum(limits, is_zero * OPTIMUM_TOL * objective.scale * evidence.baseline())
     columns = [*names, "overall loss"], claimed, found.values, found.errors, tolerances, limits
     return [_check_loss(*row) for row in zip(*columns, strict=True)]
 

@@ -107,6 +107,7 @@ class Reconstruction:
     def baseline(self) -> Array:
         """The errors at rank 0. A group that has none gets its share of all rows'."""
         errors = np.array([np.sum(A**2) for A in self.blocks])
+        errors[errors <= np.sum(self.grain**2, axis=1)] = 0
         overall = self.overall_share * errors.sum()
         errors = np.append(errors, overall)
         return np.where(errors > 0, errors, overall * self.sizes / self.sizes[-1])
