@@ -1,6 +1,7 @@
 import csv
 import importlib
 import io
+import json
 import sys
 import time
 from pathlib import Path
@@ -77,3 +78,148 @@ def test_what_cannot_be_raced_is_named(tmp_path):
         fo.bench([3])
     with pytest.raises(fo.InputError, match="holds no"):
         fo.bench(tmp_path)
+
+
+def test_entrants_of_every_form(monkeypatch, tmp_path):
+    def at_random(program, search, *, steps=1):
+        search.iterations = steps
+        search.insist(
+            point := search.rng().normal(size=program.size), program.measure(point)[0].max()
+        )
+
+    def hungry(program, search):
+        program.offer(search, search.candidate + np.ones(2**23)[0] - 1)
+
+    (tmp_path / "neighbour.py").write_text("STEPS = 7")
+    (tmp_path / "my.py").write_text(
+        "from neighbour import STEPS\ndef count(program, search): search.iterations = STEPS"
+    )
+    monkeypatch.setitem(fo.FairRegression.registry, "added", fo.Solver(hungry))
+    X, y, groups = sample()
+    data = fo.GroupedData(X, y, groups)
+    problems = {
+        "absolute": fo.FairRegression(data, "absolute", "regret", ridge=0.1, blend=0.5),
+        "exact": fo.FairRegression(fo.GroupedData(X, X.sum(axis=1), groups)),
+        "lowrank": fo.FairLowRank(data, 1, blend=0.5),
+    }
+    solvers = {
+        "auto": "auto",
+        "loose": "cutting-plane,tol=0.2",
+        "dict": {"solver": "conic", "backend": "clarabel"},
+        "plain": "cvxpy",
+        "function": {"solver": at_random, "steps": 3},
+        "file": f"{tmp_path / 'my.py'}:count",
+        "added": "added",
+        "newton": "newton",
+        "wider": "bicriteria",
+    }
+    race = fo.bench(problems, solvers=solvers, repeats=2)
+    del sys.modules["neighbour"]
+    runs = race.to_frame().set_index(["problem", "entrant", "repeat"]).sort_index()
+    first = runs.loc["absolute"].xs(0, level="repeat")
+
+    best = problems["absolute"].solve().value
+    assert first.value[["auto", "dict", "plain"]].tolist() == pytest.approx([best] * 3, rel=1e-5)
+    assert np.isnan(first.lower_bound["plain"]) and abs(first.error["plain"]) < 1e-5
+    assert first.status["loose"] == "optimal" and first.gap["loose"] > 1e-4
+    assert first.iterations[["function", "file"]].tolist() == [3, 7]
+    assert first.status[["added", "newton", "wider"]].tolist() == ["approximate", *["skipped"] * 2]
+    assert runs.loc["absolute", "function"].seed.tolist() == [0, 1]
+    assert runs.loc["absolute", "function"].value.nunique() == 2
+    assert runs.loc["lowrank", "wider", 0][["rank", "k"]].tolist() == [2, 1]
+    lowrank = problems["lowrank"].solve().value
+    assert runs.value["lowrank", "plain", 0] == pytest.approx(lowrank, rel=1e-4)
+    assert race.summary().solved[["auto", "newton", "wider"]].tolist() == [3, 1, 0]
+    assert "refutes" not in str(race)
+    if sys.platform == "linux":  # 2**23 numbers take 64 MB, and a later run starts afresh
+        assert 60 < first.extra_mb["added"] < 80 and runs.extra_mb["absolute", "auto", 1] < 20
+
+
+SUITE = """version = 1
+[data]
+generator = "linear"
+rows = 60
+columns = 2
+[problem]
+kind = "regression"
+[sweep]
+"data.groups" = [2, 4]
+"problem.loss" = ["squared", "absolute"]
+"""
+
+
+def test_a_race_resumes_from_its_file(cli, tmp_path):
+    suite, out = tmp_path / "=suite.toml", tmp_path / "runs.csv"
+    suite.write_text(SUITE)
+    made = []
+
+    def stop_after_three(run):
+        made.append(run)
+        assert len(out.read_text().splitlines()) == 1 + len(made)
+        if len(made) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fo.bench(suite, solvers=["pooled", "auto"], out=out, progress=stop_after_three)
+    out.write_bytes(out.read_bytes()[:-5])  # as a crash would leave the third run
+    flags = "--solver", "pooled", "--solver", "auto", "--out", out
+    printed = cli("bench", suite, *flags, "--json", "--report", tmp_path / "race.html").out
+    rows = json.loads(printed)
+    assert [row["seconds"] == run.seconds for row, run in zip(rows, made, strict=False)] == [
+        1,
+        1,
+        0,
+    ]
+    assert [(row["data.groups"], row["groups"], row["loss"]) for row in rows[::2]] == [
+        (groups, groups, loss) for groups in (2, 4) for loss in ("squared", "absolute")
+    ]
+    assert f"numpy {np.__version__}" in rows[0]["versions"] and rows[0]["cpu_seconds"] > 0
+    assert (tmp_path / "race.html").read_text().count("<img") == 4
+    assert "\n=" not in out.read_text().replace('"', "")
+
+    # Nothing is missing now. The bounds of an entrant that is left out still count.
+    before = out.read_bytes()
+    race = fo.bench(suite, solvers="pooled", out=out, progress=pytest.fail)
+    assert race.to_frame().replace(np.nan, None).to_dict("records") == rows[::2]
+    assert race[0].best_bound == rows[1]["lower_bound"] and race[0].history
+
+    for change, solvers, limits in [
+        ("rows = 61", "auto", {}),
+        ("rows = 60\nseed = 1", "auto", {}),
+        ("rows = 60", "newton", {"tol": 1e-3}),
+        ("rows = 60", {"auto": "auto,tol=1e-3"}, {}),
+    ]:
+        suite.write_text(SUITE.replace("rows = 60", change))
+        with pytest.raises(fo.InputError, match="other data, settings or limits"):
+            fo.bench(suite, solvers=solvers, out=out, **limits)
+    assert out.read_bytes() == before
+
+
+@pytest.mark.parametrize("text", ["rent,area\n1,2\n", "\udcff", "a"])
+def test_a_file_that_holds_no_runs_is_left_alone(text, tmp_path):
+    content = text.encode(errors="surrogateescape")
+    (tmp_path / "data.csv").write_bytes(content)
+    with pytest.raises(fo.InputError, match="holds no runs"):
+        fo.bench(LIBRARY / "rents.toml", out=tmp_path / "data.csv")
+    assert (tmp_path / "data.csv").read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"solvers": ["newtn"]}, "Did you mean 'newton'"),
+        ({"solvers": ["conic/clarabell"]}, "Did you mean 'clarabel'"),
+        ({"solvers": ["bisection,esp=0.1"]}, "Did you mean 'eps'"),
+        ({"solvers": ["auto,tol=2"]}, "tol must be"),
+        ({"solvers": ["cvxpy,tol=0.1"]}, "option of the solver 'cvxpy'"),
+        ({"solvers": ["conic/scs", "conic/SCS"]}, "one name"),
+        ({"solvers": ["absent.py:solver"]}, "Cannot load absent.py"),
+        ({"solvers": ["math:pi"]}, "An entrant is"),
+        ({"solvers": []}, "empty"),
+        ({"repeats": 0}, "repeats must be"),
+        ({"repeats": 10**9}, "Too many runs"),
+    ],
+)
+def test_a_mistake_is_named_before_any_run(arguments, message):
+    with pytest.raises(fo.InputError, match=message):
+        fo.bench(LIBRARY / "rents.toml", **arguments, progress=pytest.fail)

@@ -200,8 +200,8 @@ def _with_bound(run: Run, bound: float | None) -> Run:
 
 
 def _distance(value: float, bound: float) -> float:
-    """How far a value is above a bound, as a share of the larger in size. It can be negative."""
-    return (value - bound) / (max(abs(value), abs(bound)) or 1)
+    """How far a value is above a bound, as a share of the bound, or of the value if that is 0."""
+    return (value - bound) / (abs(bound) or abs(value) or 1)
 
 
 def has_false_bound(run: Run) -> bool:
