@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fairopt.analysis.compare import Comparison, HeldOut
-from fairopt.analysis.compare.held_out import NO_CHANGE
+from fairopt.analysis.compare.results import NO_CHANGE
 from fairopt.analysis.frontier import Point
 from fairopt.columns.solution import ColumnSolution
 from fairopt.data.types import Array, Label
@@ -28,7 +27,7 @@ from fairopt.grid import (
     with_interval,
 )
 from fairopt.optim.solution import Solution
-from fairopt.report import alarms, describe, plots
+from fairopt.report import alarms, describe, plots, rates
 from fairopt.report.head import (
     NOT_CHECKED,
     dependence_notes,
@@ -79,6 +78,7 @@ def notes(result: Comparison) -> list[str]:
         *_verdict(result),
         *alarms.penalty_cautions(result.baselines, new, _unpenalised_name(result)),
         *alarms.constant_alarms(result.baselines, new, result.fair),
+        *_rising_rates(result),
         *dropping_notes(result.head),
         *_weak_rival(result),
         *_lone_group(result),
@@ -133,6 +133,15 @@ def _worst_on_new_rows(held_out: HeldOut) -> str:
 def _with_intervals(held_out: HeldOut, fit: str) -> list[str]:
     columns = held_out.columns()
     return [*map(with_interval, columns[fit], columns[f"{fit}_low"], columns[f"{fit}_high"])]
+
+
+def _rising_rates(result: Comparison) -> list[str]:
+    """A note if a group's mistakes are clearly more frequent. New rows decide, if there are any."""
+    measured = (result.held_out or result).rates
+    if measured is None or result.is_one_model:
+        return []
+    rows = "the training rows" if result.held_out is None else "new rows"
+    return [f"{note} They were measured on {rows}." for note in measured.notes]
 
 
 def _weak_rival(result: Comparison) -> list[str]:
@@ -236,7 +245,7 @@ def on_new_rows(result: Comparison) -> list[Part]:
         return []
     return [
         Heading("Does it hold on new data?"),
-        *_held_out_tables(result.held_out),
+        *held_out_tables(result.held_out),
         *([OWN_BESTS_ARE_OLD] if result.fair.objective in ("regret", "ratio") else []),
         *alarms.against_unpenalised(result.held_out.baselines, _unpenalised_name(result)),
     ]
@@ -275,9 +284,9 @@ def _one_model(result: Comparison) -> list[Part]:
     parts: list[Part] = [Heading("Group by group"), Grid.by_group(labels, columns)]
     if key:
         parts.append(" ".join(key))
-    if (rates := (held_out or result).rates) is not None:
-        alone = replace(rates, rates={"ordinary": rates.rates["ordinary"]})
-        parts += alone.parts("on new rows" if held_out else "on the training rows")
+    if (measured := (held_out or result).rates) is not None:
+        rows = "on new rows" if held_out else "on the training rows"
+        parts += rates.parts(measured, rows, ["ordinary"])
     return parts
 
 
@@ -305,11 +314,22 @@ def page(result: Comparison, frontier: Sequence[Point] | None) -> list[Part]:
         heading,
         plots.groups_picture(result.held_out or result, alone=result.is_one_model),
         *tables,
+        *_calibration_section(result),
         *plots.frontier_section(frontier, result.fair, "fair"),
         *_tuning_section(result.fair),
         *model_and_certificate(result.fair),
         Picture(partial(plots.plot_convergence, result.fair), "The value and the bound"),
     ]
+
+
+def _calibration_section(result: Comparison) -> list[Part]:
+    measured = (result.held_out or result).rates
+    if measured is None:
+        return []
+    rows = "the training rows" if result.held_out is None else "new rows"
+    key = "A group whose probabilities can be taken at face value lies on the diagonal."
+    picture = rates.calibration_picture(measured, "ordinary" if result.is_one_model else "fair")
+    return [Heading(f"Calibration on {rows}"), key, picture]
 
 
 def _tuning_section(fit: Solution) -> list[Part]:
@@ -355,7 +375,7 @@ def held_out_grid(held_out: HeldOut) -> Grid:
     return Grid.by_group([*held_out.sizes], columns | rmse_column(held_out.rmse))
 
 
-def _held_out_tables(held_out: HeldOut) -> list[Part]:
+def held_out_tables(held_out: HeldOut) -> list[Part]:
     """The evidence behind the verdict."""
     overall = (
         f"The mean loss over all these rows goes from {figure(held_out.overall.before)} to "
@@ -364,8 +384,14 @@ def _held_out_tables(held_out: HeldOut) -> list[Part]:
     caption = f"Out of sample ({held_out.source}), with {LEVEL:.0%} bootstrap intervals:"
     ordinary, _, fair = held_out.losses.tolist()
     groups = who_is_affected(held_out.sizes, ordinary, fair)
-    rates = held_out.rates.parts("on new rows") if held_out.rates else []
-    return [caption, held_out_grid(held_out), f"{groups} {overall}", WHAT_INTERVALS_COVER, *rates]
+    decisions = held_out.rates.parts("on new rows") if held_out.rates else []
+    return [
+        caption,
+        held_out_grid(held_out),
+        f"{groups} {overall}",
+        WHAT_INTERVALS_COVER,
+        *decisions,
+    ]
 
 
 def held_out_parts(held_out: HeldOut) -> list[Part]:
@@ -373,7 +399,7 @@ def held_out_parts(held_out: HeldOut) -> list[Part]:
     return [
         verdict_in_words(held_out),
         *unchecked_notes(held_out.unchecked),
-        *_held_out_tables(held_out),
+        *held_out_tables(held_out),
     ]
 
 

@@ -19,9 +19,10 @@ from fairopt.data.arrays import to_dense
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, cells_of, local_block
 from fairopt.data.sources.partitions import Partitions
-from fairopt.data.types import Array, Key, Label
+from fairopt.data.types import Array, Key, Label, Matrix
 from fairopt.errors import InputError, quietly
 from fairopt.lowrank.solution import CentredSolution, LowRankSolution
+from fairopt.model.links import IDENTITY
 from fairopt.model.losses import Loss, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
@@ -61,7 +62,7 @@ class Predictions:
     groups : each entry's position in `data.labels`.
     rows : each entry's row.
     target : the value to be predicted.
-    by_model : each model's predictions. For the logistic loss they are scores.
+    by_model : each model's predictions. Under a link they are scores.
     """
 
     data: GroupedData
@@ -231,14 +232,21 @@ def _predict_rows(
     # Measured from one of the rows, large offsets in X and y cancel before anything is rounded.
     origin = block.dense(rows[:1])[0]
     X, Y = block.take(rows, origin)
-    errors = []
-    for model in models:
-        coef = model.coef.reshape(len(model.coef), -1)
-        errors.append(X @ coef + shifted_intercept(origin, coef, model.intercept) - Y)
+    target = block.Y[rows].astype(float)
+    if any(getattr(model, "link", IDENTITY) is not IDENTITY for model in models):
+        # A score is then not in the target's units, and a large target would round it away.
+        origin[X.shape[1] :] = 0
+        return target[:, 0], np.array([_shifted_scores(each, X, origin)[:, 0] for each in models])
+    errors = np.array([_shifted_scores(model, X, origin) - Y for model in models])
     if Y.shape[1] > 1:
         return zeros, np.linalg.norm(errors, axis=2)
-    target = block.Y[rows, 0].astype(float)
-    return target, target + np.array(errors)[:, :, 0]
+    return target[:, 0], target[:, 0] + errors[:, :, 0]
+
+
+def _shifted_scores(model: Any, X: Matrix, origin: Array) -> Array:
+    """A linear model's scores, where `origin` has been subtracted from features and targets."""
+    coef = model.coef.reshape(len(model.coef), -1)
+    return X @ coef + shifted_intercept(origin, coef, model.intercept)
 
 
 def _rebuilding_error(model: CentredSolution, X: Array, label: Label) -> Array:

@@ -14,10 +14,13 @@ from fairopt.analysis.compare.baselines import (
     needs_its_penalty,
     separates_classes,
 )
-from fairopt.analysis.compare.comparison import Comparison as Comparison
-from fairopt.analysis.compare.held_out import HeldOut as HeldOut, measure_held_out
 from fairopt.analysis.compare.matching import has_same_rows, matched_solution, matched_test_set
 from fairopt.analysis.compare.refits import fit_models, refitter
+from fairopt.analysis.compare.results import (
+    Comparison as Comparison,
+    HeldOut as HeldOut,
+    measure_held_out,
+)
 from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Label
@@ -86,12 +89,12 @@ def compare(
     def check(folds: Folds) -> HeldOut:
         predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))
         nested = ", with the tilt chosen afresh in each fold" * ("tuning" in fair.info)
-        measured = measure_held_out(problem, predictions, folds.source + nested, seed)
+        measured = measure_held_out(problem, fair, predictions, folds.source + nested, seed)
         return replace(measured, users_folds=folds.n_splits is None)
 
     held_out, skipped = cross_validate(problem, fair, cv, seed, check)
     if test is not None:
-        held_out = measure_held_out(problem, predict_all(test, models), "the test set", seed)
+        held_out = measure_held_out(problem, fair, predict_all(test, models), "the test set", seed)
 
     shown = {name: models[name] for name in ("ordinary", "fair")}
     means = {name: mean_by_group(problem, fit.group_losses) for name, fit in shown.items()}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.metrics import mean_tweedie_deviance
 
 import fairopt as fo
 from tests.analysis.cases import least_squares
@@ -116,3 +117,29 @@ def test_json_keeps_the_released_keys():
     keys = {fit + end for fit in fits for end in ("", "_low", "_high")}
     assert held.to_dict().keys() == keys | {"size", "gain", "gain_interval"}
     assert [*held.to_dict()["fair"].values()] == held.losses[2].tolist()
+
+
+@pytest.mark.parametrize(("loss", "power", "unit"), [("poisson", 1, 1.0), ("gamma", 2, 1e15)])
+def test_a_deviance_on_new_rows_is_that_of_scikit_learn(loss, power, unit):
+    rng = np.random.default_rng(0)
+    x, groups = rng.normal(size=(400, 1)), np.arange(400) % 2
+    target = unit * (1.0 + rng.poisson(np.exp(x[:, 0] * (1 + groups) / 3)))
+    train, test = (fo.GroupedData(x[r], target[r], groups[r]) for r in np.s_[:200, 200:])
+    comparison = fo.compare(fo.FairRegression(train, loss), test=test)
+    means = comparison.fair.predict(x)
+    rows = [np.s_[200::2], np.s_[201::2]]
+    expected = [mean_tweedie_deviance(target[r], means[r], power=power) for r in rows]
+    assert comparison.held_out.losses[2] == pytest.approx(expected, rel=1e-9)
+    assert f"its {loss.capitalize()} deviance per row" in str(comparison)
+    assert "rate ratio" in str(comparison.fair.summary())
+
+
+def test_rates_are_at_the_solutions_threshold_and_a_clear_rise_is_a_note():
+    rng = np.random.default_rng(0)
+    x, small = rng.normal(size=(3000, 1)), np.arange(3000) < 600
+    target = rng.logistic(size=3000) < np.where(small, -2, 3) * x[:, 0]
+    problem = fo.FairRegression(fo.GroupedData(x, target, small), "logistic")
+    comparison = fo.compare(problem, problem.replace(threshold=0.3).solve(), cv=2)
+    assert comparison.rates.threshold == comparison.held_out.rates.threshold == 0.3
+    (note,) = [note for note in comparison.notes if "clearly raises" in note]
+    assert "threshold of 0.3" in note and "on new rows" in note
