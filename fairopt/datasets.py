@@ -16,7 +16,8 @@ import numpy as np
 from fairopt.arguments import integer, number
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sizes import MAX_GROUPS, check_size
-from fairopt.errors import InputError, listing
+from fairopt.data.types import Array
+from fairopt.errors import InputError, listing, unknown
 
 __all__ = ["load_credit", "load_diabetes", "load_digits"]
 
@@ -28,6 +29,9 @@ CREDIT_COLUMNS = [
 CREDIT_ALIASES = {"PAY_0": "PAY_1"} | {f"X{i + 1}": name for i, name in enumerate(CREDIT_COLUMNS)}
 
 MAX_NUMBERS = 200_000_000
+OUTCOMES = ("numbers", "classes", "counts", "amounts")
+MAX_SCORE = 5.0
+GAMMA_SHAPE = 2.0
 
 
 def load_diabetes() -> GroupedData:
@@ -97,21 +101,42 @@ def _checked_random_state(rows: int, columns: int, groups: int, seed: int) -> np
 
 
 def linear(
-    rows: int, columns: int, groups: int, seed: int = 0, spread: float = 0.5, scale: float = 1.0
+    rows: int,
+    columns: int,
+    groups: int,
+    seed: int = 0,
+    spread: float = 0.5,
+    scale: float = 1.0,
+    outcome: str = "numbers",
 ) -> GroupedData:
     """Gaussian features and noise. Each group's slopes and feature sizes stray by `spread`.
 
-    The columns' units then run from 1 / scale to scale.
+    The columns' units then run from 1 / scale to scale. The other outcomes suit the losses with a
+    link: "classes", Poisson "counts" and Gamma "amounts", from scores of variance one.
     """
+    if outcome not in OUTCOMES:
+        raise unknown("outcome", outcome, OUTCOMES)
     random = _checked_random_state(rows, columns, groups, seed)
     spread = number("spread", spread, 0, 10)
     labels = np.append(np.arange(groups), random.randint(groups, size=rows - groups))
     slopes = random.randn(columns) + spread * random.randn(groups, columns)
     X = random.randn(rows, columns) * np.exp(spread * random.randn(groups, columns))[labels]
-    y = np.einsum("ij,ij->i", X, slopes[labels]) + random.randn(rows)
+    y = _draw(outcome, np.einsum("ij,ij->i", X, slopes[labels]), random)
     return GroupedData(
         X * number("scale", scale, 1, 1e50) ** np.linspace(-1, 1, columns), y, labels
     )
+
+
+def _draw(outcome: str, scores: Array, random: np.random.RandomState) -> Array:
+    if outcome == "numbers":
+        return scores + random.randn(len(scores))
+    # Groups with large features have far-off scores, whose exponentials would swamp the rest.
+    scores = np.clip(scores / np.sqrt(np.mean(scores**2)), -MAX_SCORE, MAX_SCORE)
+    if outcome == "classes":
+        return (random.logistic(size=len(scores)) < scores).astype(float)
+    if outcome == "counts":
+        return random.poisson(np.exp(scores)).astype(float)
+    return random.gamma(GAMMA_SHAPE, np.exp(scores) / GAMMA_SHAPE)
 
 
 def unit_vectors(columns: int, groups: int, seed: int = 0) -> GroupedData:

@@ -17,8 +17,7 @@ from fairopt.columns.problem import FairColumnSelection
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sizes import check_size
 from fairopt.errors import InputError
-from fairopt.files.problem_data import read_data
-from fairopt.files.sections import as_section, call_with, checked_keys, choose
+from fairopt.files.sections import as_section, call_with, checked_keys, choose, read_data
 from fairopt.files.tuned_problems import TUNED
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.model.losses import parse_loss

@@ -1,3 +1,4 @@
+import json
 import tomllib
 from contextlib import nullcontext
 from pathlib import Path
@@ -85,3 +86,45 @@ def test_a_file_can_impute_and_tune(tmp_path):
     expected = fo.tune(fo.FairRegression(data), seed=3)
     assert solution.info["tuning"] == expected.info["tuning"]
     assert solution.coef == pytest.approx(expected.coef)
+
+
+@pytest.mark.parametrize(
+    ("reading", "stated"),
+    [
+        ({"target": "count"}, {"loss": "poisson", "ridge": {"x": 0.5, "z": 0.0}}),
+        ({"target": "count"}, {"loss": "tweedie:1.5", "ridge": [0.5, 0.1]}),
+        ({"target": "paid", "positive": "no"}, {"loss": "logistic", "threshold": 0.2}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*[dD]ropp")
+def test_a_file_means_what_the_same_names_mean_in_python(reading, stated, tmp_path):
+    rows = [f"{i % 7},{i % 5},{i % 4},{'yes' if i % 3 else 'no'},{i % 2}" for i in range(60)]
+    lines = ["a title", "x,z,count,paid,g", "refused,1,1,no,0", *rows]
+    (tmp_path / "t.csv").write_text("\n".join(lines))
+    reading = reading | {"groups": ["g"], "features": ["x", "z"], "missing": "drop"}
+    reading |= {"skip_rows": 1, "na_values": ["refused"]}
+
+    def keys(section):
+        return "".join(f"{key} = {json.dumps(value)}\n" for key, value in section.items())
+
+    text = f"version = 1\n[data]\nfile = 't.csv'\n{keys(reading)}[problem]\nkind = 'regression'\n"
+    (tmp_path / "problem.toml").write_text(text + keys(stated).replace('": ', '" = '))
+    solution = fo.load_problem(tmp_path / "problem.toml").solve()
+    expected = fo.FairRegression(fo.read(tmp_path / "t.csv", **reading), **stated).solve()
+    assert solution.definition == expected.definition
+    assert solution.coef == pytest.approx(expected.coef) and len(solution.coef) == 2
+    if "positive" in reading:
+        assert (solution.classes[1], solution.threshold) == ("no", 0.2)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "loss"), [("classes", "logistic"), ("counts", "poisson"), ("amounts", "gamma")]
+)
+def test_the_generator_draws_from_the_model_of_a_loss(outcome, loss, tmp_path):
+    (tmp_path / "problem.toml").write_text(
+        "version = 1\n[data]\ngenerator = 'linear'\nrows = 5000\ncolumns = 3\ngroups = 2\n"
+        f"spread = 0\noutcome = '{outcome}'\n[problem]\nkind = 'regression'\nloss = '{loss}'\n"
+    )
+    solution = fo.load_problem(tmp_path / "problem.toml").solve("pooled")
+    assert sum(solution.coef**2) == pytest.approx(1, abs=0.15)  # scores of variance one
+    assert solution.intercept == pytest.approx(0, abs=0.1)

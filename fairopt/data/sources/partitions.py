@@ -37,11 +37,6 @@ class Partitions(ABC, Generic[T]):
     #: Why the parts cannot be brought together, or None if they are in this process.
     why_not_local: str | None = None
 
-    @property
-    def elsewhere(self) -> str | None:
-        """The former name of `why_not_local`."""
-        return self.why_not_local
-
     @abstractmethod
     def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
         """Turn each part into any number of new ones, kept where the old ones are."""
