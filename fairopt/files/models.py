@@ -205,7 +205,7 @@ def _document(solution: Any) -> dict[str, Any]:
         storage.format_version(solution.encoding),
         3 if isinstance(solution.specification.ridge, list) else 1,
     ]
-    stored = {"kind": kinds[0], "labels": [*map(write_label, labels)]}
+    stored: dict[str, Any] = {"kind": kinds[0], "labels": [*map(write_label, labels)]}
     for each in dataclasses.fields(KINDS[kinds[0]].solution_type):
         value = getattr(solution, each.name)
         if each.name == "encoding":

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -107,18 +107,17 @@ class Specification:
     # Low rank and columns
     k: int | None = None
     center: str | bool = "pooled"
-    include: list[int] | None = None
-    exclude: list[int] | None = None
+    include: list[int] = field(default_factory=list)
+    exclude: list[int] = field(default_factory=list)
 
     @classmethod
     def read(cls, definition: Mapping[str, Any]) -> Specification:
         """From the serial form. A wrong value is an `InputError`. An unknown key is left aside."""
-        stated = {}
-        for each in fields(cls):
-            value = definition.get(each.name, each.default)
-            if value is not each.default:
-                CHECKS[each.name](each.name, value)
-                stated[each.name] = None if value in ([], ()) else value
+        stated = {name: definition[name] for name in CHECKS if name in definition}
+        defaults = cls()
+        for name, value in stated.items():
+            if value is not getattr(defaults, name):
+                CHECKS[name](name, value)
         return cls(**stated)
 
     @property

@@ -226,3 +226,9 @@ def test_the_best_constant(p):
 
     searched = minimize_scalar(overall, bounds=(-3, 3)).x
     assert fo.Tweedie(p).best_constant(y, 1 + labels) == pytest.approx(searched, abs=1e-4)
+
+
+def test_the_ridge_is_scikit_learns_alpha():
+    X, y, _ = tweedie_sample(1.5)
+    theirs = TweedieRegressor(power=1.5, alpha=0.3, link="log", tol=1e-10).fit(X, y)
+    assert problem_of(1.5, ridge=0.3, blend=0).solve().coef == pytest.approx(theirs.coef_, abs=1e-6)

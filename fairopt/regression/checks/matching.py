@@ -30,7 +30,7 @@ def model_arrays(data: GroupedData, loss: Loss, coef: Any, intercept: Any) -> tu
     coef = getattr(coef, "solution_", coef)  # a fitted estimator
     if isinstance(coef, RegressionSolution):
         _check_kind(data, loss, coef)
-        targets = coef.specification.targets
+        targets: Sequence[str] | None = coef.specification.targets
         order = name_order(coef.feature_names, data.feature_names, "The solution's features")
         coef, intercept = coef.coef[order], coef.intercept
     else:
@@ -106,7 +106,7 @@ def _recorded_names(model: Any) -> list[str] | None:
     if names is None:
         return None
     # statsmodels lists parameters such as a dispersion after the columns.
-    width = np.shape(getattr(inner, "exog", None))[1:] or (None,)
+    width = np.shape(getattr(inner, "exog", ()))[1:] or (None,)
     return [*map(str, names() if callable(names) else names)][: width[0]]
 
 

@@ -54,7 +54,7 @@ def parse_ridge(ridge: Any, data: GroupedData) -> float | Array:
 def _columns_as_features(given: Mapping[Any, Any], data: GroupedData) -> dict[Any, Any]:
     """Let a table's column stand for those of its features that are not named themselves."""
     features = () if data.encoding is None else data.encoding.features
-    columns = {each.column: each.names for each in features if each.column not in each.names}
+    columns = {each.column: each.names for each in features}
     implied = {name: given[key] for key in given if key in columns for name in columns[key]}
     return implied | {key: value for key, value in given.items() if key not in columns}
 
