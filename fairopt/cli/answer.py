@@ -19,7 +19,7 @@ from fairopt.grid import render
 from fairopt.optim.problem import Problem
 from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Interrupted, Solution, Status
-from fairopt.regression.wide.solvers import WIDE_SOLVERS
+from fairopt.regression.solvers.wide import WIDE_SOLVERS
 from fairopt.report import html
 from fairopt.report.comparison import full_report
 from fairopt.report.head import stamped

@@ -46,9 +46,9 @@ SHRINKAGE = 0.25
 FIRST_LENGTH = 0.1
 #: A step is expected to be as long as the last, but at least this share of what was last expected.
 LEAST_LENGTH_SHARE = 1e-3
-#: The room that a projection leaves a feasible point inside each cut. Without it, rounding can
+#: The slack that a projection leaves a feasible point inside each cut. Without it, rounding can
 #: close the slit between the two opposite cuts of an equality.
-LEAST_ROOM = 16 * EPS
+LEAST_SLACK = 16 * EPS
 #: A least-squares residual below this stands for a step of 1e7 expected lengths: an empty set.
 EMPTY_RESIDUAL = 1e-7
 
@@ -66,10 +66,10 @@ class Cuts(NamedTuple):
     def at(self, point: Array) -> Array:
         return self.intercepts + self.slopes @ point
 
-    def at_feasible(self, point: Array, room: float = 0.0) -> Array:
+    def at_feasible(self, point: Array, slack: float = 0.0) -> Array:
         """The values at a feasible point, where a positive feasibility cut is rounding error."""
         values = self.at(point)
-        return np.where(self.objective, values, np.minimum(values, -room))
+        return np.where(self.objective, values, np.minimum(values, -slack))
 
     def select(self, which: Array) -> Cuts:
         return Cuts(*(part[which] for part in self))
@@ -195,7 +195,7 @@ def _project(cuts: Cuts, centre: Array, level: float, length: float) -> tuple[Ar
 
     This is Lawson and Hanson's least-distance programming, in units of the expected `length`.
     """
-    excess = (cuts.at_feasible(centre, LEAST_ROOM) - level * cuts.objective) / length
+    excess = (cuts.at_feasible(centre, LEAST_SLACK) - level * cuts.objective) / length
     system = np.vstack([cuts.slopes.T, excess])
     norms = np.maximum(np.linalg.norm(system, axis=0), TINY)
     system /= norms

@@ -136,9 +136,16 @@ class Search:
         self.candidate, self.value = candidate, float(value)
         return True
 
-    def insist(self, candidate: Any, value: float) -> None:
+    def set_candidate(self, candidate: Any, value: float) -> None:
         """Answer with this candidate, better or not."""
         self.candidate, self.value = candidate, float(value)
+
+    insist = set_candidate  # its released name
+
+    def rescale_bound(self, factor: float) -> None:
+        """Express the bound in another unit."""
+        self.bound *= factor
+        self._weights_bound *= factor
 
     def restart(self) -> None:
         """Forget the candidate and the bound, to answer a problem of another size."""

@@ -22,19 +22,18 @@ from fairopt.optim.search import Search
 from fairopt.regression.checks.matching import model_arrays
 from fairopt.regression.checks.restrictions import parse_bounds, parse_ridge
 from fairopt.regression.checks.target import check_target
-from fairopt.regression.methods.formulations import FORMS, plain_problem
-from fairopt.regression.posing.dense_route import DenseRoute
-from fairopt.regression.posing.references import References
-from fairopt.regression.posing.statement import Mixture, Statement
-from fairopt.regression.posing.wide_route import Model, WideRoute
+from fairopt.regression.driver import Driver
 from fairopt.regression.program.feasible_set import FeasibleSet
 from fairopt.regression.program.preconditioner import Preconditioner
-from fairopt.regression.program.traits import Traits
+from fairopt.regression.program.program import Traits
+from fairopt.regression.references import References
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 from fairopt.regression.solvers import SOLVERS
 from fairopt.regression.solvers.choice import check_solvable, ranking, wide_choice
 from fairopt.regression.solvers.conic import form_obstacle
-from fairopt.regression.wide.solvers import WIDE_SOLVERS
+from fairopt.regression.solvers.formulations import FORMS, plain_problem
+from fairopt.regression.solvers.wide import WIDE_SOLVERS
+from fairopt.regression.statement import Mixture, Statement
 
 #: Weights that sum to one within this leave nothing for the worst group.
 MIXTURE_ROUNDING = 1e-12
@@ -160,8 +159,7 @@ class FairRegression(Problem[RegressionSolution]):
             allowed=FeasibleSet(shape, box.low, box.high, constraints),
             cap=self.cap,
         )
-        self._route = DenseRoute(self._statement)
-        self._wide_route = WideRoute(self._statement)
+        self._driver = Driver(self._statement)
         self._warn_about_small_groups()
 
     def evaluate(self, coef: Any, intercept: Any = 0.0) -> dict[Label, float]:
@@ -257,7 +255,7 @@ class FairRegression(Problem[RegressionSolution]):
         references = self._statement.references.within_limits(search)
         if references is self._statement.references:
             return self
-        return self._variant(self._route.changed(references=references))
+        return self._variant(self._driver.changed(references=references))
 
     def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         check_solvable(self.traits)
@@ -267,26 +265,18 @@ class FairRegression(Problem[RegressionSolution]):
         return ranking(self.traits)[1:]
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
-        if name in WIDE_SOLVERS:
-            self._wide_route.run(solver.run, search)
-            return
-        if name == "pooled" and (wide := wide_choice(self.traits)):
-            is_done = self._wide_route.run_pooled(WIDE_SOLVERS[wide], search, **options)
-            if is_done or not self._further_choices():
-                return
-        self._route.run(solver, search, options, break_ties=name != "pooled")
+        self._driver.run(name, solver, search, options)
 
     def _measure(self, search: Search) -> Outcome:
         statement = self._statement
-        is_wide = isinstance(search.candidate, Model)
-        coef, intercept = search.candidate if is_wide else self._route.conclude(search)
+        coef, intercept = self._driver.conclude(search)
         losses, overall = statement.losses(coef, intercept)
-        self._route.check_cap(losses)
+        self._driver.check_cap(losses)
         value = statement.mixture.of(losses, overall) + statement.penalty.value(coef.ravel())
         groups_weight = 1 - statement.mixture.overall
         if statement.cap is not None and search.weights is not None:
             groups_weight = float(search.weights.sum())  # the cap's multipliers
-        statement.references.discount_doubts(search, losses, groups_weight)
+        statement.references.discount_rounding(search, losses, groups_weight)
         if statement.cap is None and statement.mixture.worst == 0:
             search.weights = statement.mixture.fixed_weights(losses)
         shape = statement.allowed.shape
@@ -321,13 +311,12 @@ class FairRegression(Problem[RegressionSolution]):
             definition["targets"] = list(self.data.target_names)
         return definition
 
-    def _variant(self, route: DenseRoute, **arguments: Any) -> Self:
-        """A copy with another route and its statement, and the arguments that go with them."""
+    def _variant(self, driver: Driver, **arguments: Any) -> Self:
+        """A copy with another driver and its statement, and the arguments that go with them."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__, **arguments)
         other._arguments = self._arguments | arguments
-        other._statement, other._route = route.statement, route
-        other._wide_route = self._wide_route.changed(route.statement, route.start)
+        other._statement, other._driver = driver.statement, driver
         return other
 
 
@@ -336,8 +325,8 @@ def with_cap(
 ) -> FairRegression:
     """The problem with no blend and another cap, sharing the work that does not depend on those."""
     mixture = Mixture.blend(float(cap is None), problem.data.n_groups)
-    route = problem._route.changed(start, mixture=mixture, cap=cap)
-    other = problem._variant(route, cap=cap, blend=1.0)
+    driver = problem._driver.changed(start, mixture=mixture, cap=cap)
+    other = problem._variant(driver, cap=cap, blend=1.0)
     other.settings = {}
     return other
 
@@ -359,7 +348,7 @@ def with_mixture(
     assert weights.min() >= 0 and remainder >= -MIXTURE_ROUNDING
     worst = remainder if remainder > MIXTURE_ROUNDING else 0.0
     mixture = Mixture(worst, weights[:-1], float(weights[-1]))
-    return problem._variant(problem._route.changed(start, mixture=mixture), blend=worst)
+    return problem._variant(problem._driver.changed(start, mixture=mixture), blend=worst)
 
 
 def _checked_blend(blend: Any, cap: float | None) -> float:

@@ -11,9 +11,8 @@ from fairopt.data.types import Array
 from fairopt.model.losses import Squared
 from fairopt.optim.search import Search
 from fairopt.regression.program.oracles.factors import FactorOracle
-from fairopt.regression.program.preconditioner import Preconditioner
+from fairopt.regression.program.preconditioner import Preconditioner, Scatter
 from fairopt.regression.program.program import Program
-from fairopt.regression.program.scatter import Scatter
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.solvers.choice import solve_subproblem
 

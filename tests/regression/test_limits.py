@@ -14,7 +14,7 @@ def no_grace(monkeypatch):
 
 @pytest.mark.parametrize("objective", ["regret", "ratio", "relative"])
 def test_unfinished_own_bests_leave_a_true_certificate(objective, no_grace, monkeypatch):
-    monkeypatch.setattr("fairopt.regression.posing.references.EAGER_SIZE", 0)
+    monkeypatch.setattr("fairopt.regression.references.EAGER_SIZE", 0)
     X, y, labels = sample(1)
     optimum = regression_optimum(X, y, masks_of(labels), "absolute", objective)
     problem = fo.FairRegression(fo.GroupedData(X, y, labels), "absolute", objective)

@@ -239,7 +239,7 @@ def test_ties_inside_a_box():
 
 
 def test_no_ties_are_sought_when_no_direction_is_free(monkeypatch):
-    from fairopt.regression.posing import finishing
+    from fairopt.regression.solvers import finishing
 
     monkeypatch.delattr(finishing, "solve_subproblem")
     for loss in ("squared", "absolute"):

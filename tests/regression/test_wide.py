@@ -12,7 +12,7 @@ import fairopt as fo
 from fairopt.data import summary
 from fairopt.errors import FairoptWarning, LimitWarning, quietly
 from fairopt.regression.problem import with_mixture
-from fairopt.regression.wide import solvers
+from fairopt.regression.solvers import wide as solvers
 from tests.reference import OBJECTIVES, masks_of, minimum, regression_optimum, sample
 
 SOLVERS = ["working-set", "conjugate-gradient"]

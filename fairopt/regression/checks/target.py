@@ -111,7 +111,7 @@ def separation(
     )
 
 
-def dwarfed_message(columns: Array, names: tuple[str, ...] | None) -> str:
+def sentinel_message(columns: Array, names: tuple[str, ...] | None) -> str:
     """A warning for features whose huge values have kept a solver from a proof."""
     named = listing([j if names is None else names[j] for j in columns.tolist()])
     return (

@@ -169,10 +169,10 @@ class ConicSet:
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
         settings.static_regularization_constant = regularisation
         squared_step = sparse.csc_matrix(sparse.diags_array(1.0 * (np.arange(n_variables) < size)))
-        room = self.b - self.A[:, :size] @ point
+        at_start = self.b - self.A[:, :size] @ point
         A = sparse.csc_matrix(self.A)
         result = clarabel.DefaultSolver(
-            squared_step, np.zeros(n_variables), A, room / unit, self.cones, settings
+            squared_step, np.zeros(n_variables), A, at_start / unit, self.cones, settings
         ).solve()
 
         solved, slack = unit * np.array(result.x), unit * np.array(result.s)
@@ -183,7 +183,7 @@ class ConicSet:
         of_inequalities[is_idle & self._without_helpers[self.inequalities]] = 0.0
         slope = self.A.T @ dual
         helper_error = HELPER_MARGIN * np.abs(slope[size:]) @ np.abs(solved[size:])
-        misses = np.abs(self.A @ solved + slack - room) / (1 + np.abs(self.b))
+        misses = np.abs(self.A @ solved + slack - at_start) / (1 + np.abs(self.b))
         return Projection(
             point=point + solved[:size],
             slope=slope[:size],
@@ -256,7 +256,7 @@ def _scaled_rows(
     The rows of a cone need one scale, and so do those that share helpers.
     """
     on_point = on_coef @ matrix
-    room = b - on_coef @ centre
+    at_start = b - on_coef @ centre
     effects = np.linalg.norm(on_point, axis=1)
     at_centre = abs(on_coef) @ np.abs(centre)
     # At a centre of zero, only the constraints' own constants tell how large coefficients are.
@@ -273,11 +273,11 @@ def _scaled_rows(
     common = sizes[~is_alone].max(initial=0.0) or 1.0
     divisors = np.where(is_alone, sizes, common)
     is_inequality = is_linear & (row >= dims.zero)
-    unlimited = is_inequality & (room > OUT_OF_REACH * np.maximum(divisors, effects))
-    divisors = np.where(is_inequality, np.maximum(divisors, room / MAX_ROW_RANGE), divisors)
+    unlimited = is_inequality & (at_start > OUT_OF_REACH * np.maximum(divisors, effects))
+    divisors = np.where(is_inequality, np.maximum(divisors, at_start / MAX_ROW_RANGE), divisors)
 
     factors = np.where(unlimited, 0.0, 1 / divisors)
     shrink = sparse.diags_array(factors, shape=(len(b), len(b)))
     A = sparse.hstack([sparse.csc_array(shrink @ on_point), common * shrink @ on_helpers])
-    scaled_room = np.divide(room, divisors, out=np.ones(len(b)), where=~unlimited)
-    return sparse.csc_array(A), scaled_room
+    scaled_slack = np.divide(at_start, divisors, out=np.ones(len(b)), where=~unlimited)
+    return sparse.csc_array(A), scaled_slack

@@ -13,6 +13,7 @@ holds a minimiser.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,12 +28,50 @@ from fairopt.optim.search import Search
 from fairopt.regression.program.oracles.base import LossOracle
 from fairopt.regression.program.regulariser import Regulariser
 from fairopt.regression.program.terms import Measured, Terms
-from fairopt.regression.program.traits import Traits
 
 #: On separable classes the logistic loss falls for ever. A search stops once it is this low.
 NEGLIGIBLE_LOSS = 1e-12
 #: Multipliers that sum to one within this do sum to one.
 SUM_ROUNDING = 1e-9
+#: Scaled coefficients below each of these sizes in turn are tried as zeros.
+ZERO_SIZES = (1e-4, 1e-6, 1e-8)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """The shape of a problem, which is known before anything is conditioned."""
+
+    loss: Loss
+    n_rows: int
+    n_cells: int
+    n_terms: int
+    #: The unknowns for one target, or a limit on them.
+    n_coefficients: int
+    n_targets: int = 1
+    #: The data's columns, or 0 for a program that is whitened already.
+    n_features: int = 0
+    is_sparse: bool = False
+    #: Why the rows cannot be brought together, or None if they are in memory.
+    why_not_local: str | None = None
+    has_cap: bool = False
+    has_ridge: bool = False
+    has_lasso: bool = False
+    #: Whether no rotation of the coefficients changes the penalty.
+    is_isotropic: bool = True
+    #: The features that a penalty leaves out.
+    n_unpenalised: int = 0
+    has_box: bool = False
+    has_constraints: bool = False
+
+    @property
+    def size(self) -> int:
+        """The unknowns for all targets."""
+        return self.n_coefficients * self.n_targets
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether there is a penalty, a box or a constraint."""
+        return self.has_ridge or self.has_lasso or self.has_box or self.has_constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +111,7 @@ class Program:
             n_coefficients=self.size // n_targets,
             n_targets=n_targets,
             is_sparse=self.oracle.is_sparse,
-            elsewhere=self.oracle.elsewhere,
+            why_not_local=self.oracle.why_not_local,
             has_cap=bool(self.terms.capped.any()),
             has_ridge=regulariser is not None and regulariser.penalty.has_ridge,
             has_lasso=regulariser is not None and regulariser.penalty.has_lasso,
@@ -99,21 +138,29 @@ class Program:
         cuts = self._term_cuts(point, measured)
         if feasibility_cuts is not None:
             cuts = cuts.join(feasibility_cuts)
-        point, values = self._under_caps(point, measured.values)
-        value = values[~self.terms.capped].max() + self.penalty(point)[0]
-        return Separation(cuts, point, float(value))
+        return Separation(cuts, *self._under_caps(point, measured.values))
+
+    def evaluate(self, point: Array) -> tuple[Array, float]:
+        """A feasible point near this one, and its value."""
+        if self.regulariser is not None:
+            point, _ = self.regulariser.separate(point)
+        return self._under_caps(point, self.measure(point).values)
 
     def offer(self, search: Search, point: Array) -> bool:
         """Make a point feasible, measure it and hand it to the search. True if it is the best."""
-        if not np.isfinite(point).all():
-            return False
-        _, feasible, value = self.separate(point)
-        return search.offer(feasible, value)
+        return bool(np.isfinite(point).all()) and search.offer(*self.evaluate(point))
+
+    def sparser(self, point: Array, tolerance: float) -> Iterator[Array]:
+        """The point with ever fewer of its small coefficients at zero, if there is a lasso."""
+        if self.regulariser is not None and self.regulariser.penalty.has_lasso:
+            x = self.regulariser.at(point)
+            for size in ZERO_SIZES:
+                yield point - self.regulariser.inverse @ (x * (np.abs(x) < size))
 
     def begin(self, search: Search, start: Array | None = None) -> None:
         """Give the search a first candidate and a first bound."""
         self.offer(search, np.zeros(self.size) if start is None else start)
-        search.prove(self.floor if self.size else search.value)
+        search.prove(self.floor)
         if not self.loss.of_residual and not self.terms.offsets[~self.terms.capped].any():
             search.low_enough = NEGLIGIBLE_LOSS
 
@@ -122,12 +169,12 @@ class Program:
 
         A point's squared length is the mean square of its change in the predictions, plus that of
         its prior rows. The loss limits the first, and the penalty or the box the second.
-        `can_cancel` says that the caller's duals have room to cancel any slope of rounding size.
+        `can_cancel` says that the caller's duals are free to cancel any slope of rounding size.
         """
         radius = self.displacement + self.oracle.radius(self.terms, value)
         if self.regulariser is not None:
             radius += self.regulariser.radius(max(value - self.floor, 0.0))
-        if math.isinf(radius) and not can_cancel and self.oracle.dwarfed_columns.size:
+        if math.isinf(radius) and not can_cancel and self.oracle.sentinel_columns.size:
             return Ball(radius, self.n_null_directions, trusts_small_slopes=False)
         return Ball(radius, self.n_null_directions)
 
@@ -189,15 +236,15 @@ class Program:
             urgency = np.where(in_objective, np.inf, urgency)
         return cuts.select(np.argpartition(-urgency, most)[:most])
 
-    def _under_caps(self, point: Array, values: Array) -> tuple[Array, Array]:
+    def _under_caps(self, point: Array, values: Array) -> tuple[Array, float]:
         """Retreat towards the anchor until no cap is broken. No convex term is above its chord."""
         broken = self.terms.capped & (values > 0)
-        if self.anchor is None or not broken.any():
-            return point, values
-        slack = np.maximum(-self._at_anchor[broken], 0.0)
-        share = float((slack / (slack + values[broken])).min())
-        chords = self._at_anchor + share * (values - self._at_anchor)
-        return self.anchor + share * (point - self.anchor), chords
+        if self.anchor is not None and broken.any():
+            slack = np.maximum(-self._at_anchor[broken], 0.0)
+            share = float((slack / (slack + values[broken])).min())
+            point = self.anchor + share * (point - self.anchor)
+            values = self._at_anchor + share * (values - self._at_anchor)
+        return point, float(values[~self.terms.capped].max() + self.penalty(point)[0])
 
     @cached_property
     def _at_anchor(self) -> Array:

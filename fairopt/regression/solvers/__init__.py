@@ -7,8 +7,7 @@ from functools import partial
 from typing import Any
 
 from fairopt.optim.problem import Solver
-from fairopt.regression.methods.formulations import FORMS
-from fairopt.regression.program.traits import Traits
+from fairopt.regression.program.program import Traits
 from fairopt.regression.solvers import (
     bisection,
     conic,
@@ -18,7 +17,8 @@ from fairopt.regression.solvers import (
     pooled,
 )
 from fairopt.regression.solvers.choice import size_obstacle
-from fairopt.regression.wide.solvers import WIDE_SOLVERS, wide_obstacle
+from fairopt.regression.solvers.formulations import FORMS
+from fairopt.regression.solvers.wide import WIDE_SOLVERS, wide_obstacle
 
 
 def _by_traits(obstacle: Callable[[Traits], str | None]) -> Callable[[Any], str | None]:

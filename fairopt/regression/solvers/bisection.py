@@ -2,7 +2,7 @@
 
 Each step asks a backend whether an LP or a QCQP with the objective at most a level is feasible. If
 so, its point is a candidate. If not, its certificate of infeasibility is a ray of duals, which
-proves a bound like any other duals (see `methods/dual_bounds.py`).
+proves a bound like any other duals (see `dual_bounds.py`).
 
 Song, Vakilian, Woodruff and Zhou, "On Socially Fair Low-Rank Approximation and Column Subset
 Selection". See docs/paper.md.
@@ -17,8 +17,7 @@ from fairopt.errors import SolverError
 from fairopt.model.losses import Loss
 from fairopt.optim.backends import check_backend, run_backend
 from fairopt.optim.search import Search
-from fairopt.regression.program.program import Program
-from fairopt.regression.program.traits import Traits
+from fairopt.regression.program.program import Program, Traits
 from fairopt.regression.solvers.conic import ConicModel, backends_of, form_obstacle
 from fairopt.regression.solvers.pooled import pooled
 

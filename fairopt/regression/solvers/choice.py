@@ -1,4 +1,4 @@
-"""Which solvers to try, in which order: for "auto", and for the programs that we pose ourselves."""
+"""Which solvers to try, in which order: for "auto", and for our own subproblems."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
 from fairopt.errors import InputError, SolverError
 from fairopt.optim.search import Search
-from fairopt.regression.program.program import Program
-from fairopt.regression.program.scaling import MAX_RESTRICTED
-from fairopt.regression.program.traits import Traits
+from fairopt.regression.program.program import Program, Traits
+from fairopt.regression.program.wide import WideProgram
 from fairopt.regression.solvers.conic import form_obstacle, solve_form
 from fairopt.regression.solvers.cutting_plane import cutting_plane
 from fairopt.regression.solvers.interior_point import (
@@ -23,7 +22,7 @@ from fairopt.regression.solvers.interior_point import (
     interior_point_obstacle,
 )
 from fairopt.regression.solvers.newton import newton, newton_obstacle
-from fairopt.regression.wide.solvers import MAX_FACTORED, wide_obstacle
+from fairopt.regression.solvers.wide import MAX_FACTORED, WIDE_SOLVERS, wide_obstacle
 
 #: Cutting planes take many cheap passes, and more with more unknowns. The interior-point method
 #: takes few dear ones. It wins with fewer rows than unknowns squared, within these sizes. With any
@@ -44,6 +43,8 @@ WORKING_SET_MIN_FEATURES = 200
 ROW_SPACE_MAX_ROWS = 1000
 #: Whitening decomposes a matrix of this side at most, which takes many minutes.
 MAX_WHITENED = 10_000
+#: Prior rows make the design square, and the solvers factor matrices of this side at most.
+MAX_RESTRICTED = 4000
 
 _NATIVE: dict[str, Callable[[Program, Search], Any]] = {
     "newton": newton,
@@ -116,8 +117,11 @@ def check_solvable(traits: Traits) -> None:
 
 
 def solve_subproblem(
-    program: Program, search: Search, start: Array | None = None, acceptable_gap: float = 1.0
-) -> Search:
+    program: Program | WideProgram,
+    search: Search,
+    start: Array | None = None,
+    acceptable_gap: float = 1.0,
+) -> None:
     """Solve an own best, a pooled fit, a cap's feasibility or a tie-break.
 
     Our own solvers come first, since they load no cvxpy. Once one has run, the next runs only
@@ -125,8 +129,12 @@ def solve_subproblem(
     """
     program.begin(search, start)
     if not program.size:
-        return search
+        search.prove(search.value)
+        return
     names = ranking(program.traits)
+    if isinstance(program, WideProgram):
+        WIDE_SOLVERS[names[0]](program, search)
+        return
     first, *others = [name for name in names if name in _NATIVE] or ["cutting-plane"]
     others += [name for name in names if name not in _NATIVE]
     _NATIVE[first](program, search)
@@ -135,7 +143,6 @@ def solve_subproblem(
             break
         with suppress(SolverError):  # the first answer stands, with its gap
             _NATIVE.get(name, partial(solve_form, name))(program, search)
-    return search
 
 
 def _fastest(traits: Traits) -> str:

@@ -1,8 +1,8 @@
 """The solvers "lp", "socp", "qcqp", "sdp" and "conic": a cvxpy formulation, on a backend.
 
-The formulations are in `methods/formulations.py`. Neither the backend's status nor its value is
+The formulations are in `formulations.py`. Neither the backend's status nor its value is
 used. Its point is measured like any other, and its duals are repaired into a bound by
-`methods/dual_bounds.py`.
+`dual_bounds.py`.
 """
 
 from __future__ import annotations
@@ -15,10 +15,9 @@ from fairopt.data.types import Array
 from fairopt.errors import SolverError
 from fairopt.optim.backends import check_backend, run_backend
 from fairopt.optim.search import Search
-from fairopt.regression.methods.dual_bounds import Duals, prove_quadratic, prove_rows, prove_smooth
-from fairopt.regression.methods.formulations import FORMS, Formulation
-from fairopt.regression.program.program import Program
-from fairopt.regression.program.traits import Traits
+from fairopt.regression.program.program import Program, Traits
+from fairopt.regression.solvers.dual_bounds import Duals, prove_quadratic, prove_rows, prove_smooth
+from fairopt.regression.solvers.formulations import FORMS, Formulation
 
 #: The side of the lifted matrix. An interior-point step costs its sixth power.
 MAX_SDP_SIDE = 120
@@ -37,8 +36,8 @@ def rows_obstacle(traits: Traits) -> str | None:
     """Why a solver cannot have all the rows at once, or None if it can."""
     if traits.loss.is_quadratic:  # a few rows of each factor stand for them
         return None
-    if traits.elsewhere:
-        return f"it needs all rows in one place, but {traits.elsewhere}"
+    if traits.why_not_local:
+        return f"it needs all rows in one place, but {traits.why_not_local}"
     if traits.n_rows * traits.size > MAX_DENSE:
         return f"it holds the rows as a dense matrix, of {MAX_DENSE:,} numbers at most"
     return None

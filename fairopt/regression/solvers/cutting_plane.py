@@ -19,9 +19,9 @@ import numpy as np
 from fairopt.data.types import Array
 from fairopt.optim.level_method import Proof, minimise
 from fairopt.optim.search import Search
-from fairopt.regression.methods.dual_bounds import Duals, prove_smooth
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.regulariser import NO_TERM
+from fairopt.regression.solvers.dual_bounds import Duals, prove_smooth
 
 #: With no more numbers than this in a pass, and so few unknowns, the last digits cost little.
 CHEAP_PASS = 200_000

@@ -14,10 +14,11 @@ import numpy as np
 from fairopt.data.types import Array
 from fairopt.model.losses import Loss
 from fairopt.optim.search import Search
-from fairopt.regression.program.program import Program
+from fairopt.regression.program.program import Program, Traits
 from fairopt.regression.program.terms import Terms
-from fairopt.regression.program.traits import Traits
+from fairopt.regression.program.wide import WideProgram
 from fairopt.regression.solvers.choice import solve_subproblem
+from fairopt.regression.solvers.finishing import zero_small
 
 #: The ordinary fit is solved to this share of the tolerance.
 INNER_TOL_SHARE = 0.1
@@ -28,27 +29,28 @@ def pooled_obstacle(traits: Traits) -> str | None:
     return "it cannot hold a cap" if traits.has_cap else None
 
 
-def pooled(program: Program, search: Search, *, weighted: bool = True) -> None:
-    """Fit with the groups counted equally, on the objective's scale.
+def pooled(program: Program | WideProgram, search: Search, *, weighted: bool = True) -> bool:
+    """Fit with the groups counted equally, on the objective's scale. False if that fit stalled.
 
     Without `weighted` the rows count equally, which is the fit that other tools make.
     """
     loss = program.loss
-    weights, mean = mean_term(program.terms, loss, weighted)
+    weights, mean = _mean_term(program.terms, loss, weighted)
 
     # The offset moves no minimiser, and without it the tolerance is relative to a positive loss.
     stacked = replace(program, terms=replace(mean, offsets=np.zeros(1)), floor=0.0)
     inner = search.child(INNER_TOL_SHARE * search.tol, search.max_iter)
     inner.noise = search.noise
-    solve_subproblem(stacked, inner)
-    _, point, value = program.separate(inner.candidate)
-    search.insist(point, value)
+    solve_subproblem(stacked, inner, search.candidate)
+    zero_small(stacked, inner)
+    search.set_candidate(*program.evaluate(inner.candidate))
     search.iterations, search.limited = inner.iterations, inner.limited
     if weighted or loss.splits:  # a user's norm of all rows may be above every group's
         search.prove(inner.bound - mean.offsets[0], weights)
+    return inner.gap <= search.tol or inner.limited
 
 
-def mean_term(terms: Terms, loss: Loss, weighted: bool) -> tuple[Array, Terms]:
+def _mean_term(terms: Terms, loss: Loss, weighted: bool) -> tuple[Array, Terms]:
     """The terms' weights, and the one term that the pooled fit minimises."""
     scales = terms.matrix.data[terms.matrix.indptr[: len(terms)]]
     weights = np.ones(len(terms)) if weighted else (scales.min() / scales) ** loss.power

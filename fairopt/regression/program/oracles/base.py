@@ -40,7 +40,7 @@ class LossOracle(ABC):
         """About how many numbers a call of `measure` reads."""
 
     @property
-    def elsewhere(self) -> str | None:
+    def why_not_local(self) -> str | None:
         """Why `rows` cannot be had, or None if it can."""
         return None
 
@@ -50,8 +50,8 @@ class LossOracle(ABC):
         return False
 
     @property
-    def dwarfed_columns(self) -> Array:
-        """Features whose detail is too fine to show in a slope. See `data/summary/detail.py`."""
+    def sentinel_columns(self) -> Array:
+        """Features whose detail is too fine to show in a slope. See `data/sentinels.py`."""
         return np.zeros(0, int)
 
     @abstractmethod

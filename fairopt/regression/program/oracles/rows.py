@@ -119,7 +119,7 @@ class RowOracle(LossOracle):
         return int(self.preconditioner.scatter.moments.counts.sum()) * len(self.transform)
 
     @property
-    def elsewhere(self) -> str | None:
+    def why_not_local(self) -> str | None:
         return self.pieces.why_not_local
 
     @property
@@ -127,7 +127,7 @@ class RowOracle(LossOracle):
         return self.sparse_pieces
 
     @cached_property
-    def dwarfed_columns(self) -> Array:
+    def sentinel_columns(self) -> Array:
         variances = self.preconditioner.scatter.moments.variances
         return sentinel_columns(self.blocks, np.sqrt(variances[: len(self.preconditioner.coef)]))
 

@@ -18,16 +18,16 @@ from fairopt.model.losses import RowSum
 from fairopt.model.losses.norms import run_norms
 from fairopt.optim.interior import solver_for
 from fairopt.optim.search import Search
-from fairopt.regression.methods.formulations import part_rows
 from fairopt.regression.program.oracles.base import Rows
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.oracles.rows import RowOracle
 from fairopt.regression.program.oracles.smooth import expand, minorant
 from fairopt.regression.program.program import Program
+from fairopt.regression.solvers.formulations import part_rows
 
 #: Relative to its trace, the damping of the system that cancels a leftover slope.
 CANCELLING_DAMPING = 1e-14
-#: A row's dual with less than this share of the most room is at an end of its range.
+#: A row's dual with less than this share of the most slack is at an end of its range.
 AT_RANGE_END = 1e-4
 #: An interior-point method leaves such multipliers on terms that set nothing. They count as zero.
 NEGLIGIBLE_MULTIPLIER = 1e-10
@@ -117,11 +117,11 @@ def prove_smooth(program: Program, search: Search, point: Array, guess: Duals, s
         else:  # the penalty's slope can cancel some, too, as far as it is from a kink
             penalty, matrix = regulariser.penalty, regulariser.matrix
             penalty_slope, _ = regulariser.minorant(duals.penalty_slope)
-            room = 2 * penalty.ridge + np.abs(np.abs(penalty_slope) - penalty.lasso)
+            slack = 2 * penalty.ridge + np.abs(np.abs(penalty_slope) - penalty.lasso)
             leftover = slope + duals.cut_slope + penalty_slope @ matrix
-            change = -solver_for(hessian + (matrix.T * room) @ matrix)(leftover)
+            change = -solver_for(hessian + (matrix.T * slack) @ matrix)(leftover)
             step = step + change
-            duals = duals._replace(penalty_slope=penalty_slope + room * (matrix @ change))
+            duals = duals._replace(penalty_slope=penalty_slope + slack * (matrix @ change))
         value, slope, hessian = minorant(oracle, point, step, cell_weights)
         value -= float(duals.multipliers @ terms.offsets)
         can_cancel = bool(np.linalg.eigvalsh(hessian).min(initial=1.0) > CANCELLING_CURVATURE)
@@ -145,13 +145,13 @@ def prove_rows(
     else:
         dual_rows = _SumDuals(program, rows, prediction, summand, guess.multipliers)
     design = dual_rows.design
-    row_duals, room = dual_rows.feasible(row_duals)
+    row_duals, slack = dual_rows.feasible(row_duals)
 
-    # The ball makes any leftover slope expensive, so the rows with room are asked to cancel it.
-    gram = (design.T * room) @ design
+    # The ball makes any leftover slope expensive, so the rows with slack are asked to cancel it.
+    gram = (design.T * slack) @ design
     gram += CANCELLING_DAMPING * np.trace(gram) * np.eye(len(gram))
     leftover = row_duals @ design + guess.outside_slope(program)
-    corrected, _ = dual_rows.feasible(row_duals - room * (design @ solver_for(gram)(leftover)))
+    corrected, _ = dual_rows.feasible(row_duals - slack * (design @ solver_for(gram)(leftover)))
 
     for attempt in (row_duals, corrected):
         multipliers, value = dual_rows.minorant(attempt)
@@ -161,9 +161,9 @@ def prove_rows(
         value -= float(multipliers @ program.terms.offsets)
         duals.prove(program, search, search.candidate, value / total, attempt @ design / total)
 
-    # A dual inside its range pins its row's prediction, and each cell's loss is pinned too.
-    pinned = room > AT_RANGE_END * max(room.max(), np.abs(row_duals).max())
-    return np.vstack([design[pinned], run_products(row_duals, design, dual_rows.starts) / total])
+    # A dual inside its range fixes its row's prediction, and each cell's loss is fixed too.
+    is_fixed = slack > AT_RANGE_END * max(slack.max(), np.abs(row_duals).max())
+    return np.vstack([design[is_fixed], run_products(row_duals, design, dual_rows.starts) / total])
 
 
 class _SumDuals:
@@ -179,13 +179,13 @@ class _SumDuals:
         self.mass = rows.weights * per_run(cell_weights, rows.starts, len(prediction))
 
     def feasible(self, duals: Array) -> tuple[Array, Array]:
-        """The nearest duals for which the conjugate is finite, and the room that each has."""
+        """The nearest duals for which the conjugate is finite, and the slack that each has."""
         least, greatest = self.loss.slope_range(self.target)
         low = np.where(self.mass > 0, least, 0.0) * self.mass
         high = np.where(self.mass > 0, greatest, 0.0) * self.mass
         duals = np.clip(duals, low, high)
-        room = np.minimum(duals - low, high - duals)
-        return duals, np.where(np.isfinite(room), room, self.mass)
+        slack = np.minimum(duals - low, high - duals)
+        return duals, np.where(np.isfinite(slack), slack, self.mass)
 
     def minorant(self, duals: Array) -> tuple[Array, float]:
         """The terms' multipliers, and the minorant's value at the prediction."""
@@ -209,7 +209,7 @@ class _NormDuals:
         self.errors = selection @ (prediction - rows.target[:, 0])
 
     def feasible(self, duals: Array) -> tuple[Array, Array]:
-        """Any duals will do. Each is given room in proportion to its size."""
+        """Any duals will do. Each is given slack in proportion to its size."""
         return duals, np.abs(duals)
 
     def minorant(self, duals: Array) -> tuple[Array, float]:

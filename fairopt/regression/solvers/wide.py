@@ -1,6 +1,6 @@
 """The solvers "working-set" and "conjugate-gradient", for the squared loss with a penalty.
 
-Both follow the central path of `central_path.py`, and prove the bound of `program.py` at each step.
+Both follow the central path of `central_path.py`, and prove the bound of `program/wide.py`.
 
 "conjugate-gradient" takes all columns at once, and forms no matrix of them.
 
@@ -19,12 +19,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairopt.data.threads import serial_blas
 from fairopt.data.types import Array
 from fairopt.optim.search import Search
-from fairopt.regression.program.traits import Traits
-from fairopt.regression.wide.central_path import CentralPath
-from fairopt.regression.wide.program import DualPoint, WideProgram
-from fairopt.regression.wide.systems import Cholesky, ConjugateGradients, System
+from fairopt.regression.program.program import Traits
+from fairopt.regression.program.wide import DualPoint, WideProgram
+from fairopt.regression.solvers.central_path import CentralPath
+from fairopt.regression.solvers.wide_systems import Cholesky, ConjugateGradients, System
 
 MAX_TERMS = 2000
 #: Numbers in the cells' gradients: 1.6 GB.
@@ -32,7 +33,7 @@ MAX_GRADIENT_NUMBERS = 200_000_000
 #: Numbers in the columns that have no penalty, which each bound decomposes as a dense matrix.
 MAX_UNPENALISED_NUMBERS = 50_000_000
 MAX_ITER = 500
-#: The gap to aim for. It settles the coefficients, and leaves room to make the lasso's zeros exact.
+#: The gap to aim for. It settles the coefficients, and leaves slack for making zeros exact.
 TARGET_GAP = 1e-9
 #: The method's own duality gap is kept above this share of the gap that it aims for.
 LEAST_GAP_SHARE = 1e-3
@@ -89,7 +90,8 @@ def conjugate_gradient(program: WideProgram, search: Search) -> None:
     """Solve by products with the rows alone."""
     columns = np.arange(program.design.shape[0])
     system = ConjugateGradients(program.design, search)
-    with search.polishing(TARGET_GAP):
+    # NumPy and SciPy each bring a BLAS, whose threads stall each other in short turns.
+    with search.polishing(TARGET_GAP), serial_blas():
         _follow_path(program, program, columns, system, _first_iterate(program, search), search)
 
 
@@ -98,7 +100,7 @@ def working_set(program: WideProgram, search: Search) -> None:
     iterate: _Iterate | None = _first_iterate(program, search)
     columns = np.union1d([0], np.flatnonzero(search.candidate.any(axis=1)))
     rounds = 0
-    with search.polishing(TARGET_GAP):
+    with search.polishing(TARGET_GAP), serial_blas():
         while iterate is not None and not search.closed and search.in_time():
             rounds += 1
             columns = _next_set(program, columns, iterate.dual, prune=rounds < LAST_PRUNING)

@@ -11,19 +11,20 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fairopt.data.grouped import GroupedData, cells_of
-from fairopt.data.moments import Moments
 from fairopt.data.sizes import check_size
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import SolverError
 from fairopt.optim.search import DEFAULT_TOL, Search
-from fairopt.regression.posing.raw_losses import RawLosses
-from fairopt.regression.posing.small_groups import solve_together
-from fairopt.regression.program.preconditioner import Preconditioner
+from fairopt.regression.program.preconditioner import (
+    Preconditioner,
+    Scatter,
+)
 from fairopt.regression.program.program import Program
-from fairopt.regression.program.scatter import Scatter, pooled_mean, residual_rounding
 from fairopt.regression.program.terms import Terms
+from fairopt.regression.raw_losses import RawLosses
 from fairopt.regression.solvers.choice import MAX_WHITENED, solve_subproblem
+from fairopt.regression.solvers.small_fits import solve_together
 
 #: An own best is solved to OWN_BEST_TOL, is taken to be right to OWN_BEST_ACCURACY, and is refused
 #: if its proven gap is above MAX_OWN_BEST_GAP. A least-squares fit needs no solve.
@@ -33,7 +34,7 @@ MAX_OWN_BEST_GAP = 1e-7
 LEAST_SQUARES_ACCURACY = 1e-13
 #: Rounding can move an own best by EPS times its group's condition number, relative to its size.
 #: From here on that is beyond the default tolerance, and is taken off the bound.
-DOUBTFUL_CONDITION = DEFAULT_TOL / EPS
+ILL_CONDITIONED = DEFAULT_TOL / EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class _Known:
     losses: Array
     settled: Array
     #: The relative error that nearly dependent columns leave in an own best, or else zero.
-    doubts: Array
+    rounding: Array
 
 
 #: Problems on the same data share their own bests: a fit, its baselines, its frontier.
@@ -72,9 +73,9 @@ class OwnBests:
         return self._known.losses.copy()
 
     @property
-    def doubts(self) -> Array:
+    def rounding(self) -> Array:
         """The relative error of each own best that rests on nearly dependent columns."""
-        return self._known.doubts
+        return self._known.rounding
 
     def exact(self) -> Array:
         """All own bests, however long they take."""
@@ -120,15 +121,13 @@ class OwnBests:
         """A group's own best and True, or a lower limit and False."""
         data, loss = self.raw.data, self.raw.loss
         moments = data.moments.alone(cells_of(data, group))
-        if loss.is_quadratic and not self.features:
-            return _constant_fit(moments, data.n_features, self.intercept), True
-        scatter = Scatter.of(moments, data.n_features, self.intercept, loss)
+        scatter = Scatter.of(moments, data.n_features, self.intercept, loss, self.features)
         preconditioner = (Preconditioner.of if self.features else Preconditioner.empty)(scatter)
         error = scatter.error(preconditioner.coef)
         if loss.of_residual and error <= scatter.rounding(preconditioner.coef):
             return 0.0, True
-        if preconditioner.condition > DOUBTFUL_CONDITION:
-            self._known.doubts[group] = EPS * preconditioner.condition
+        if preconditioner.condition > ILL_CONDITIONED:
+            self._known.rounding[group] = EPS * preconditioner.condition
         if loss.is_quadratic:
             return error**2 * moments.weights.sum(), True
 
@@ -151,14 +150,3 @@ class OwnBests:
                 f"{search.gap:.1g}. Use the objective 'mean', which does not need it."
             )
         return unit * search.value, True
-
-
-def _constant_fit(moments: Moments, n_features: int, intercept: bool) -> float:
-    """The targets' sum of squares about their mean, or about zero. It needs no factors."""
-    mean = moments.origin + pooled_mean(moments)
-    magnitudes, variances = np.abs(mean[n_features:]), moments.variances[n_features:]
-    mean_square = float(np.sum(variances if intercept else variances + magnitudes**2))
-    no_slopes = np.zeros((0, len(variances)))
-    if mean_square <= residual_rounding(magnitudes, np.sqrt(variances), no_slopes) ** 2:
-        return 0.0
-    return mean_square * float(moments.weights.sum())

@@ -34,9 +34,9 @@ from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
 from fairopt.optim.interior import longest_step, solver_for
 from fairopt.optim.search import Search
-from fairopt.regression.methods.dual_bounds import Duals
 from fairopt.regression.program.oracles.base import Rows
 from fairopt.regression.program.program import Program
+from fairopt.regression.solvers.dual_bounds import Duals
 
 #: A step goes this share of the way to the boundary.
 STEP_SHARE = 0.999
@@ -67,11 +67,11 @@ class RowElimination:
         terms = program.terms
 
         errors = self._errors()
-        room = np.abs(errors).mean() / 2 + LEAST_FIRST_SIDE
-        over, under = np.maximum(errors, 0) + room, np.maximum(-errors, 0) + room
+        margin = np.abs(errors).mean() / 2 + LEAST_FIRST_SIDE
+        over, under = np.maximum(errors, 0) + margin, np.maximum(-errors, 0) + margin
         values = self._to_terms(self.above * over + self.below * under) - terms.offsets
-        self.level = float(values.max() + FIRST_SLACK_SHARE * room)
-        slack = np.maximum(self.level * self.uncapped - values, FIRST_SLACK_SHARE * room)
+        self.level = float(values.max() + FIRST_SLACK_SHARE * margin)
+        slack = np.maximum(self.level * self.uncapped - values, FIRST_SLACK_SHARE * margin)
         self.primal = np.concatenate([over, under, slack])
         self.row_duals = np.zeros(len(errors))
         self.multipliers = np.full(len(slack), 1 / self.uncapped.sum())

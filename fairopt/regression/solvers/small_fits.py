@@ -1,6 +1,7 @@
-"""Many small quantile regressions at once, by one interior-point method on stacked arrays.
+"""Many small groups' own quantile regressions, by one interior-point method on stacked arrays.
 
-Each fit has a design Z with orthonormal columns and a target y that is orthogonal to them:
+Alone, a small fit spends nearly all its time in Python. Fits of about one size share that cost.
+Each has a design Z with orthonormal columns and a target y that is orthogonal to them:
 
     minimise sum(above * over + below * under)  subject to  Z @ point - y = over - under,
 
@@ -9,18 +10,33 @@ with over and under non-negative. The rows' duals u lie in [-below, above].
 The bound. For such u, the loss of any point is at least `u @ (Z @ point - y)`. That is `-u @ y`
 once u is orthogonal to Z, so the last duals are projected, and shrunk back into their range.
 
-The steps are those of `solvers/interior_point.py` for a single term. Every array has the fits on
+The steps are those of `row_elimination.py` for a single term. Every array has the fits on
 its first axis and the rows on its last. Rows of zeros pad the fits to one length.
 """
 
 from __future__ import annotations
 
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
 
+from fairopt.data.arrays import to_dense
+from fairopt.data.block import Block
+from fairopt.data.grouped import GroupedData, cells_of
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import EPS, Array
+from fairopt.model.losses import Loss
+from fairopt.model.losses.residual import PiecewiseLinear
 from fairopt.regression.program.preconditioner import NULL_SINGULAR_VALUE
+
+#: A group is small if its design has no more numbers than this. A batch has about so many, which
+#: stay in cache, and its longest group has at most twice the rows of its shortest.
+SMALL_GROUP = 2**16
+BATCH_SIZE = 2**18
+#: Fewer groups than this gain nothing from being solved together.
+LEAST_GROUPS = 8
 
 #: A Gram matrix whitens accurately if its eigenvalues are zero or above this share of the largest.
 LEAST_EIGENVALUE = 1e-6
@@ -31,6 +47,60 @@ MAX_ITER = 40
 STEP_SHARE = 0.99995
 #: Both sides of each error begin this share of the mean error above zero.
 FIRST_SIDE = 0.25
+
+
+def solve_together(
+    data: GroupedData,
+    loss: Loss,
+    groups: Array,
+    *,
+    intercept: bool,
+    features: bool,
+    tol: float,
+    deadline: float,
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield some of the groups, a raw loss that each can reach, and a lower bound on its least."""
+    width = data.n_features * features + intercept
+    if not isinstance(loss, PiecewiseLinear) or data.rows.why_not_local or not width:
+        return
+    counts = (data.membership @ data.moments.counts).astype(int)
+    small = groups[(counts[groups] > width) & (counts[groups] * width <= SMALL_GROUP)]
+    blocks = data.rows.local()
+    if len(small) < LEAST_GROUPS or len(blocks) > 1:
+        return
+    block, keys = blocks[0], data.moments.keys
+
+    def solve(batch: Array) -> tuple[Array, Array, Array]:
+        if time.perf_counter() >= deadline:
+            return batch[:0], np.zeros(0), np.zeros(0)
+        rows = [block.cells[keys[cell]] for group in batch for cell in cells_of(data, group)]
+        X, y, weights = _stacked(block, np.concatenate(rows), counts[batch], features)
+        return batch, *least_losses(X, y, weights, intercept, loss.slopes, tol)
+
+    yield from parallel_map(solve, list(_batches(small, counts, width)))
+
+
+def _batches(groups: Array, counts: Array, width: int) -> Iterator[Array]:
+    groups = groups[np.argsort(-counts[groups], kind="stable")]
+    while len(groups):
+        longest = counts[groups[0]]
+        batch = groups[: BATCH_SIZE // (longest * width)]
+        batch = batch[2 * counts[batch] >= longest]
+        yield batch
+        groups = groups[len(batch) :]
+
+
+def _stacked(
+    block: Block, rows: Array, counts: Array, features: bool
+) -> tuple[Array, Array, Array]:
+    """X, y and the weights of groups whose rows are listed in turn, padded to one length."""
+    positions = np.arange(counts.max())
+    is_real = positions < counts[:, None]
+    padded = rows[(np.cumsum(counts) - counts)[:, None] + positions * is_real].ravel()
+    X = to_dense(block.X[padded]) if features else np.zeros((len(padded), 0))
+    X = np.ascontiguousarray(X.reshape(*is_real.shape, X.shape[1]).swapaxes(1, 2), float)
+    y = block.Y[padded, 0].reshape(is_real.shape).astype(float)
+    return X, y, block.weights_of(padded).reshape(is_real.shape) * is_real
 
 
 def least_losses(
@@ -72,8 +142,8 @@ class _Fits:
 
     @classmethod
     def begin(cls, Z: Array, target: Array) -> _Fits:
-        room = FIRST_SIDE * np.abs(target).mean(axis=1, keepdims=True)
-        over, under = np.maximum(-target, 0) + room, np.maximum(target, 0) + room
+        margin = FIRST_SIDE * np.abs(target).mean(axis=1, keepdims=True)
+        over, under = np.maximum(-target, 0) + margin, np.maximum(target, 0) + margin
         point = np.zeros(Z.shape[:2])
         return cls(np.arange(len(Z)), Z, target, point, over, under, np.zeros_like(target))
 

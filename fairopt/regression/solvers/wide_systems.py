@@ -26,7 +26,7 @@ from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Matrix
 from fairopt.optim.interior import solver_for
 from fairopt.optim.search import Search
-from fairopt.regression.wide.design import Design, scaled_rows
+from fairopt.regression.program.wide import Design, scaled_rows
 
 #: The cells' Gram matrices are kept if they hold no more numbers than this: 800 MB.
 MAX_GRAM_NUMBERS = 100_000_000

@@ -13,77 +13,71 @@ from fairopt.optim.search import Search
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Terms
+from fairopt.regression.program.wide import WideProgram
 from fairopt.regression.solvers.choice import solve_subproblem
 
-#: Scaled coefficients below each of these sizes in turn are tried as zeros. Zeroing may use this
-#: share of the tolerance.
-ZERO_SIZES = (1e-4, 1e-6, 1e-8)
+#: Making a lasso's zeros exact may use this share of the tolerance.
 ZEROING_SHARE = 0.05
 
 #: A cell with less dual weight than this, relative to the most, sets nothing.
 ACTIVE_WEIGHT = 1e-5
-#: A direction is free if its singular value among the pins, or its eigenvalue in the active cells'
-#: Gram matrix, is this far below the largest. A trace counts as at least LEAST_TRACE.
+#: A direction is free if its singular value among the normals, or its eigenvalue in the active
+#: cells' Gram matrix, is this far below the largest. A trace counts as at least LEAST_TRACE.
 FREE_SINGULAR_VALUE = 3e-8
 FREE_EIGENVALUE = 1e-12
 LEAST_TRACE = 1e-3
-#: A tie-break needs room for rounding above the value: a share of the tolerance, between these.
+#: A tie-break needs slack for rounding above the value: a share of the tolerance, between these.
 TIE_SHARE = 0.02
-MOST_TIE_ROOM = 1e-9
-LEAST_TIE_ROOM = 1e-14
+MOST_TIE_SLACK = 1e-9
+LEAST_TIE_SLACK = 1e-14
 TIE_TOL = 1e-9
 TIE_MAX_ITER = 500
 
 
-def zero_small(program: Program, search: Search) -> None:
-    """Make the lasso's zeros exact, as far as the tolerance has room."""
-    regulariser = program.regulariser
-    if regulariser is None or not regulariser.penalty.has_lasso:
-        return
-    x = regulariser.at(search.candidate)
-    allowed_value = search.value + ZEROING_SHARE * search.tol * abs(search.value)
-    for size in ZERO_SIZES:
-        small_part = x * (np.abs(x) < size)
-        _, point, value = program.separate(search.candidate - regulariser.inverse @ small_part)
-        if value <= allowed_value:
-            search.insist(point, value)
+def zero_small(program: Program | WideProgram, search: Search) -> None:
+    """Make the lasso's zeros exact, as far as the tolerance allows."""
+    tolerance = search.tol * abs(search.value)
+    for sparser in program.sparser(search.candidate, tolerance):
+        point, value = program.evaluate(sparser)
+        if value <= search.value + ZEROING_SHARE * tolerance:
+            search.set_candidate(point, value)
             return
 
 
 def break_ties(
-    program: Program, search: Search, overall: Terms, membership: Matrix, pins: Array | None
+    program: Program, search: Search, overall: Terms, membership: Matrix, normals: Array | None
 ) -> None:
     """Minimise the overall loss along any free directions, with no group above the value.
 
-    `pins` are rows from the solver's proof, whose product with a step between ties is zero.
+    `normals` are rows from the solver's proof, whose product with a step between ties is zero.
     """
     if search.weights is None:
         return
     # A curved constraint touches its cuts at one point only, so they say nothing of ties.
-    if pins is not None and program.loss.has_faces and not program.has_constraints:
-        directions = _orthogonal_to(pins)
+    if normals is not None and program.loss.has_faces and not program.has_constraints:
+        directions = _orthogonal_to(normals)
     else:
         directions = _unseen_by(program, search.weights @ membership)
     if directions.shape[1] <= program.n_null_directions:
         return
 
-    relative_room = min(TIE_SHARE * search.tol, MOST_TIE_ROOM)
-    room = max(relative_room * abs(search.value), LEAST_TIE_ROOM)
-    capped = replace(program, terms=overall.capping(program.terms, search.value + room), floor=0.0)
+    relative_slack = min(TIE_SHARE * search.tol, MOST_TIE_SLACK)
+    slack = max(relative_slack * abs(search.value), LEAST_TIE_SLACK)
+    capped = replace(program, terms=overall.capping(program.terms, search.value + slack), floor=0.0)
     with suppress(SolverError):  # the candidate is optimal as it is
         inner = search.child(TIE_TOL, TIE_MAX_ITER)
         solve_subproblem(capped.within(search.candidate, directions), inner)
-        _, point, value = program.separate(search.candidate + directions @ inner.candidate)
-        if value <= search.value + 2 * room:
-            search.insist(point, value)
+        point, value = program.evaluate(search.candidate + directions @ inner.candidate)
+        if value <= search.value + 2 * slack:
+            search.set_candidate(point, value)
 
 
-def _orthogonal_to(pins: Array) -> Array:
-    """Orthonormal directions whose product with every pin is zero."""
-    triangle = np.linalg.qr(pins).R
+def _orthogonal_to(normals: Array) -> Array:
+    """Orthonormal directions whose product with every normal is zero."""
+    triangle = np.linalg.qr(normals).R
     values = np.linalg.svd(triangle, compute_uv=False)
     rank = np.count_nonzero(values > FREE_SINGULAR_VALUE * values.max(initial=1.0))
-    if rank == pins.shape[1]:
+    if rank == normals.shape[1]:
         return np.zeros((rank, 0))
     return np.linalg.svd(triangle).Vh[rank:].T
 

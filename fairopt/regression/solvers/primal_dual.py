@@ -110,7 +110,7 @@ class PrimalDual:
     def has_finished(self, accuracy: float) -> bool:
         """Whether further steps would change the objective by less than this, or cannot help."""
         at_rounding = self.duality_gap < ROUNDING_MARGIN * accuracy
-        # A cap with no room under it has no finite multiplier, and huge ones prove nothing.
+        # A cap with no slack under it has no finite multiplier, and huge ones prove nothing.
         has_diverged = self.multipliers.max() > MAX_MULTIPLIER
         return self._error < accuracy or at_rounding or has_diverged
 
@@ -218,11 +218,11 @@ class PrimalDual:
         uncapped = ~self.terms.capped
         values = self._measure(point).values[uncapped]
         largest = float(values.max())
-        room = max(FIRST_SLACK_SHARE * abs(largest), largest - values.mean(), LEAST_FIRST_SLACK)
-        self.x = np.append(point, largest + room)
+        margin = max(FIRST_SLACK_SHARE * abs(largest), largest - values.mean(), LEAST_FIRST_SLACK)
+        self.x = np.append(point, largest + margin)
         if self.regulariser is not None and self.regulariser.penalty.has_lasso:
-            self.x = np.append(self.x, np.abs(self.regulariser.at(point)) + room)
+            self.x = np.append(self.x, np.abs(self.regulariser.at(point)) + margin)
         self._linearise()
-        self.slack = np.maximum(-self.constraints, room)
+        self.slack = np.maximum(-self.constraints, margin)
         self.dual = 1 / self.slack
         self.dual /= self.multipliers[uncapped].sum()

@@ -11,11 +11,11 @@ from scipy import sparse
 from fairopt.data.types import Array, Matrix
 from fairopt.model.objectives import GroupLoss
 from fairopt.model.penalty import Penalty
-from fairopt.regression.posing.raw_losses import RawLosses
-from fairopt.regression.posing.references import References
 from fairopt.regression.program.feasible_set import FeasibleSet
+from fairopt.regression.program.program import Traits
 from fairopt.regression.program.terms import Terms
-from fairopt.regression.program.traits import Traits
+from fairopt.regression.raw_losses import RawLosses
+from fairopt.regression.references import References
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Statement:
             n_targets=n_targets,
             n_features=data.n_features,
             is_sparse=data.schema.sparse,
-            elsewhere=data.rows.why_not_local,
+            why_not_local=data.rows.why_not_local,
             has_cap=self.cap is not None,
             has_ridge=penalty.has_ridge,
             has_lasso=penalty.has_lasso,
@@ -95,12 +95,12 @@ class Statement:
         return not (self.penalty.is_zero and self.allowed.is_everything)
 
     @property
-    def gain(self) -> float:
+    def nominal(self) -> float:
         """The objective's size when the mean losses are one."""
-        return self.mixture.of(self.group_gains, self._overall_gain)
+        return self.mixture.of(self.nominal_losses, self._nominal_overall)
 
     @property
-    def group_gains(self) -> Array:
+    def nominal_losses(self) -> Array:
         """Each group's loss when its mean loss is one, before its offset."""
         return self.group_loss.scale * self.raw.per_row[:-1]
 
@@ -108,13 +108,13 @@ class Statement:
     def noise(self) -> float:
         """The rounding error of the objective."""
         return self.mixture.of(
-            self.group_loss.noise, self._overall_gain * self.references.mean_noise
+            self.group_loss.noise, self._nominal_overall * self.references.mean_noise
         )
 
     @property
     def floor(self) -> float:
         """No model's objective is lower."""
-        return self.mixture.of(np.full(len(self.group_gains), self.group_loss.floor), 0.0)
+        return self.mixture.of(np.full(len(self.nominal_losses), self.group_loss.floor), 0.0)
 
     def losses(self, coef: Array, intercept: Array) -> tuple[Array, float]:
         """A model's group losses on the objective's scale, and its overall loss."""
@@ -126,36 +126,36 @@ class Statement:
             losses = np.maximum(self.group_loss(raw[:-1], noise_share=0.0), 0.0)
         return losses, float(self.overall_scale * raw[-1])
 
-    def group_terms(self, gain: float, loss_unit: float) -> Terms:
-        """The groups' losses in units of `gain * loss_unit`, from cells' in `loss_unit`."""
-        offsets = self.group_loss.offset / (gain * loss_unit)
-        return Terms.worst_of(self._group_parts / gain, offsets)
+    def group_terms(self, nominal: float, loss_unit: float) -> Terms:
+        """The groups' losses in units of `nominal * loss_unit`, from cells' in `loss_unit`."""
+        offsets = self.group_loss.offset / (nominal * loss_unit)
+        return Terms.worst_of(self._group_parts / nominal, offsets)
 
     def overall_term(self) -> Terms:
         """The mean loss of all rows."""
-        return Terms.worst_of(self._overall_part / self._overall_gain)
+        return Terms.worst_of(self._overall_part / self._nominal_overall)
 
-    def objective_terms(self, gain: float, loss_unit: float) -> Terms:
+    def objective_terms(self, nominal: float, loss_unit: float) -> Terms:
         """The mixture, in the units of `group_terms`."""
         mixture = self.mixture
-        offsets = self.group_loss.offset / (gain * loss_unit)
+        offsets = self.group_loss.offset / (nominal * loss_unit)
         fixed_weights = np.append(mixture.groups, mixture.overall)
         if not fixed_weights.any():
-            return self.group_terms(gain, loss_unit)
+            return self.group_terms(nominal, loss_unit)
         fixed_offset = mixture.groups @ offsets
         used = np.flatnonzero(fixed_weights)
         parts = sparse.vstack([self._group_parts, self._overall_part], format="csr")[used]
-        fixed_parts = sparse.csr_array(sparse.diags_array(fixed_weights[used] / gain) @ parts)
+        fixed_parts = sparse.csr_array(sparse.diags_array(fixed_weights[used] / nominal) @ parts)
         if self.raw.loss.power == 1 and len(used) > 1:
             fixed_parts = sparse.csr_array(fixed_parts.sum(axis=0)[None])
         if mixture.worst == 0:
             return Terms.worst_of(fixed_parts[:1], fixed_offset).sharing(fixed_parts[1:])
-        own_parts = self._group_parts * (mixture.worst / gain)
+        own_parts = self._group_parts * (mixture.worst / nominal)
         own_offsets = mixture.worst * offsets + fixed_offset
         return Terms.worst_of(own_parts, own_offsets).sharing(fixed_parts)
 
     @property
-    def _overall_gain(self) -> float:
+    def _nominal_overall(self) -> float:
         return float(self.overall_scale * self.raw.per_row[-1])
 
     @property

@@ -17,11 +17,14 @@ from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss, group_loss
 from fairopt.optim.search import Search
 from fairopt.regression.checks.target import check_target_varies
-from fairopt.regression.posing.own_best import OwnBests
-from fairopt.regression.posing.raw_losses import RawLosses
-from fairopt.regression.program.preconditioner import Preconditioner
+from fairopt.regression.own_best import OwnBests
+from fairopt.regression.program.preconditioner import (
+    Preconditioner,
+    Scatter,
+    size_of_terms,
+)
 from fairopt.regression.program.program import NEGLIGIBLE_LOSS
-from fairopt.regression.program.scatter import Scatter, residual_rounding, size_of_terms
+from fairopt.regression.raw_losses import RawLosses
 
 #: With up to this many numbers in X, the own bests that an objective divides by are found at once,
 #: so that a zero is reported by the constructor. With more, they wait for `solve` and its limit.
@@ -63,7 +66,7 @@ class References:
         """The rounding error of a mean loss."""
         if self.raw.loss.link is LOG:  # a search for an exact fit stops this near to it
             return NEGLIGIBLE_LOSS * self.plain.scatter.units.loss
-        return residual_rounding(*self._sizes) ** self.raw.loss.degree
+        return self._typical.scatter.rounding(self._typical.coef) ** self.raw.loss.degree
 
     @cached_property
     def group_loss(self) -> GroupLoss:
@@ -78,8 +81,7 @@ class References:
         """
         if self.objective == "regret" or self.mean_noise == 0 or not self.raw.loss.of_residual:
             return 1.0
-        magnitudes, spreads, _ = self._sizes
-        noise = residual_rounding(magnitudes, spreads, coef) ** self.raw.loss.degree
+        noise = self._typical.scatter.rounding(coef) ** self.raw.loss.degree
         return min(1.0, noise / self.mean_noise)
 
     def within_limits(self, search: Search) -> References:
@@ -105,14 +107,14 @@ class References:
         provisional.group_loss = self._group_loss(lambda: limits, lambda: limits)
         return provisional
 
-    def discount_doubts(self, search: Search, losses: Array, groups_weight: float) -> None:
+    def discount_rounding(self, search: Search, losses: Array, groups_weight: float) -> None:
         """Lower the search's bound by what rounding may have done to the own bests, and say so."""
-        doubts = self.own_bests.doubts
-        if self.objective not in ("regret", "ratio") or not doubts.any():
+        rounding = self.own_bests.rounding
+        if self.objective not in ("regret", "ratio") or not rounding.any():
             return
-        errors = doubts * (self.group_loss.offset if self.objective == "regret" else losses)
+        errors = rounding * (self.group_loss.offset if self.objective == "regret" else losses)
         search.discount(groups_weight * float(errors.max()) / search.unit)
-        labels = [self.raw.data.labels[group] for group in np.flatnonzero(doubts)]
+        labels = [self.raw.data.labels[group] for group in np.flatnonzero(rounding)]
         warn(
             f"Within group {listing(labels)}, some columns are dependent to nine digits or more. "
             "The group's own best rests on their last digits, which may be rounding noise, and "
@@ -125,20 +127,17 @@ class References:
         if self.objective == "regret" and self.raw.loss.degree == 2:
             # Squaring a residual makes its rounding error one of first order, which is all that is
             # left when a loss and an own best cancel. Offsets are subtracted first, and add none.
-            _, spreads, coef = self._sizes
-            rounding = EPS * size_of_terms(spreads, coef)
+            rounding = EPS * size_of_terms(self._typical.scatter.spreads, self._typical.coef)
             noise = noise + 2 * rounding * np.sqrt(per_row * own_best())
         labels, accuracy = self.raw.data.labels, self.own_bests.accuracy
         return group_loss(self.objective, labels, per_row, noise, own_best, empty, accuracy)
 
     @cached_property
-    def _sizes(self) -> tuple[Array, Array, Array]:
-        """The magnitudes and spreads of the columns [X, Y], and slopes of a typical size."""
-        data = self.raw.data
-        if self.penalised and self.raw.loss.is_quadratic and self.raw.is_wide:
+    def _typical(self) -> Preconditioner:
+        """One whose centre has coefficients of a typical size, and so a typical rounding error."""
+        data, loss = self.raw.data, self.raw.loss
+        if self.penalised and loss.is_quadratic and self.raw.is_wide:
             # No least-squares fit is needed here. Every model has the target's own rounding error.
-            moments, d = data.moments, data.n_features
-            magnitudes, spreads = np.abs(moments.origin + moments.mean), np.sqrt(moments.variances)
-            return magnitudes, spreads, np.zeros((d, len(spreads) - d))
-        scatter = self.plain.scatter
-        return scatter.magnitudes, scatter.spreads, self.plain.coef
+            scatter = Scatter.of(data.moments, data.n_features, self.intercept, loss, False)
+            return Preconditioner.empty(scatter)
+        return self.plain

@@ -5,9 +5,9 @@
 
 with slack, plus and minus non-negative. The duals of the slacks are the terms' multipliers. Those
 of plus and minus are `lasso - u` and `lasso + u`, where u is the lasso's slope. Eliminating plus,
-minus and u adds only a diagonal to the Hessian, so a step solves the equations of `systems.py`.
+minus and u adds only a diagonal to the Hessian, which gives the equations of `wide_systems.py`.
 
-The step is Mehrotra's predictor and corrector, as in `methods/primal_dual.py`. All multipliers stay
+The step is Mehrotra's predictor and corrector, as in `primal_dual.py`. All multipliers stay
 positive, so a group that sets nothing still holds down the coefficients that only its rows see.
 """
 
@@ -19,9 +19,9 @@ import numpy as np
 
 from fairopt.data.types import Array
 from fairopt.optim.interior import longest_step
-from fairopt.regression.methods.primal_dual import LEAST_CENTRING, STEP_SHARE
-from fairopt.regression.wide.program import WideProgram
-from fairopt.regression.wide.systems import Change, Equations, Solve, System
+from fairopt.regression.program.wide import WideProgram
+from fairopt.regression.solvers.primal_dual import LEAST_CENTRING, STEP_SHARE
+from fairopt.regression.solvers.wide_systems import Change, Equations, Solve, System
 
 #: The first multipliers are mixed with equal ones in this share, to begin away from the boundary.
 EQUAL_SHARE = 0.05
@@ -50,8 +50,8 @@ class CentralPath:
         product = gap / (len(multipliers) + 2 * len(slopes))
 
         # These give every `primal * dual` that product, and duals that sum to twice the lasso.
-        room = product / program.penalty.lasso if self.has_lasso else 0.0
-        smaller = room * (1 + room / (np.hypot(room, slopes) + np.abs(slopes))) / 2
+        width = product / program.penalty.lasso if self.has_lasso else 0.0
+        smaller = width * (1 + width / (np.hypot(width, slopes) + np.abs(slopes))) / 2
         plus, minus = smaller + np.maximum(slopes, 0), smaller + np.maximum(-slopes, 0)
         self.primal = np.concatenate([product / multipliers, plus, minus])
         self.dual = product / self.primal

@@ -1,0 +1,148 @@
+"""Running a solver on a statement: choose coordinates, begin the search, and map its point back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fairopt.data.threads import blas_for
+from fairopt.data.types import Array
+from fairopt.errors import warn
+from fairopt.optim.problem import Solver
+from fairopt.optim.search import Search
+from fairopt.regression.caps import Fairest, capped_program, check_under_cap
+from fairopt.regression.checks.target import sentinel_message, separation
+from fairopt.regression.conditioning import Conditioning, DenseCoordinates, WideCoordinates
+from fairopt.regression.program.oracles.rows import RowOracle
+from fairopt.regression.program.program import Program
+from fairopt.regression.program.wide import Design, WideProgram
+from fairopt.regression.solution import RegressionSolution
+from fairopt.regression.solvers import finishing
+from fairopt.regression.solvers.choice import ranking, wide_choice
+from fairopt.regression.solvers.wide import WIDE_SOLVERS
+from fairopt.regression.statement import Statement
+
+
+class _Shared:
+    """The costly work that statements share if they differ only in their mixture or cap."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement = statement
+        self.fairest: Fairest | None = None
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        with blas_for(self.statement.raw.data.n_features):
+            return Conditioning.of(self.statement)
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.statement.raw.data, self.statement.references.intercept)
+
+
+class Driver:
+    """One statement's way to its solvers. Nothing is conditioned or copied until one runs."""
+
+    def __init__(self, statement: Statement, start: RegressionSolution | None = None) -> None:
+        self.statement, self.start = statement, start
+        self._shared = _Shared(statement)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is shared is large, can hold a backend's objects, and is rebuilt on demand.
+        return vars(Driver(self.statement, self.start))
+
+    def changed(self, start: RegressionSolution | None = None, **changes: Any) -> Driver:
+        """The driver of a statement with another mixture, cap or references."""
+        other = Driver(replace(self.statement, **changes), start)
+        # Under a cap, a penalty is weighed against another loss, which may have another scale.
+        same_kind = (other.statement.cap is None) == (self.statement.cap is None)
+        if "references" not in changes and (same_kind or self.statement.penalty.is_zero):
+            other._shared = self._shared
+        return other
+
+    def run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
+        """Run a solver, and make its zeros exact or break its ties."""
+        statement, traits = self.statement, self.statement.traits
+        is_wide = name in WIDE_SOLVERS or (name == "pooled" and wide_choice(traits) is not None)
+        program = self._begin(self._wide if is_wide else self._dense, search)
+        if statement.references.is_provisional or not program.size:
+            return
+        returned = solver.run(program, search, **options)
+        if name == "pooled" and is_wide and not returned and len(ranking(traits)) > 1:
+            program = self._begin(self._dense, search)  # the wide fit has stalled
+            solver.run(program, search, **options)
+
+        data = statement.raw.data
+        can_tie = name != "pooled" and statement.mixture.worst == 1 and data.n_groups > 1
+        if not statement.penalty.is_zero:
+            finishing.zero_small(program, search)
+        elif can_tie and search.closed and isinstance(program, Program):
+            normals = returned if np.ndim(returned) == 2 else None
+            overall = statement.overall_term()
+            finishing.break_ties(program, search, overall, data.membership, normals)
+
+    def conclude(self, search: Search) -> tuple[Array, Array]:
+        """The candidate's coefficients and intercepts. The weights, too, become the user's."""
+        if self.statement.cap is not None and search.weights is not None:
+            search.weights = search.weights * (self._dense.unit / self._dense.group_unit)
+        if not self.statement.raw.loss.of_residual:
+            self._warn_if_unbounded(search)
+        return self._coordinates_of(search.candidate).model(search.candidate)
+
+    def check_cap(self, losses: Array) -> None:
+        """Refuse a model whose recomputed losses are above the cap."""
+        if self.statement.cap is not None:
+            check_under_cap(self._dense, losses)
+
+    @cached_property
+    def _dense(self) -> DenseCoordinates:
+        return DenseCoordinates(self.statement, self._shared.conditioning)
+
+    @cached_property
+    def _wide(self) -> WideCoordinates:
+        return WideCoordinates(self.statement, self._shared.design)
+
+    def _coordinates_of(self, point: Array) -> DenseCoordinates | WideCoordinates:
+        return self._dense if point.ndim == 1 else self._wide
+
+    def _begin(
+        self, coordinates: DenseCoordinates | WideCoordinates, search: Search
+    ) -> Program | WideProgram:
+        """The program in these coordinates, with a first candidate and bound in the search."""
+        program = coordinates.program if self.statement.cap is None else self._capped(search)
+        earlier = None if search.candidate is None else self._coordinates_of(search.candidate)
+        if earlier is not None and earlier is not coordinates:  # take over its model and bound
+            point = coordinates.point(*earlier.model(search.candidate))
+            search.set_candidate(*program.evaluate(point))
+            search.rescale_bound(earlier.unit / coordinates.unit)
+        search.unit = coordinates.unit
+        search.noise = self.statement.noise / coordinates.unit
+        start = self.start
+        first = None if start is None else coordinates.point(start.coef, start.intercept)
+        program.begin(search, first)
+        if not program.size and not self.statement.references.is_provisional:
+            search.prove(search.value)
+        return program
+
+    def _capped(self, search: Search) -> Program:
+        shared = self._shared
+        if shared.fairest is None or shared.fairest.limited:
+            shared.fairest = Fairest.find(self._dense, search.setup_deadline)
+        return capped_program(self._dense, shared.fairest)
+
+    def _warn_if_unbounded(self, search: Search) -> None:
+        """A loss with no ball can stall on huge values, or fall for ever."""
+        program, names = self._dense.program, self.statement.raw.data.feature_names
+        oracle = program.oracle
+        is_stuck = not (search.finished or search.limited)
+        can_run_away = self.statement.penalty.is_free.any() and search.seconds_left > 0
+        if is_stuck and oracle.sentinel_columns.size:
+            warn(sentinel_message(oracle.sentinel_columns, names))
+        elif can_run_away and isinstance(oracle, RowOracle):
+            message = separation(oracle, search.candidate, names, program.regulariser)
+            if message:
+                search.info["separable"] = True
+                warn(message)

@@ -1,1 +1,0 @@
-"""Formulations, iterations and bounds that more than one regression solver uses."""
