@@ -126,7 +126,9 @@ def regression_optimum(
             losses.append(raw / (count if objective == "mean" else 1))
     worst = cp.max(cp.hstack(losses))
     ridges = np.broadcast_to(np.transpose(ridge), coef.shape[::-1]).T
-    penalty = cp.sum_squares(cp.multiply(np.sqrt(ridges), coef)) + lasso * cp.sum(cp.abs(coef))
+    top = ridges.max()  # Clarabel can fail on a sum of squares that are all zero
+    squares = cp.sum_squares(cp.multiply(np.sqrt(ridges / top), coef) if top else coef)
+    penalty = top * squares + lasso * cp.sum(cp.abs(coef))
     rules = list(constraints(coef)) if constraints else []
     low, high = bounds or (None, None)
     rules += [coef >= low] if low is not None else []
