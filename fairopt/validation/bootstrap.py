@@ -4,17 +4,22 @@ Rows are redrawn with replacement, and the same draw serves every model, so a di
 models is known more closely than either loss. The models stay fixed: the intervals leave out the
 variation that would come from refitting. They also take the rows to be independent.
 
-On a long table the rows are dealt at random into `MAX_BUNDLES` bundles, which are redrawn whole.
+On a long table the rows are put at random into `MAX_BUNDLES` bundles, which are redrawn whole.
 Bundles of independent rows are independent too, so the intervals have the same width, and the cost
 of a draw does not grow with the rows.
 
 Percentile intervals are too narrow on few rows, so they are widened as Student's interval widens
 the normal one (Hesterberg's expanded percentile interval).
+
+Losses are skewed, and a sample that lacks the rare large ones has both a low mean and a small
+spread. So the high end for a group's loss is raised to that of the bootstrap-t interval for the
+logarithm of the mean, in which each draw is measured by its own standard error (Efron and
+Tibshirani, *An Introduction to the Bootstrap*, chapter 12).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +39,11 @@ MAX_BUNDLES = 1000
 #: As many draws are made as this number of terms allows, within the range.
 TERMS_IN_ALL_DRAWS = 10_000_000
 RANGE_OF_DRAWS = (200, 1000)
+#: One large loss among tiny ones sends the bootstrap-t interval towards infinity. It ends at this
+#: many times the group's largest term.
+LONGEST_REACH = 10
+#: A draw whose standard error is a smaller share of its mean took one value only.
+NO_SPREAD = 1e-6
 #: On separable classes the log loss tends to zero. Below this, it shows only where a fit ended.
 VANISHING_LOG_LOSS = 1e-9
 
@@ -119,12 +129,15 @@ class Estimates:
     scale : from mean losses to the objective's scale.
     means : for each model, mean losses of shape (1 + draws, groups + 1). The first row is the
         estimate itself, and the last column is for all rows.
+    skewed_highs : for each model, the high end of the bootstrap-t interval for each group's mean
+        loss, if the loss is a mean of some power.
     """
 
     sizes: dict[Label, float]
     n_rows: Array
     scale: Scale
     means: dict[str, Array]
+    skewed_highs: dict[str, Array] = field(default_factory=dict)
 
     def _scaled(self, model: str) -> Array:
         return self.scale.losses(self.means[model][:, :-1])
@@ -140,7 +153,10 @@ class Estimates:
     def intervals(self, model: str) -> Array:
         """The low and the high end for each group's loss, or NaN."""
         draws = self._scaled(model)[1:].T
-        return np.transpose([*map(_interval, draws, self.n_rows)])
+        low, high = np.transpose([*map(_interval, draws, self.n_rows)])
+        if model in self.skewed_highs:
+            high = np.maximum(high, self.scale.losses(self.skewed_highs[model]))
+        return np.array([low, high])
 
     def worst_change(self, before: str, after: str) -> Change:
         """The worst group's loss under two models. It need not be the same group."""
@@ -185,7 +201,12 @@ def estimate(
         draw[:] = np.bincount(rng.integers(n_bundles, size=n_bundles), minlength=n_bundles)
     means = {name: _redrawn_means(terms, name, counts) for name in predictions.by_model}
     by_label = dict(zip(labels, sizes.round(10).tolist(), strict=True))
-    return Estimates(by_label, n_rows, Scale.of(problem, labels), means)
+    is_power_mean = problem.loss.splits and problem.loss.power < np.inf
+    highs = {
+        name: _skewed_highs(terms, name, counts, means[name][0])[:-1]
+        for name in (means if is_power_mean else ())
+    }
+    return Estimates(by_label, n_rows, Scale.of(problem, labels), means, highs)
 
 
 class _Terms(NamedTuple):
@@ -196,6 +217,17 @@ class _Terms(NamedTuple):
     weights: Array
     bundles: Array  # the bundle that each term is redrawn with
     starts: Array  # each group's first term
+
+    @property
+    def lengths(self) -> Array:
+        """Each group's number of terms."""
+        return np.diff(self.starts, append=len(self.weights))
+
+    def sums(self, numbers: Array, counts: Array) -> Array:
+        """Sums (draws, groups) of one number a term, given how often each draw took each bundle."""
+        ends = np.append(self.starts, len(numbers))
+        shape = len(self.starts), counts.shape[1]
+        return (sparse.csr_array((numbers, self.bundles, ends), shape) @ counts.T).T
 
 
 def _terms(loss: Loss, predictions: Predictions, rng: np.random.Generator) -> _Terms:
@@ -237,19 +269,32 @@ def _redrawn_means(terms: _Terms, model: str, counts: Array) -> Array:
     The first draw takes each bundle once. A group that another draw misses keeps that estimate.
     """
     values = terms.values[model]
-    ends = np.append(terms.starts, len(values))
-
-    def sums(numbers: Array) -> Array:
-        shape = len(terms.starts), counts.shape[1]
-        return (sparse.csr_array((numbers, terms.bundles, ends), shape) @ counts.T).T
-
-    totals = sums(terms.weights)
+    totals = terms.sums(terms.weights, counts)
     missed = totals == 0
     if terms.loss == Lp(1):  # a plain mean, so all draws are one matrix product
-        means = sums(terms.weights * values) / np.where(missed, 1.0, totals)
+        means = terms.sums(terms.weights * values, counts) / np.where(missed, 1.0, totals)
         return np.where(missed, means[0], means)
     means = np.empty_like(totals)
     for draw, taken in enumerate(counts):
-        times = taken[terms.bundles] + np.repeat(missed[draw], np.diff(ends))
+        times = taken[terms.bundles] + np.repeat(missed[draw], terms.lengths)
         means[draw] = mean_losses(terms.loss, values, 0.0, terms.weights * times, terms.starts)
     return means
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")  # a draw may miss a group
+def _skewed_highs(terms: _Terms, model: str, counts: Array, estimates: Array) -> Array:
+    """The high end of the bootstrap-t interval for the logarithm of each group's mean loss."""
+    power, weights = terms.loss.power, terms.weights
+    values = terms.values[model]
+    # In these units, each group's estimate is a plain mean of 1.
+    units = np.repeat(np.where(estimates > 0, estimates, 1.0), terms.lengths)
+    relative = (values / units) ** power
+    totals = terms.sums(weights, counts)
+    means = terms.sums(weights * relative, counts) / totals
+    squares = [terms.sums(weights**2 * relative**order, counts) for order in range(3)]
+    spreads = np.sqrt(squares[2] - 2 * means * squares[1] + means**2 * squares[0])
+    errors = spreads / (totals * means)  # the standard errors of the logarithms
+    pivots = np.where(errors > NO_SPREAD, np.log(means) / errors, 0.0)
+    reach = -np.quantile(pivots[1:], (1 - LEVEL) / 2, axis=0) * np.nan_to_num(errors[0])
+    longest = LONGEST_REACH * np.maximum.reduceat(values, terms.starts)
+    return np.fmin(estimates * np.exp(reach / power), longest)

@@ -245,7 +245,7 @@ def _predict_rows(
 
 def _shifted_scores(model: Any, X: Matrix, origin: Array) -> Array:
     """A linear model's scores, where `origin` has been subtracted from features and targets."""
-    coef = model.coef.reshape(len(model.coef), -1)
+    coef = model.coef.reshape(X.shape[1], len(origin) - X.shape[1])
     return X @ coef + shifted_intercept(origin, coef, model.intercept)
 
 
