@@ -23,7 +23,7 @@ from fairopt.regression.solvers.wide import WIDE_SOLVERS
 from fairopt.report import html
 from fairopt.report.comparison import full_report
 from fairopt.report.head import stamped
-from fairopt.report.summary import brief_report
+from fairopt.report.summary import brief_report, summarise
 from fairopt.validation.check import DEFAULT_FOLDS
 
 FRONTIER_POINTS = 12
@@ -158,7 +158,7 @@ def _as_json(
     problem: Problem[Any], solution: Solution, comparison: Comparison | None
 ) -> dict[str, Any]:
     document = models.attributes(solution)
-    rates = solution.summary(problem.data).rates if comparison is None else comparison.rates
+    rates = summarise(solution, problem.data).rates if comparison is None else comparison.rates
     if rates is not None:
         document["rates"] = rates.to_dict()
     if comparison is not None and comparison.held_out is not None:

@@ -19,7 +19,7 @@ from fairopt.validation.rates import Rates, measure_rates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary(Printed):
+class SolutionSummary(Printed):
     """What `Solution.summary` returns. It prints as text, and shows as HTML in a notebook.
 
     Attributes
@@ -58,10 +58,10 @@ class Summary(Printed):
             columns["dual weight"] = [f"{weight:z.3f}" for weight in columns.pop("weight")]
         return Grid.by_group([*self.solution.group_losses], columns)
 
-    def parts(self) -> list[Grid | str]:
+    def parts(self) -> list[Part]:
         """The tables and sentences that are printed, in order."""
         solution = self.solution
-        parts: list[Grid | str] = [describe.title(solution), *describe.settings_text(solution)]
+        parts: list[Part] = [describe.title(solution), *describe.settings_text(solution)]
         parts += [describe.group_loss_meaning(solution), self.grid()]
         if self.rates is not None:
             parts += self.rates.parts()
@@ -71,14 +71,14 @@ class Summary(Printed):
 
 
 @keeps_warnings
-def summarise(solution: Any, data: GroupedData | None) -> Summary:
+def summarise(solution: Any, data: GroupedData | None) -> SolutionSummary:
     """A solution's summary, with a classifier's error rates if there are rows to measure."""
     if data is None or not describe.is_classifier(solution):
-        return Summary(solution)
-    return Summary(solution, measure_rates(data, {"fair": solution}))
+        return SolutionSummary(solution)
+    return SolutionSummary(solution, measure_rates(data, {"fair": solution}))
 
 
-def model_and_certificate(solution: Any) -> list[Grid | str]:
+def model_and_certificate(solution: Any) -> list[Part]:
     """The two sections with which every report on a solution ends."""
     return [
         Heading("The model"),

@@ -89,7 +89,7 @@ def fit_baselines(problem: Problem[Any], unpenalised: bool) -> dict[str, Model]:
         return {}
     models: dict[str, Model] = {"constant": _constant_model(problem)}
     if unpenalised:
-        with quietly():  # doubts about this fit are no doubts about the user's
+        with quietly():  # a warning about this fit says nothing of the user's
             free = problem.replace(ridge=0.0, lasso=0.0, cap=None)
             models["unpenalised"] = pooled_fit(free, weighted=False)
     return models
