@@ -114,6 +114,10 @@ class Terms:
             return parts
         return parts[: len(self)] + parts[len(self) :].sum(axis=0)
 
+    def of_cells(self, amounts: Array) -> Array:
+        """Sum the cells' losses or gradients into the terms', without the offsets."""
+        return self.of_parts(self.matrix @ amounts)
+
     def cell_weights(self, multipliers: Array) -> Array:
         """Each cell's weight in a weighted sum of the terms, for a loss that adds over cells."""
         part_weights = np.append(multipliers, np.full(self.n_shared, multipliers.sum()))

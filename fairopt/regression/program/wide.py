@@ -229,12 +229,8 @@ class WideProgram:
     def residuals(self, point: Array) -> Array:
         return self.design.Y - self.design.Z @ point
 
-    def of_cells(self, amounts: Array) -> Array:
-        """Sum the cells' losses or gradients into the terms', without the offsets."""
-        return self.terms.of_parts(self.terms.matrix @ amounts)
-
     def term_values(self, residuals: Array) -> Array:
-        return self.of_cells(self.design.squares(residuals)) - self.terms.offsets
+        return self.terms.of_cells(self.design.squares(residuals)) - self.terms.offsets
 
     def value(self, point: Array, residuals: Array) -> float:
         """The objective, given the point's residuals."""

@@ -7,35 +7,26 @@ with slack, plus and minus non-negative. The duals of the slacks are the terms' 
 of plus and minus are `lasso - u` and `lasso + u`, where u is the lasso's slope. Eliminating plus,
 minus and u adds only a diagonal to the Hessian, which gives the equations of `wide_systems.py`.
 
-The step is Mehrotra's predictor and corrector, as in `primal_dual.py`. All multipliers stay
-positive, so a group that sets nothing still holds down the coefficients that only its rows see.
+All multipliers stay positive, so a group that sets nothing still holds down the coefficients that
+only its rows see.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fairopt.data.types import Array
-from fairopt.optim.interior import longest_step
+from fairopt.optim.interior import Direction, NewtonSolve, PredictorCorrector
 from fairopt.regression.program.wide import WideProgram
-from fairopt.regression.solvers.primal_dual import LEAST_CENTRING, STEP_SHARE
-from fairopt.regression.solvers.wide_systems import Change, Equations, Solve, System
+from fairopt.regression.solvers.wide_systems import Equations, System
 
 #: The first multipliers are mixed with equal ones in this share, to begin away from the boundary.
 EQUAL_SHARE = 0.05
 
 
-class _Direction(NamedTuple):
-    change: Change
-    primal: Array
-    dual: Array
-    #: The change of the predictions.
-    image: Array
-
-
-class CentralPath:
+class CentralPath(PredictorCorrector):
     """The method's state. `primal` stacks (slack, plus, minus), and `dual` their partners."""
 
     def __init__(
@@ -46,13 +37,13 @@ class CentralPath:
         self.residuals = program.residuals(point)
         multipliers = (1 - EQUAL_SHARE) * multipliers + EQUAL_SHARE / len(multipliers)
         self.has_lasso = program.penalty.has_lasso
-        slopes = point[1:].ravel() if self.has_lasso else np.zeros(0)
-        product = gap / (len(multipliers) + 2 * len(slopes))
+        coef = point[1:].ravel() if self.has_lasso else np.zeros(0)
+        product = gap / (len(multipliers) + 2 * len(coef))
 
         # These give every `primal * dual` that product, and duals that sum to twice the lasso.
         width = product / program.penalty.lasso if self.has_lasso else 0.0
-        smaller = width * (1 + width / (np.hypot(width, slopes) + np.abs(slopes))) / 2
-        plus, minus = smaller + np.maximum(slopes, 0), smaller + np.maximum(-slopes, 0)
+        smaller = width * (1 + width / (np.hypot(width, coef) + np.abs(coef))) / 2
+        plus, minus = smaller + np.maximum(coef, 0), smaller + np.maximum(-coef, 0)
         self.primal = np.concatenate([product / multipliers, plus, minus])
         self.dual = product / self.primal
         self.level = float(program.term_values(self.residuals).max())
@@ -63,93 +54,53 @@ class CentralPath:
         multipliers = self._split(self.dual)[0]
         return multipliers / multipliers.sum()
 
-    @property
-    def duality_gap(self) -> float:
-        return float(self.primal @ self.dual)
-
-    def step(self, least_gap: float) -> None:
-        """Predict with a goal of zero, correct towards no less than `least_gap`, and move."""
-        primal, dual = self.primal, self.dual
-        equations, gradient = self._linearise()
-        solve = self.system.prepare(equations)
-        infeasibility = self._infeasibility()
-
-        products = primal * dual
-        predictor = self._direction(solve, gradient, infeasibility, -products)
-        length = min(1.0, self._longest(predictor))
-        predicted_gap = (primal + length * predictor.primal) @ (dual + length * predictor.dual)
-        reduction = max(float(predicted_gap) / self.duality_gap, LEAST_CENTRING) ** 2
-        goal = max(reduction * self.duality_gap, least_gap) / len(dual)
-
-        infeasibility += length**2 * self._second_order(predictor)
-        centring = goal - products - length * predictor.primal * predictor.dual
-        self._move(self._direction(solve, gradient, infeasibility, centring))
-
-    def _linearise(self) -> tuple[Equations, Array]:
-        """Newton's equations, and the Lagrangian's gradient in the point."""
+    def _factor(self) -> NewtonSolve:
         program = self.program
         multipliers, of_plus, of_minus = self._split(self.dual)
-        slack_ratios, plus_ratios, minus_ratios = self._split(self.primal / self.dual)
-        jacobian = program.of_cells(program.design.gradients(self.residuals))
+        ratios = self.primal / self.dual
+        slack_ratios, plus_ratios, minus_ratios = self._split(ratios)
+        lasso_stiffness = 1 / (plus_ratios + minus_ratios)
+        jacobian = program.terms.of_cells(program.design.gradients(self.residuals))
+        penalty_slope = 2 * program.ridge * self.point[1:] + self._of_lasso(of_minus - of_plus) / 2
         gradient = (multipliers @ jacobian).reshape(self.point.shape)
-        gradient[1:] += 2 * program.ridge * self.point[1:]
+        gradient[1:] += penalty_slope
         stiffness = np.zeros(self.point.shape)
-        stiffness[1:] = 2 * program.ridge
-        if self.has_lasso:
-            gradient[1:] += self._as_slopes((of_minus - of_plus) / 2)
-            stiffness[1:] += self._as_slopes(1 / (plus_ratios + minus_ratios))
-        cell_weights = program.terms.cell_weights(multipliers)
-        return Equations(cell_weights, stiffness, jacobian, slack_ratios), gradient
+        stiffness[1:] = 2 * program.ridge + self._of_lasso(lasso_stiffness)
+        equations = Equations(
+            program.terms.cell_weights(multipliers), stiffness, jacobian, slack_ratios
+        )
+        solve_equations, infeasibility = self.system.prepare(equations), self._infeasibility()
 
-    def _direction(
-        self, solve: Solve, gradient: Array, infeasibility: Array, centring: Array
-    ) -> _Direction:
-        """The direction that changes `primal * dual` by `centring`, to first order."""
-        wanted, ratios = centring / self.dual, self.primal / self.dual
-        of_slack, of_plus, of_minus = self._split(wanted)
-        _, plus_ratios, minus_ratios = self._split(ratios)
-        if self.has_lasso:
-            stiffness, shift = 1 / (plus_ratios + minus_ratios), of_plus - of_minus
+        def solve(centring: Array, curvature: Array | float) -> Direction:
+            wanted = centring / self.dual
+            to_slack, to_plus, to_minus = self._split(wanted)
+            shift = to_plus - to_minus
             of_point = -gradient
-            of_point[1:] += self._as_slopes(stiffness * shift)
-            change = solve(of_point, -infeasibility - of_slack)
-            d_slope = stiffness * (change.point[1:].ravel() - shift)
-        else:
-            change, d_slope = solve(-gradient, -infeasibility - of_slack), np.zeros(0)
-        d_dual = np.concatenate([change.multipliers, -d_slope, d_slope])
-        image = self.program.design.Z @ change.point
-        return _Direction(change, wanted - ratios * d_dual, d_dual, image)
+            of_point[1:] += self._of_lasso(lasso_stiffness * shift)
+            change = solve_equations(of_point, -infeasibility - curvature - to_slack)
+            d_slope = lasso_stiffness * (change.point[1:].ravel()[: len(shift)] - shift)
+            d_dual = np.concatenate([change.multipliers, -d_slope, d_slope])
+            d_predictions = program.design.Z @ change.point
+            added = program.terms.of_cells(program.design.squares(d_predictions))
+            return Direction(wanted - ratios * d_dual, d_dual, (change, d_predictions), added)
 
-    def _move(self, direction: _Direction) -> None:
-        length = min(1.0, STEP_SHARE * self._longest(direction))
-        # Keep what the linear model misses in proportion to the error that is left.
-        multipliers = self.multipliers + length * direction.change.multipliers
-        missed = float(multipliers @ self._second_order(direction))
-        if missed > 0:
-            error = self.duality_gap + float(self.multipliers @ np.abs(self._infeasibility()))
-            length = min(length, np.sqrt(2 * error / missed))
-        self.point = self.point + length * direction.change.point
-        self.residuals = self.residuals - length * direction.image
-        self.level += length * direction.change.level
-        self.primal = self.primal + length * direction.primal
-        self.dual = self.dual + length * direction.dual
+        return solve
+
+    def _move(self, others: tuple[Any, ...], length: float, dual_length: float) -> None:
+        change, d_predictions = others
+        self.point = self.point + length * change.point
+        self.residuals = self.residuals - length * d_predictions
+        self.level += length * change.level
 
     def _infeasibility(self) -> Array:
         slack = self._split(self.primal)[0]
         return self.program.term_values(self.residuals) + slack - self.level
-
-    def _second_order(self, direction: _Direction) -> Array:
-        """What a step adds to each term beyond its linear part."""
-        return self.program.of_cells(self.program.design.squares(direction.image))
-
-    def _longest(self, direction: _Direction) -> float:
-        by_primal = longest_step(self.primal, direction.primal)
-        return min(by_primal, longest_step(self.dual, direction.dual))
 
     def _split(self, stacked: Array) -> tuple[Array, Array, Array]:
         n_terms = len(self.program.terms)
         middle = (len(stacked) + n_terms) // 2
         return stacked[:n_terms], stacked[n_terms:middle], stacked[middle:]
 
-    def _as_slopes(self, flat: Array) -> Array:
-        return flat.reshape(self.point[1:].shape)
+    def _of_lasso(self, flat: Array) -> Array | float:
+        """A number for each of the lasso's pairs, in the shape of w. Zero if there is no lasso."""
+        return flat.reshape(self.point[1:].shape) if self.has_lasso else 0.0

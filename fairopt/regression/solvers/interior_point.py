@@ -121,8 +121,9 @@ def _solve_on(
     # The threads of NumPy's BLAS and of SciPy's would stall each other. A step uses its own.
     with search.polishing(TARGET_GAP), serial_blas():
         while search.running(MAX_ITER):
-            if not method.step(STALL_SHARE * search.tol * max(abs(search.value), LEAST_VALUE)):
+            if method.has_finished(STALL_SHARE * search.tol * max(abs(search.value), LEAST_VALUE)):
                 break
+            method.step()
             if not is_merged:  # else a pass over all rows costs more than the step
                 program.offer(search, method.point)
             method.prove(search)

@@ -70,7 +70,7 @@ MAX_BACKTRACKS = 12
 EXTRAPOLATION_RATIO = 1.2
 MAX_DOUBLINGS = 3
 #: A step that promises less than this share of the losses is lost in their rounding.
-ROUNDING = 1e-15
+LEAST_PROMISE = 1e-15
 
 
 def newton_obstacle(traits: Traits) -> str | None:
@@ -92,7 +92,7 @@ def newton(program: Program, search: Search) -> None:
         _solve_quadratic(program, program.oracle, search)
     else:
         with search.polishing():
-            damped_newton(program, search)
+            _solve_smooth(program, search)
 
 
 def _solve_quadratic(program: Program, quadratics: FactorOracle, search: Search) -> None:
@@ -123,7 +123,7 @@ class _Proposal(NamedTuple):
     duals: Duals
 
 
-def damped_newton(program: Program, search: Search) -> None:
+def _solve_smooth(program: Program, search: Search) -> None:
     """Minimise until the search stops or no step helps."""
     damping = FIRST_DAMPING
     unproven = None
@@ -168,7 +168,7 @@ def _propose(program: Program, point: Array, damping: float) -> _Proposal:
 def _line_search(program: Program, search: Search, proposal: _Proposal) -> float:
     """Offer points along the step. Returns the length that was taken, or 0 if none helps."""
     point, before = search.candidate, search.value
-    if proposal.promise <= ROUNDING * proposal.magnitude:
+    if proposal.promise <= LEAST_PROMISE * proposal.magnitude:
         return 0.0
     length = 1.0
     if program.offer(search, point + proposal.step):

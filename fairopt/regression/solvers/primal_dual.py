@@ -6,29 +6,23 @@ The unknowns are x = (point, level, sizes), where `sizes >= |coefficients|` serv
     subject to  term <= level for each uncapped term, term <= 0 for each capped one,
                 G @ x + h <= 0 for the box and the sizes.
 
-Write all constraints as c(x) + slack = 0, with a dual for each. A step is Mehrotra's predictor and
-corrector on the equations "the Lagrangian is stationary, c(x) + slack = 0, slack * dual = goal".
-The corrector also allows for the terms' curvature.
-
-Nocedal and Wright, "Numerical Optimization", 2006, sections 14.2 and 19.3.
+Write all constraints as c(x) + slack = 0, with a dual for each. The slacks are the `primal` of
+`optim/interior.py`, which steps on "the Lagrangian is stationary, c(x) + slack = 0, and
+slack * dual = goal".
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from fairopt.data.types import Array
 from fairopt.optim.ball import MAX_MULTIPLIER
-from fairopt.optim.interior import longest_step, solver_for
+from fairopt.optim.interior import Direction, NewtonSolve, PredictorCorrector, solver_for
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Measured
 
-#: A step goes this share of the way to the boundary.
-STEP_SHARE = 0.995
-#: A step aims to cut the duality gap to no less than the square of this share.
-LEAST_CENTRING = 0.03
 #: The first slacks are at least this share of the largest term, and at least the second number.
 FIRST_SLACK_SHARE = 0.1
 LEAST_FIRST_SLACK = 1e-3
@@ -56,18 +50,10 @@ class Quadratics(Protocol):
         """What a step adds to each loss beyond its linear part."""
 
 
-class _Direction(NamedTuple):
-    x: Array
-    slack: Array
-    dual: Array
-
-
-class PrimalDual:
+class PrimalDual(PredictorCorrector):
     """The method's state. It has the terms and the regulariser of `program`, on `quadratics`."""
 
     x: Array
-    slack: Array
-    dual: Array
 
     def __init__(self, program: Program, quadratics: Quadratics, start: Array) -> None:
         self.quadratics = quadratics
@@ -103,64 +89,35 @@ class PrimalDual:
             slope += positive - negative
         return slope
 
-    @property
-    def duality_gap(self) -> float:
-        return float(self.slack @ self.dual)
-
     def has_finished(self, accuracy: float) -> bool:
         """Whether further steps would change the objective by less than this, or cannot help."""
         at_rounding = self.duality_gap < ROUNDING_MARGIN * accuracy
         # A cap with no slack under it has no finite multiplier, and huge ones prove nothing.
         has_diverged = self.multipliers.max() > MAX_MULTIPLIER
-        return self._error < accuracy or at_rounding or has_diverged
+        return self.error < accuracy or at_rounding or has_diverged
 
-    def step(self) -> None:
-        """Predict with a goal of zero, correct, and move."""
-        slack, dual, jacobian = self.slack, self.dual, self.jacobian
-        solve = solver_for(self._hessian() + (jacobian.T * (dual / slack)) @ jacobian)
+    def _factor(self) -> NewtonSolve:
+        slack, dual, jacobian = self.primal, self.dual, self.jacobian
+        solve_for_x = solver_for(self._hessian() + (jacobian.T * (dual / slack)) @ jacobian)
         gradient = self.cost + self.ridge @ self.x + dual @ jacobian
 
-        def direction(infeasibility: Array, centring: Array) -> _Direction:
-            d_x = solve(-gradient - ((centring + dual * infeasibility) / slack) @ jacobian)
+        def solve(centring: Array, curvature: Array | float) -> Direction:
+            infeasibility = self._infeasibility()
+            infeasibility[: len(self.terms)] += curvature
+            d_x = solve_for_x(-gradient - ((centring + dual * infeasibility) / slack) @ jacobian)
             d_slack = -infeasibility - jacobian @ d_x
-            return _Direction(d_x, d_slack, (centring - dual * d_slack) / slack)
+            added = self.terms.of_cells(self.quadratics.second_order(d_x[: self.size]))
+            return Direction(d_slack, (centring - dual * d_slack) / slack, (d_x,), added)
 
-        infeasibility = self.constraints + slack
-        predictor = direction(infeasibility, -slack * dual)
-        length = min(1.0, self._longest(predictor))
-        predicted_gap = (slack + length * predictor.slack) @ (dual + length * predictor.dual)
-        reduction = max(float(predicted_gap) / self.duality_gap, LEAST_CENTRING) ** 2
-        goal = reduction * self.duality_gap / len(dual)
+        return solve
 
-        infeasibility[: len(self.terms)] += length**2 * self._second_order(predictor)
-        centring = goal - slack * dual - length * predictor.slack * predictor.dual
-        self._move(direction(infeasibility, centring))
-
-    def _move(self, direction: _Direction) -> None:
-        length = min(1.0, STEP_SHARE * self._longest(direction))
-        # Keep what the linear model misses in proportion to the error that is left.
-        multipliers = self.multipliers + length * direction.dual[: len(self.terms)]
-        missed = float(multipliers @ self._second_order(direction))
-        if missed > 0:
-            length = min(length, np.sqrt(2 * self._error / missed))
-        self.x = self.x + length * direction.x
-        self.slack = self.slack + length * direction.slack
-        self.dual = self.dual + length * direction.dual
+    def _move(self, others: tuple[Array, ...], length: float, dual_length: float) -> None:
+        (d_x,) = others
+        self.x = self.x + length * d_x
         self._linearise()
 
-    @property
-    def _error(self) -> float:
-        """The duality gap, plus the infeasibility at its dual price."""
-        return self.duality_gap + float(self.dual @ np.abs(self.constraints + self.slack))
-
-    def _longest(self, direction: _Direction) -> float:
-        by_slack = longest_step(self.slack, direction.slack)
-        return min(by_slack, longest_step(self.dual, direction.dual))
-
-    def _second_order(self, direction: _Direction) -> Array:
-        """What a step adds to each term beyond its linear part."""
-        of_cells = self.quadratics.second_order(direction.x[: self.size])
-        return self.terms.of_parts(self.terms.matrix @ of_cells)
+    def _infeasibility(self) -> Array:
+        return self.constraints + self.primal
 
     def _hessian(self) -> Array:
         """The Lagrangian's Hessian in x. A flat point holds the targets' coefficients in turn."""
@@ -223,6 +180,6 @@ class PrimalDual:
         if self.regulariser is not None and self.regulariser.penalty.has_lasso:
             self.x = np.append(self.x, np.abs(self.regulariser.at(point)) + margin)
         self._linearise()
-        self.slack = np.maximum(-self.constraints, margin)
-        self.dual = 1 / self.slack
+        self.primal = np.maximum(-self.constraints, margin)
+        self.dual = 1 / self.primal
         self.dual /= self.multipliers[uncapped].sum()

@@ -18,28 +18,25 @@ The bound. With `mass = multipliers @ A`, every iterate has
 function below the weighted terms. With the penalty's, its slope is zero up to rounding, and the
 ball pays for that.
 
-Mehrotra's predictor and corrector, as in Portnoy and Koenker, "The Gaussian hare and the Laplacian
-tortoise", Statistical Science 12, 1997.
+Portnoy and Koenker, "The Gaussian hare and the Laplacian tortoise", Statistical Science 12, 1997.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fairopt.data.runs import per_run, run_products
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
-from fairopt.optim.interior import longest_step, solver_for
+from fairopt.optim.interior import Direction, NewtonSolve, PredictorCorrector, solver_for
 from fairopt.optim.search import Search
 from fairopt.regression.program.oracles.base import Rows
 from fairopt.regression.program.program import Program
 from fairopt.regression.solvers.dual_bounds import Duals
 
-#: A step goes this share of the way to the boundary.
-STEP_SHARE = 0.999
 #: Both sides of each error begin half the mean error plus this above zero. The slacks begin at
 #: a share of that.
 LEAST_FIRST_SIDE = 1e-3
@@ -49,17 +46,10 @@ PART_SIZE = 2**19
 MAX_PARTS = 8
 
 
-class _Direction(NamedTuple):
-    point: Array
-    level: float
-    primal: Array
-    row_duals: Array
-    multipliers: Array
-    ridge_duals: Array
-
-
-class RowElimination:
+class RowElimination(PredictorCorrector):
     """The iterate. `primal` stacks (over, under, slack), and `dual` their partners."""
+
+    step_share = 0.999
 
     def __init__(self, program: Program, rows: Rows, point: Array) -> None:
         self.program, self.point = program, point
@@ -76,6 +66,8 @@ class RowElimination:
         self.row_duals = np.zeros(len(errors))
         self.multipliers = np.full(len(slack), 1 / self.uncapped.sum())
         self.ridge_duals = np.zeros(len(self.ridge))
+        self.dual = self._dual(self.row_duals, self.multipliers)
+        self.is_linear = not self.ridge.any()
 
     @property
     def loss_duals(self) -> Array:
@@ -90,38 +82,9 @@ class RowElimination:
         of_lasso = self.row_duals[self.n_given :]
         return Duals(self.multipliers, self.ridge_duals + (of_lasso if len(of_lasso) else 0.0))
 
-    def step(self, accuracy: float) -> bool:
-        """Predict, correct and move. False if the duality gap is already within the accuracy."""
-        primal, dual = self.primal, self._dual(self.row_duals, self.multipliers)
-        gap = float(primal @ dual)
-        if gap < accuracy or not dual.min() > 0:
-            return False
-        solve = self._linearise(dual)
-
-        def attempt(centring: Array) -> tuple[_Direction, Array, float, float]:
-            direction = solve(centring)
-            d_dual = self._dual(direction.row_duals, direction.multipliers)
-            primal_length = min(1.0, STEP_SHARE * longest_step(primal, direction.primal))
-            dual_length = min(1.0, STEP_SHARE * longest_step(dual, d_dual))
-            if self.ridge.any():  # its equation joins the point to its duals
-                primal_length = dual_length = min(primal_length, dual_length)
-            return direction, d_dual, primal_length, dual_length
-
-        products = primal * dual
-        direction, d_dual, primal_length, dual_length = attempt(-products)
-        predicted_gap = (primal + primal_length * direction.primal) @ (dual + dual_length * d_dual)
-        goal = (predicted_gap / gap) ** 2 * gap / len(dual)
-        direction, _, primal_length, dual_length = attempt(
-            goal - products - direction.primal * d_dual
-        )
-
-        self.point = self.point + primal_length * direction.point
-        self.level += primal_length * direction.level
-        self.primal += primal_length * direction.primal
-        self.row_duals += dual_length * direction.row_duals
-        self.multipliers += dual_length * direction.multipliers
-        self.ridge_duals += dual_length * direction.ridge_duals
-        return True
+    def has_finished(self, accuracy: float) -> bool:
+        """Whether the duality gap is within the accuracy, or rounding has reached the boundary."""
+        return bool(self.duality_gap < accuracy or not self.dual.min() > 0)
 
     def prove(self, search: Search) -> None:
         """The bound from the present duals."""
@@ -194,8 +157,17 @@ class RowElimination:
         solve = solver_for(axes.T @ hessian @ axes + triangle @ triangle.T)
         return lambda right: axes @ solve(axes.T @ right)
 
-    def _linearise(self, dual: Array) -> Callable[[Array], _Direction]:
-        """Factor Newton's equations. The result maps a change of `primal * dual` to a direction.
+    def _move(self, others: tuple[Any, ...], length: float, dual_length: float) -> None:
+        d_point, d_level, d_row_duals, d_multipliers, d_ridge_duals = others
+        self.point = self.point + length * d_point
+        self.level += length * d_level
+        self.row_duals += dual_length * d_row_duals
+        self.multipliers += dual_length * d_multipliers
+        self.ridge_duals += dual_length * d_ridge_duals
+        self.dual = self._dual(self.row_duals, self.multipliers)  # the bound rests on these
+
+    def _factor(self) -> NewtonSolve:
+        """Factor Newton's equations.
 
         Eliminating the primal variables leaves, in each row,
         `d_row_duals = stiffness * (Z @ d_point + tilt * d_mass) + known`. The equation
@@ -203,7 +175,7 @@ class RowElimination:
         """
         design, weights, starts = self.design, self.weights, self.starts
         above, below, uncapped = self.above, self.below, self.uncapped
-        ratios = self.primal / dual
+        ratios = self.primal / self.dual
         over_ratio, under_ratio, slack_ratio = self._split(ratios)
         stiffness = 1 / (over_ratio + under_ratio)
         tilt = above * over_ratio - below * under_ratio
@@ -225,8 +197,8 @@ class RowElimination:
         ridge_slope = 2 * self.ridge * (self.centre + self.to_coef @ self.point)
         ridge_gradient = ridge_slope @ self.to_coef
 
-        def solve(centring: Array) -> _Direction:
-            wanted = centring / dual
+        def solve(centring: Array, curvature: Array | float) -> Direction:
+            wanted = centring / self.dual
             of_over, of_under, of_slack = self._split(wanted)
             known = stiffness * (row_infeasibility - of_over + of_under)
             base_point = -solve_for_point((self.row_duals + known) @ design + ridge_gradient)
@@ -247,8 +219,9 @@ class RowElimination:
                 correction = -solve_for_point(leftover)
                 d_point += correction
                 d_row_duals += stiffness * (design @ correction)
-            d_primal = wanted - ratios * self._dual(d_row_duals, d_multipliers)
+            d_dual = self._dual(d_row_duals, d_multipliers)
             d_ridge = ridge_slope + 2 * self.ridge * (self.to_coef @ d_point) - self.ridge_duals
-            return _Direction(d_point, d_level, d_primal, d_row_duals, d_multipliers, d_ridge)
+            others = d_point, d_level, d_row_duals, d_multipliers, d_ridge
+            return Direction(wanted - ratios * d_dual, d_dual, others)
 
         return solve

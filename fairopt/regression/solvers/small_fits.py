@@ -16,9 +16,9 @@ its first axis and the rows on its last. Rows of zeros pad the fits to one lengt
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from fairopt.data.threads import parallel_map
 from fairopt.data.types import EPS, Array
 from fairopt.model.losses import Loss
 from fairopt.model.losses.residual import PiecewiseLinear
+from fairopt.optim.interior import Direction, NewtonSolve, PredictorCorrector
 from fairopt.regression.program.preconditioner import NULL_SINGULAR_VALUE
 
 #: A group is small if its design has no more numbers than this. A batch has about so many, which
@@ -43,8 +44,6 @@ LEAST_EIGENVALUE = 1e-6
 #: A column's spread, or the residual, that is below this share of its size may be mostly rounding.
 LEAST_SPREAD = 1e-6
 MAX_ITER = 40
-#: A step goes this share of the way to the boundary.
-STEP_SHARE = 0.99995
 #: Both sides of each error begin this share of the mean error above zero.
 FIRST_SIDE = 0.25
 
@@ -75,7 +74,7 @@ def solve_together(
             return batch[:0], np.zeros(0), np.zeros(0)
         rows = [block.cells[keys[cell]] for group in batch for cell in cells_of(data, group)]
         X, y, weights = _stacked(block, np.concatenate(rows), counts[batch], features)
-        return batch, *least_losses(X, y, weights, intercept, loss.slopes, tol)
+        return batch, *_least_losses(X, y, weights, intercept, loss.slopes, tol)
 
     yield from parallel_map(solve, list(_batches(small, counts, width)))
 
@@ -103,7 +102,7 @@ def _stacked(
     return X, y, block.weights_of(padded).reshape(is_real.shape) * is_real
 
 
-def least_losses(
+def _least_losses(
     X: Array, y: Array, weights: Array, intercept: bool, slopes: tuple[float, float], tol: float
 ) -> tuple[Array, Array]:
     """A loss that each fit reaches, and a lower bound on its least loss.
@@ -114,90 +113,70 @@ def least_losses(
     """
     values, bounds = np.full(len(y), np.inf), np.zeros(len(y))
     Z, target, is_clear = _whiten(X, y, weights, intercept)
-    fits = _Fits.begin(Z, target).select(is_clear)
-    below, above = -slopes[0], slopes[1]
+    fits = _Fits(Z, target, below=-slopes[0], above=slopes[1]).select(is_clear)
     for steps_left in reversed(range(MAX_ITER)):
         if not len(fits.places):
             break
-        gaps = fits.step(below, above)
-        is_done = (gaps <= tol * -_dot(fits.duals, fits.target)) | (steps_left == 0)
+        fits.step()
+        is_done = (fits.duality_gap <= tol * -_dot(fits.row_duals, fits.target)) | (steps_left == 0)
         if is_done.any():
             done, fits = fits.select(is_done), fits.select(~is_done)
-            values[done.places], bounds[done.places] = done.certify(below, above)
+            values[done.places], bounds[done.places] = done.certify()
     return values, bounds
 
 
-@dataclass
-class _Fits:
-    """The fits that are still running, and their iterates."""
+class _Fits(PredictorCorrector):
+    """The fits that are still running. `primal` stacks (over, under), and `dual` their partners."""
 
-    places: Array
-    #: Of shape (fits, columns, rows).
-    Z: Array
-    target: Array
-    point: Array
-    over: Array
-    under: Array
-    duals: Array
+    is_linear = True
+    step_share = 0.99995
 
-    @classmethod
-    def begin(cls, Z: Array, target: Array) -> _Fits:
+    def __init__(self, Z: Array, target: Array, below: float, above: float) -> None:
+        """Z has the shape (fits, columns, rows)."""
+        self.Z, self.target, self.below, self.above = Z, target, below, above
+        self.places, self.point = np.arange(len(Z)), np.zeros(Z.shape[:2])
         margin = FIRST_SIDE * np.abs(target).mean(axis=1, keepdims=True)
-        over, under = np.maximum(-target, 0) + margin, np.maximum(target, 0) + margin
-        point = np.zeros(Z.shape[:2])
-        return cls(np.arange(len(Z)), Z, target, point, over, under, np.zeros_like(target))
+        self.primal = np.maximum(np.hstack([-target, target]), 0) + margin
+        self.dual = np.ones_like(self.primal) * np.repeat([above, below], target.shape[1])
+
+    @property
+    def row_duals(self) -> Array:
+        return self.above - self.dual[:, : self.target.shape[1]]
 
     def select(self, which: Array) -> _Fits:
-        return _Fits(*(getattr(self, field.name)[which] for field in fields(self)))
+        other = copy.copy(self)
+        for name in ("places", "Z", "target", "point", "primal", "dual"):
+            setattr(other, name, getattr(self, name)[which])
+        return other
 
-    def step(self, below: float, above: float) -> Array:
-        """Predict, correct and move. Returns the new duality gaps."""
-        Z, over, under, duals = self.Z, self.over, self.under, self.duals
-        # The partners of over and under, which rounding could bring to zero.
-        of_over, of_under = (above + EPS) - duals, (below + EPS) + duals
-        over_ratio, under_ratio = over / of_over, under / of_under
-        stiffness = 1 / (over_ratio + under_ratio)
+    def certify(self) -> tuple[Array, Array]:
+        """The points' losses, and the duals' bounds."""
+        errors = _predict(self.Z, self.point) - self.target
+        duals = _orthogonal_part(self.Z, self.row_duals)
+        excess = np.maximum(duals / self.above, -duals / self.below).max(axis=1, initial=1.0)
+        losses = np.maximum(self.above * errors, -self.below * errors).sum(axis=1)
+        return losses, -_dot(duals, self.target) / excess
+
+    def _factor(self) -> NewtonSolve:
+        Z, row_duals, ratios = self.Z, self.row_duals, self.primal / self.dual
+        stiffness = 1 / np.add(*np.hsplit(ratios, 2))
         hessians = (Z * stiffness[:, None]) @ Z.swapaxes(1, 2)
         diagonals = np.einsum("ijj->ij", hessians)
         diagonals += EPS * diagonals.sum(axis=1, keepdims=True)
 
-        def attempt(to_over: Array, to_under: Array) -> tuple[Array, ...]:
-            """The direction that changes over and under by so much, if the duals stay."""
-            known = stiffness * (to_over - to_under)
-            d_point = np.linalg.solve(hessians, Z @ (known - duals)[..., None])[..., 0]
-            d_duals = stiffness * _predict(Z, d_point) - known
-            d_over, d_under = to_over + over_ratio * d_duals, to_under - under_ratio * d_duals
-            primal_length = _length(np.minimum(d_over / over, d_under / under))
-            dual_length = _length(np.minimum(-d_duals / of_over, d_duals / of_under))
-            return d_point, d_over, d_under, d_duals, primal_length, dual_length
+        def solve(centring: Array, curvature: Array | float) -> Direction:
+            wanted = centring / self.dual
+            known = stiffness * np.subtract(*np.hsplit(wanted, 2))
+            d_point = np.linalg.solve(hessians, Z @ (known - row_duals)[..., None])[..., 0]
+            d_row_duals = stiffness * _predict(Z, d_point) - known
+            d_dual = np.hstack([-d_row_duals, d_row_duals])
+            return Direction(wanted - ratios * d_dual, d_dual, (d_point,))
 
-        def gaps_after(over: Array, under: Array, change: Array) -> Array:
-            return _dot(over, of_over - change) + _dot(under, of_under + change)
+        return solve
 
-        gaps = _dot(over, of_over) + _dot(under, of_under)
-        _, d_over, d_under, d_duals, length, dual_length = attempt(-over, -under)
-        predicted = gaps_after(
-            over + length * d_over, under + length * d_under, dual_length * d_duals
-        )
-        goal = ((predicted / gaps) ** 3 * gaps / (2 * over.shape[1]))[:, None]
-        d_point, d_over, d_under, d_duals, length, dual_length = attempt(
-            (goal + d_over * d_duals) / of_over - over,
-            (goal - d_under * d_duals) / of_under - under,
-        )
-        d_duals *= dual_length
-        self.point += length * d_point
-        over += length * d_over
-        under += length * d_under
-        duals += d_duals
-        return gaps_after(over, under, d_duals)
-
-    def certify(self, below: float, above: float) -> tuple[Array, Array]:
-        """The points' losses, and the duals' bounds."""
-        errors = _predict(self.Z, self.point) - self.target
-        duals = _orthogonal_part(self.Z, self.duals)
-        excess = np.maximum(duals / above, -duals / below).max(axis=1, initial=1.0)
-        losses = np.maximum(above * errors, -below * errors).sum(axis=1)
-        return losses, -_dot(duals, self.target) / excess
+    def _move(self, others: tuple[Array, ...], length: Array, dual_length: Array) -> None:
+        (d_point,) = others
+        self.point += length[:, None] * d_point
 
 
 def _whiten(X: Array, y: Array, weights: Array, intercept: bool) -> tuple[Array, Array, Array]:
@@ -223,11 +202,6 @@ def _whiten(X: Array, y: Array, weights: Array, intercept: bool) -> tuple[Array,
 
     target = _orthogonal_part(Z, _orthogonal_part(Z, weights * y))  # twice, for its last digits
     return Z, target, is_clear & (np.linalg.norm(target, axis=1) > LEAST_SPREAD * target_size)
-
-
-def _length(relative_changes: Array) -> Array:
-    """For each fit, a step of at most one that keeps its positive numbers positive."""
-    return -STEP_SHARE / relative_changes.min(axis=1, keepdims=True, initial=-STEP_SHARE)
 
 
 def _predict(Z: Array, points: Array) -> Array:

@@ -50,15 +50,15 @@ class Equations(NamedTuple):
     slack_ratios: Array
 
 
-class Change(NamedTuple):
-    """A solution."""
+class Unknowns(NamedTuple):
+    """A solution: d_point, d_multipliers and d_level."""
 
     point: Array
     multipliers: Array
     level: float
 
-    def plus(self, length: float, other: Change) -> Change:
-        return Change(
+    def plus(self, length: float, other: Unknowns) -> Unknowns:
+        return Unknowns(
             self.point + length * other.point,
             self.multipliers + length * other.multipliers,
             self.level + length * other.level,
@@ -66,7 +66,7 @@ class Change(NamedTuple):
 
 
 #: From `of_point` and `of_terms` to the solution.
-Solve = Callable[[Array, Array], Change]
+Solve = Callable[[Array, Array], Unknowns]
 
 
 class System(Protocol):
@@ -131,12 +131,12 @@ class ConjugateGradients:
         precondition = _with_terms(lambda right: (right.T / diagonal.T).T, equations)
         no_terms = np.zeros(len(equations.slack_ratios))
 
-        def multiply(change: Change) -> Array:
+        def multiply(change: Unknowns) -> Array:
             of_terms = (change.multipliers @ equations.jacobian).reshape(diagonal.shape)
             of_loss = Z.T @ (weights * (Z @ change.point))
             return of_loss + equations.stiffness * change.point + of_terms
 
-        def solve(of_point: Array, of_terms: Array) -> Change:
+        def solve(of_point: Array, of_terms: Array) -> Unknowns:
             solution = precondition(np.zeros_like(of_point), of_terms)
             residual = of_point - multiply(solution)
             direction = precondition(residual, no_terms)
@@ -169,12 +169,12 @@ def _with_terms(solve_for_point: Callable[[Array], Array], equations: Equations)
     solve_for_terms = solver_for(jacobian @ per_multiplier + np.diag(equations.slack_ratios))
     per_level = solve_for_terms(np.ones(len(jacobian)))
 
-    def solve(of_point: Array, of_terms: Array) -> Change:
+    def solve(of_point: Array, of_terms: Array) -> Unknowns:
         base = solve_for_point(of_point[..., None]).ravel()
         multipliers = solve_for_terms(jacobian @ base - of_terms)
         level = multipliers.sum() / per_level.sum()
         multipliers -= level * per_level
-        return Change((base - per_multiplier @ multipliers).reshape(shape), multipliers, level)
+        return Unknowns((base - per_multiplier @ multipliers).reshape(shape), multipliers, level)
 
     return solve
 
