@@ -123,7 +123,8 @@ class GroupedData(Warned):
         batches : iterable, or a function that returns one
             A batch is (X, groups), (X, y, groups), (X, y, groups, sample_weight) or a dict with
             those keys. Losses other than the squared one read the rows again, so for them this
-            must be a list or the like, or a function that returns the batches afresh.
+            must be a list or the like, or a function that returns the batches afresh. They
+            must be the same rows each time, and only their count is checked.
         overlapping, feature_names
             As in the constructor.
 

@@ -1,4 +1,12 @@
-"""Dask arrays and frames as blocks on the workers. Rows stay there; only results travel."""
+"""Dask arrays and frames as blocks on the workers. Rows stay there; only results travel.
+
+With d features, one target and g cells, a partition's statistics take at most
+8 g (d + 1) (d + 3) bytes. A cutting-plane step sends it 8 (d + 1) bytes and gets 8 g (d + 3) back,
+and a Newton step also gets g matrices of side d + 1. Results are merged in a tree on the workers.
+
+X decides where the work is done. If it is a Dask collection, the other arguments may be partitioned
+in any way, or be in memory. If X is in memory, they are brought there too.
+"""
 
 from __future__ import annotations
 
