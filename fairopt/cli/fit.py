@@ -135,7 +135,7 @@ def _fit(kind: str, file: str, scheduler: str | None, **settings: Any) -> int:
     request = Request(**reading.take_fields(Request, settings))
     roles = reading.take_fields(Roles, settings)
     request.check_outputs(file)
-    reading.check_objective(settings["objective"])
+    reading.check_objective(settings["objective"], kind)
     loss = parse_loss(settings.get("loss", "squared"))
     roles["classify"] = loss.is_binary
     keep_rows = not loss.is_quadratic or bool(request.cv)  # these pass over the rows again

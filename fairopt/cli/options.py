@@ -127,7 +127,7 @@ table = together(
         "--objective",
         default="mean",
         metavar="NAME",
-        help="mean (default), total, regret, ratio or relative.",
+        help="mean (default), total, regret, ratio or relative; for pca and select, variance too.",
     ),
     columns("--features", "Use only these features."),
     columns("--drop", "Leave these columns out."),

@@ -13,7 +13,7 @@ from fairopt.data.sources.distributed import require_dask
 from fairopt.encoding.loading import load_data
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, unknown
-from fairopt.model.objectives import OBJECTIVES
+from fairopt.model.objectives import OBJECTIVES, RECONSTRUCTION_OBJECTIVES
 
 CONNECT_SECONDS = 10
 
@@ -24,10 +24,11 @@ def take_fields(record: Any, settings: dict[str, Any]) -> dict[str, Any]:
     return {name: settings.pop(name) for name in names if name in settings}
 
 
-def check_objective(name: str) -> None:
+def check_objective(name: str, kind: str = "regression") -> None:
     """Refuse a misspelt objective before a long file is read."""
-    if name not in OBJECTIVES:
-        raise unknown("objective", name, OBJECTIVES)
+    known = OBJECTIVES if kind == "regression" else RECONSTRUCTION_OBJECTIVES
+    if name not in known:
+        raise unknown("objective", name, known)
 
 
 def cluster(address: str | None) -> AbstractContextManager[Any]:

@@ -45,9 +45,10 @@ class FairColumnSelection(Reconstruction[ColumnSolution]):
         The rows and their groups. A target is ignored.
     k : int
         The number of columns to choose, those in `include` among them.
-    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+    objective : {"mean", "total", "regret", "ratio", "relative", "variance"}, default "mean"
         A group's loss is its error per row, its whole error, its error per row beyond that of its
         own PCA, its error over that of its own PCA, or its error over its sum of squares.
+        Under "variance" it is minus the variance that is rebuilt, so the value is negative.
     center : {"pooled", "group", False}, default "pooled"
         Subtract the mean of all rows, each group's own mean, or nothing.
     include, exclude : iterable of int or str, optional

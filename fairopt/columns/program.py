@@ -139,7 +139,7 @@ class ColumnProgram:
         if search.candidate is None or abs(value - search.value) > tie_margin(search):
             search.offer(chosen, value)
         elif self.overall(errors) < (1 - TIE) * self.overall(self.errors(search.candidate)):
-            search.insist(chosen, value)
+            search.set_candidate(chosen, value)
         return value
 
 

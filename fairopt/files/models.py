@@ -32,7 +32,7 @@ from fairopt.files.plain import (
     read_number_or_array,
     write_label,
 )
-from fairopt.lowrank.solution import CentredSolution, LowRankSolution
+from fairopt.lowrank.solution import CentredSolution, Leaf, LowRankSolution, Proof, Split
 from fairopt.model.links import Link
 from fairopt.model.losses.logistic import check_threshold
 from fairopt.optim.search import Step
@@ -43,7 +43,7 @@ from fairopt.tables.decoding import read_text
 FORMAT = "fairopt-model"
 NEWEST_VERSION = 3
 #: `--json` leaves out the fields that are long, and adds these properties.
-UNPRINTED_FIELDS = ("history", "encoding", "definition")
+UNPRINTED_FIELDS = ("history", "encoding", "definition", "proof")
 PRINTED_PROPERTIES = ("worst", "rank", "column_names")
 
 
@@ -111,6 +111,23 @@ def _read_classes(stored: Any) -> tuple[Label, Label]:
     return first, second
 
 
+def _write_proof(proof: Proof) -> Any:
+    return plain(proof._asdict() | {"nodes": [node._asdict() for node in proof.nodes]})
+
+
+def _read_proof(stored: Any) -> Proof:
+    def read_node(node: Any) -> Split | Leaf:
+        if "at" not in node:
+            return Leaf(read_array(node["weights"]), read_array(node["multipliers"]))
+        row, column = operator.index(node["row"]), operator.index(node["column"])
+        return Split(row, column, read_number(node["at"]))
+
+    taken = [*map(operator.index, stored["taken"])]
+    return Proof(
+        np.atleast_2d(read_array(stored["axes"])), taken, [*map(read_node, stored["nodes"])]
+    )
+
+
 #: A subclass comes before its base, so that the first match is a solution's own kind.
 KINDS: dict[str, Kind] = {
     "logistic": Kind(LogisticSolution, _is_linear_model, since=2),
@@ -137,6 +154,7 @@ FIELDS: dict[str, Field] = {
     "link": Field(Link, since=3),
     "classes": Field(_read_classes, write_label),
     "threshold": Field(check_threshold, since=3),
+    "proof": Field(_read_proof, _write_proof, since=3),
     "columns": Field(lambda columns: [*map(operator.index, columns)]),
     "coefficients": Field(read_array, by_group=True),
 }
@@ -203,6 +221,7 @@ def _document(solution: Any) -> dict[str, Any]:
     versions = [
         KINDS[kinds[0]].since,
         storage.format_version(solution.encoding),
+        3 if solution.objective == "variance" else 1,
         3 if isinstance(solution.specification.ridge, list) else 1,
     ]
     stored: dict[str, Any] = {"kind": kinds[0], "labels": [*map(write_label, labels)]}

@@ -11,7 +11,7 @@ COVERAGE_DECIMALS = 9  # two axes are covered equally if they agree to this many
 EQUAL_ENTRIES = 1e-4  # an entry this close to the largest, relatively, is as large
 
 #: Rows are orthonormal, or dependent, if they miss it by no more than this relative error.
-ROUNDING = 1e-13
+BASIS_ROUNDING = 1e-13
 
 
 def orthonormal(matrix: Array) -> Array:
@@ -21,10 +21,10 @@ def orthonormal(matrix: Array) -> Array:
 
 def row_space(rows: Array) -> Array:
     """Orthonormal rows with the same span. Rows that are orthonormal already keep every digit."""
-    if np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=ROUNDING):
+    if np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=BASIS_ROUNDING):
         return rows
     _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
-    return axes[lengths > ROUNDING * lengths.max(initial=0)]
+    return axes[lengths > BASIS_ROUNDING * lengths.max(initial=0)]
 
 
 def complement(basis: Array) -> Array:

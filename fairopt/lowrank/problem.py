@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,10 +18,11 @@ from fairopt.errors import InputError, unknown
 from fairopt.lowrank.bases import complete, fix_signs, row_space
 from fairopt.lowrank.program import AffineLosses, LowRankProgram, condition
 from fairopt.lowrank.reconstruction import Reconstruction
-from fairopt.lowrank.solution import LowRankSolution
+from fairopt.lowrank.solution import LowRankSolution, Proof
 from fairopt.lowrank.solvers import AUTOMATIC, SOLVERS, sdp
-from fairopt.optim.problem import Outcome
-from fairopt.optim.search import Search
+from fairopt.lowrank.solvers.nested import Frame, RankBound, Ranks, nested
+from fairopt.optim.problem import Outcome, Solver
+from fairopt.optim.search import Search, relative_gap
 from fairopt.optim.solution import Solution
 
 
@@ -39,9 +42,10 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         The rows and their groups. A target is ignored.
     k : int
         The number of components, from 1 to the number of features.
-    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
+    objective : {"mean", "total", "regret", "ratio", "relative", "variance"}, default "mean"
         A group's loss is its error per row, its whole error, its error per row beyond that of its
         own PCA, its error over that of its own PCA, or its error over its sum of squares.
+        Under "variance" it is minus the variance that it keeps, so the value is negative.
     center : {"pooled", "group", False}, default "pooled"
         Subtract the mean of all rows, each group's own mean, or nothing.
     blend : float, default 1
@@ -50,7 +54,8 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     Attributes
     ----------
     solvers : tuple of str
-        Those of "spectral", "sdp", "polynomial", "bicriteria" and "pooled" that apply.
+        Those of "spectral", "branch-and-bound", "nested", "sdp", "polynomial", "bicriteria" and
+        "pooled" that apply.
     own_best : ndarray of shape (n_groups,)
         Each group's error under its own PCA of rank k.
 
@@ -147,6 +152,11 @@ class FairLowRank(Reconstruction[LowRankSolution]):
     def _definition(self) -> dict[str, Any]:
         return super()._definition() | {"blend": self.blend}
 
+    def _cvxpy_value(self, variables: Mapping[str, Array]) -> float:
+        """The value of the subspace nearest to the variable of `to_cvxpy`, measured on the data."""
+        components = np.linalg.eigh(variables["projector"]).eigenvectors[:, -self.k :].T
+        return self._outcome_of(components).value
+
     def _choose(self, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return AUTOMATIC, options
 
@@ -154,13 +164,58 @@ class FairLowRank(Reconstruction[LowRankSolution]):
         _, basis = self.program.bound(self.program.equal_weights, self.k)
         return basis
 
+    def _input_of(self, solver: Solver) -> LowRankProgram | Ranks:
+        if solver.run is not nested:
+            return self.program
+        return Ranks(
+            self.factors,
+            self.overall_scale,
+            self.blend,
+            group_loss=lambda rank: self._at_rank(rank).group_loss,
+            program=lambda rank: self._at_rank(rank).program,
+        )
+
+    def _at_rank(self, rank: int) -> FairLowRank:
+        """The same problem at a rank up to k. It shares the factors and the own bests."""
+        if rank == self.k:
+            return self
+        other = copy.copy(self)
+        vars(other)["k"] = rank
+        for cached in ("group_loss", "program"):
+            vars(other).pop(cached, None)
+        return other
+
     def _measure(self, search: Search) -> Outcome:
+        if isinstance(search.candidate, Frame):
+            components = np.ascontiguousarray(fix_signs(search.candidate.components).T)
+            search.info["prefixes"] = [
+                self._at_rank(rank)._prefix(components[:rank], bound)
+                for rank, bound in enumerate(search.candidate.bounds, start=1)
+            ]
+            return self._outcome_of(components)
         basis = self.program.to_columns(search.candidate)
         # The data may span fewer dimensions than were asked for.
         basis = complete(basis, search.info.get("rank", self.k))
-        components = self._in_order_of_variance(basis)
-        outcome = self._outcome({"components": components}, self._errors(components))
+        return self._outcome_of(self._in_order_of_variance(basis), search.info.pop("proof", None))
+
+    def _outcome_of(self, components: Array, proof: Proof | None = None) -> Outcome:
+        model = {"components": components, "proof": proof}
+        outcome = self._outcome(model, self._errors(components))
         return outcome._replace(value=self._value(outcome.value, outcome.overall))
+
+    def _prefix(self, components: Array, proven: RankBound) -> dict[str, Any]:
+        """The certificate of k components, as plain numbers under a solution's names."""
+        outcome = self._outcome_of(components)
+        bound = min(proven.bound, outcome.value)
+        return {
+            "rank": self.k,
+            "value": outcome.value,
+            "lower_bound": bound,
+            "gap": relative_gap(outcome.value, bound, self._zero_threshold(outcome, self._noise)),
+            "overall": outcome.overall,
+            "group_losses": outcome.losses.tolist(),
+            "group_weights": None if proven.weights is None else proven.weights.tolist(),
+        }
 
     def _in_order_of_variance(self, basis: Array) -> Array:
         """The principal axes of all the rows inside a subspace, as rows."""

@@ -32,7 +32,7 @@ from fairopt.data.factor import compress
 from fairopt.data.runs import Grams, gram_matrices, per_run, run_squares
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
-from fairopt.lowrank.bases import fix_signs, orthonormal
+from fairopt.lowrank.bases import BASIS_ROUNDING, fix_signs, orthonormal
 from fairopt.model.objectives import GroupLoss
 from fairopt.optim.search import Search
 
@@ -197,23 +197,31 @@ class LowRankProgram:
         search.offer(basis, value)
         return value
 
-    def error_weights(self, weights: Array) -> Array:
-        """The weight of each E_i in the sum of `weights[i] * L_i`, for weights that sum to one."""
-        return self.blend * weights + (1 - self.blend) * self.overall_weights
+    def covariance(self, weights: Array) -> Array:
+        """C(w): the sum of `weights[i] * L_i` is a constant less <C(w), P>, if they sum to one."""
+        error_weights = self.blend * weights + (1 - self.blend) * self.overall_weights
+        return self.grams.weighted_sum(error_weights)
 
-    def bound(self, weights: Array, rank: int, extra: int = 0) -> tuple[float, Array]:
+    def bound(
+        self, weights: Array, rank: int, extra: int = 0, added: Array | None = None
+    ) -> tuple[float, Array]:
         """A lower bound at this rank, and the top `rank + extra` eigenvectors behind it.
 
         For weights w that are not negative and sum to one, and any projector P of this rank,
 
             max_i L_i  >=  sum_i w_i L_i  =  w @ constants - <C(w), P>
-                       >=  w @ constants - (the sum of the top `rank` eigenvalues of C(w)),
+                       >=  w @ constants - (the sum of the top `rank` eigenvalues of C(w)).
 
-        where C(w) is the weighted covariance. The last step is Ky Fan's maximum principle.
+        The last step is Ky Fan's maximum principle. With `added`, a symmetric matrix that is added
+        to C(w), the bound is on `max_i L_i - <added, P>`.
         """
-        covariance = self.grams.weighted_sum(self.error_weights(weights))
-        values, vectors = _top_eigenpairs(covariance, min(rank + extra, self.dimension))
-        rounding = EIGENVALUE_ROUNDING * np.trace(covariance)
+        matrix = self.covariance(weights)
+        magnitude = np.trace(matrix)
+        if added is not None:
+            matrix = matrix + added
+            magnitude += rank * np.linalg.norm(added)
+        values, vectors = _top_eigenpairs(matrix, min(rank + extra, self.dimension))
+        rounding = EIGENVALUE_ROUNDING * magnitude
         return float(weights @ self.constants - values[:rank].sum() - rounding), vectors
 
     def try_weights(self, search: Search, weights: Array, rank: int, extra: int = 0) -> Array:
@@ -241,6 +249,17 @@ class LowRankProgram:
         echelon = np.linalg.qr(basis.T).R.T
         return orthonormal(self.axes @ echelon)
 
+    def from_columns(self, directions: Array) -> Array:
+        """Rows that take a row in the user's columns to its coordinates along these directions."""
+        if self.axes is None:
+            return directions.T
+        return directions.T @ (self.axes / (self.axes**2).sum(axis=0)).T
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether the strongest axis was shrunk."""
+        return self.axes is not None and bool(np.linalg.norm(self.axes[:, 0]) > 1 + BASIS_ROUNDING)
+
 
 def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of a symmetric matrix and their eigenvectors, largest first."""
@@ -260,7 +279,7 @@ def condition(
     factors: Sequence[Array], loss: GroupLoss, overall_scale: float, k: int, blend: float
 ) -> LowRankProgram:
     """The program for these factors, scaled so that a typical group's error at rank k is one."""
-    rows, starts = _stack(factors, loss.scale)
+    rows, starts = stack(factors, loss.scale)
     overall_weights = overall_scale / loss.scale
     unscaled = LowRankProgram(rows, starts, loss.offset, overall_weights, blend=blend)
     # What each group's error counts for, when none is known to be the worst. One without a blend.
@@ -287,7 +306,7 @@ def condition(
     return program
 
 
-def _stack(factors: Sequence[Array], scales: Array) -> tuple[Array, Array]:
+def stack(factors: Sequence[Array], scales: Array) -> tuple[Array, Array]:
     """The factors in one array, each with its error multiplied by its scale, and their starts."""
     heights = np.array([len(factor) for factor in factors])
     starts = np.cumsum(heights) - heights

@@ -25,7 +25,12 @@ from fairopt.data.types import EPS, Array
 from fairopt.errors import InputError, LimitWarning, warn
 from fairopt.lowrank.solution import CentredSolution
 from fairopt.model.losses import Squared
-from fairopt.model.objectives import GroupLoss, check_objective, group_loss
+from fairopt.model.objectives import (
+    RECONSTRUCTION_OBJECTIVES,
+    GroupLoss,
+    check_objective,
+    group_loss,
+)
 from fairopt.optim.problem import Outcome, Problem, Solver
 from fairopt.optim.search import Search
 
@@ -80,7 +85,10 @@ class Reconstruction(Problem[C]):
         with blas_for(data.n_features):
             self._centre_and_factor()
         self._own_bests = OwnBests(self.factors, self.k)
-        self._needs_own_bests = check_objective(objective) in ("regret", "ratio")
+        self._needs_own_bests = check_objective(objective, RECONSTRUCTION_OBJECTIVES) in (
+            "regret",
+            "ratio",
+        )
         if not self._needs_own_bests or self._own_bests.work <= EAGER_WORK:
             _ = self.group_loss  # which refuses to divide by zero
         self._warn_about_small_groups()
@@ -88,12 +96,12 @@ class Reconstruction(Problem[C]):
     @property
     def own_best(self) -> Array:
         """Each group's squared error under its own best approximation of rank k."""
-        return self._own_bests.exact()
+        return self._own_bests.exact(self.k)
 
     @cached_property
     def group_loss(self) -> GroupLoss:  # type: ignore[override]
         """The map from each group's squared error to the number that the objective compares."""
-        return self._group_loss(self._own_bests.exact)
+        return self._group_loss(lambda: self.own_best)
 
     @property
     @abstractmethod
@@ -103,10 +111,11 @@ class Reconstruction(Problem[C]):
     def _group_loss(self, own_best: Callable[[], Array]) -> GroupLoss:
         empty = (self._column_lengths**2).sum(axis=1)  # the error with nothing kept
         noise = self._error_noise
-        if self.objective == "regret":
+        if self.objective in ("regret", "variance"):
             # A residual's length is known to EPS times that of the rows. Squaring it makes that an
             # error of first order, which is all that is left when two such squares cancel.
-            noise = noise + 2 * EPS * np.sqrt(empty) * np.sqrt(own_best())
+            subtracted = own_best() if self.objective == "regret" else empty
+            noise = noise + 2 * EPS * np.sqrt(empty) * np.sqrt(subtracted)
         labels = self.data.labels
         return group_loss(self.objective, labels, self.sizes, noise, own_best, lambda: empty)
 
@@ -134,14 +143,17 @@ class Reconstruction(Problem[C]):
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
         program = self.program
-        overall_noise = self.overall_scale * self._error_noise.sum()
         search.unit = program.unit
-        search.noise = self._value(self.group_loss.noise.max(), overall_noise) / program.unit
+        search.noise = self._noise / program.unit
         search.prove(self._value(self.group_loss.floor, 0.0) / program.unit)
         if self._is_provisional:  # a solver's bounds would not hold for the true objective
             program.offer(search, self._quick_answer(search))
         else:
-            solver.run(program, self.k, search, **options)
+            solver.run(self._input_of(solver), self.k, search, **options)
+
+    def _input_of(self, solver: Solver) -> Any:
+        """The problem as this solver sees it."""
+        return self.program
 
     @abstractmethod
     def _quick_answer(self, search: Search) -> Any:
@@ -183,6 +195,12 @@ class Reconstruction(Problem[C]):
         """For each group, the squared error that rounding alone can cause."""
         return (self._column_noise**2).sum(axis=1)
 
+    @property
+    def _noise(self) -> float:
+        """The value that rounding alone can cause."""
+        overall_noise = self.overall_scale * self._error_noise.sum()
+        return self._value(self.group_loss.noise.max(), overall_noise)
+
     def _definition(self) -> dict[str, Any]:
         return super()._definition() | {"k": self.k, "center": self.center}
 
@@ -198,7 +216,7 @@ class Reconstruction(Problem[C]):
 
 
 class OwnBests:
-    """The own bests of some factors, found on demand.
+    """The own bests of some factors, at every rank up to k, found on demand.
 
     Attributes
     ----------
@@ -210,16 +228,16 @@ class OwnBests:
         self.factors = factors
         self.k = k
         self.work = sum(factor.size * min(factor.shape) for factor in factors)
-        self._errors = np.full(len(factors), np.nan)  # NaN until it is known
+        self._errors = np.full((len(factors), k + 1), np.nan)  # NaN until it is known
 
     def settle(self, deadline: float = math.inf) -> bool:
         """Work until all are known, or the deadline passes between two groups. True if all are."""
 
         def settle_group(group: int) -> None:
             if time.perf_counter() < deadline:
-                self._errors[group] = _rank_error(self.k, self.factors[group])
+                self._errors[group] = _errors_up_to(self.k, self.factors[group])
 
-        unknown = np.flatnonzero(np.isnan(self._errors)).tolist()
+        unknown = np.flatnonzero(np.isnan(self._errors[:, -1])).tolist()
         if len(self.factors[0]) > THREADED_HEIGHT:
             parallel_map(settle_group, unknown)
         else:
@@ -228,18 +246,18 @@ class OwnBests:
                     settle_group(group)
         return not np.isnan(self._errors).any()
 
-    def exact(self) -> Array:
-        """All own bests, however long they take."""
+    def exact(self, rank: int) -> Array:
+        """All own bests at this rank, however long they take."""
         self.settle()
-        return self._errors.copy()
+        return self._errors[:, rank].copy()
 
     def lower_limits(self) -> Array:
-        """Each own best that is known, and a cheap lower limit on each of the others.
+        """At rank k, each own best that is known, and a cheap lower limit on each of the others.
 
         An approximation of rank k has rank at most k on every block of columns. So the blocks' own
         bests add up to no more than that of the whole.
         """
-        limits, width = self._errors.copy(), self.k + SPARE_COLUMNS
+        limits, width = self._errors[:, -1].copy(), self.k + SPARE_COLUMNS
         for group in np.flatnonzero(np.isnan(limits)).tolist():
             factor = self.factors[group]
             blocks = np.hsplit(factor, range(width, factor.shape[1], width))
@@ -249,18 +267,17 @@ class OwnBests:
 
 def rank_errors(factors: Sequence[Array], rank: int) -> Array:
     """For each factor, the least squared error of any approximation of this rank."""
-    rank_error = partial(_rank_error, rank)
+    errors_of = partial(_errors_up_to, rank)
     if len(factors[0]) > THREADED_HEIGHT:
-        return np.array(parallel_map(rank_error, factors))
-    return np.array([rank_error(factor) for factor in factors])
+        return np.array(parallel_map(errors_of, factors))[:, rank]
+    return np.array([errors_of(factor)[rank] for factor in factors])
 
 
-def _rank_error(rank: int, factor: Array) -> float:
-    """The sum of the squared singular values after the first `rank` (Eckart and Young)."""
-    if rank >= min(factor.shape):
-        return 0.0
+def _errors_up_to(rank: int, factor: Array) -> Array:
+    """For j from 0 to `rank`, the sum of the squared singular values after the first j."""
     gram = factor @ factor.T if len(factor) < factor.shape[1] else factor.T @ factor
     variances = np.linalg.eigvalsh(gram)[::-1]
     if variances[rank:].sum() < MIN_GRAM_ERROR * variances[0]:
         variances = np.linalg.svd(factor, compute_uv=False) ** 2
-    return float(variances[rank:].sum())
+    tails = np.cumsum(variances[::-1])[::-1]
+    return np.append(tails, np.zeros(rank))[: rank + 1]

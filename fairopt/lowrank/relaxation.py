@@ -124,18 +124,21 @@ def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxat
         stalled = solution.upper - solution.lower > max(accuracy, gap / 2)
         if subspace is None or gap <= wanted_gap or stalled:
             break
-        additions = _new_directions(subspace, vectors)
+        additions = new_directions(subspace, vectors)
         if not additions.size and accuracy <= SUBSPACE_ACCURACY * wanted_gap:
             break
         subspace = np.hstack([subspace, additions])
     return relaxation
 
 
-def _new_directions(subspace: Array, vectors: Array) -> Array:
-    """An orthonormal basis of what the vectors add to the subspace."""
+def new_directions(subspace: Array, vectors: Array, share: float = 0.0) -> Array:
+    """An orthonormal basis of what the vectors add to the subspace.
+
+    Directions that they add less of than `share` times the most are left out.
+    """
     outside = vectors - subspace @ (subspace.T @ vectors)
     directions, lengths, _ = np.linalg.svd(outside, full_matrices=False)
-    directions = directions[:, lengths > NEW_DIRECTION]
+    directions = directions[:, lengths > max(NEW_DIRECTION, share * lengths[0])]
     # Scaling a short remainder up scales its rounding too, so project once more.
     return orthonormal(directions - subspace @ (subspace.T @ directions))
 
@@ -164,8 +167,12 @@ def maximise_dual(
     gap: float,
     accuracy: float,
     in_time: Callable[[], bool],
+    target: float | None = None,
 ) -> RelaxedSolution:
-    """From weights that are about `gap` short of the optimum, get within `accuracy` of it."""
+    """From weights that are about `gap` short of the optimum, get within `accuracy` of it.
+
+    With a `target`, stop as soon as it is clear on which side of that the optimum lies.
+    """
     if k >= affine.dimension:
         return _keep_everything(affine)
     n_barriers = len(weights) + affine.dimension
@@ -177,7 +184,10 @@ def maximise_dual(
 
     for _ in range(MAX_STEPS):
         solution = iterate.solution
-        if solution.upper - solution.lower <= accuracy or stalls > MAX_STALLS or not in_time():
+        uncertainty = solution.upper - solution.lower
+        if uncertainty <= accuracy or stalls > MAX_STALLS or not in_time():
+            break
+        if target is not None and not solution.lower < target < solution.upper + uncertainty:
             break
         step, promised = _newton_step(affine, iterate, mu, mu)
         if promised <= CENTRED * mu and mu > final_mu:

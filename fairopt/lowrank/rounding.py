@@ -19,7 +19,7 @@ Multiplier Methods.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,8 @@ MIN_SCALE = 1e-9  # stands in for a worst loss of zero, at the program's unit sc
 CONVERGED = 0.01  # a round that changes less than this share of the tolerance is the last
 EQUAL_SHARE = 0.1  # of equal weights in the preconditioner, for the groups of weight zero
 START_OFFSET = 1e-6  # a symmetric start can be a saddle point, so L-BFGS begins just beside it
-LBFGS_OPTIONS = {"maxiter": 60, "ftol": 1e-14, "gtol": 1e-9}
+LBFGS_STEPS = 60  # in one round
+LBFGS_OPTIONS = {"ftol": 1e-14, "gtol": 1e-9}
 
 
 def round_relaxation(
@@ -186,21 +187,22 @@ def _search_from(relaxation: Relaxation, starts: list[Array], search: Search) ->
 def _break_ties(program: LowRankProgram, relaxation: Relaxation, k: int, search: Search) -> None:
     """Among optimal subspaces, seek a lower overall loss, by adding a little of it to each loss."""
     affine, solution, _ = relaxation
-    if k >= affine.dimension or solution.eigenvalues[k] < TIED or search.value <= search.noise:
+    size = abs(search.value)
+    if k >= affine.dimension or solution.eigenvalues[k] < TIED or size <= search.noise:
         return
     overall = program.overall(search.candidate)
-    weight = TIE_WEIGHT * search.value / max(overall, search.value)
+    weight = TIE_WEIGHT * size / max(overall, size)
     covariances = affine.covariances + weight * affine.covariance(program.overall_weights)
     tilted = AffineLosses(covariances, affine.constants)
-    gap, accuracy = TIE_START_GAP * search.value, TIE_ACCURACY * search.value
+    gap, accuracy = TIE_START_GAP * size, TIE_ACCURACY * size
     solution = maximise_dual(tilted, k, solution.weights, gap, accuracy, search.in_time)
 
     vectors = extreme_point(tilted, solution, search).vectors[:, :k]
     value = float(affine.losses(vectors).max())
     basis = relaxation.embed(vectors)
-    still_optimal = value <= max(search.value, search.bound * (1 + search.tol / 2))
+    still_optimal = value <= max(search.value, search.bound + abs(search.bound) * search.tol / 2)
     if still_optimal and program.overall(basis) < (1 - TIE_WEIGHT) * overall:
-        search.insist(basis, value)
+        search.set_candidate(basis, value)
 
 
 class Effort(NamedTuple):
@@ -230,7 +232,7 @@ def local_search(
     scale = max(abs(best.value), MIN_SCALE)
     penalty = effort.penalty / scale
     for _ in range(effort.rounds):
-        basis = _minimise_smoothed(affine, basis, weights, penalty, scale)
+        basis = _minimise_smoothed(affine, basis, weights, penalty, scale, search)
         losses = affine.losses(basis)
         weights = _next_weights(weights, losses, penalty)
         gain = best.value - losses.max()
@@ -253,7 +255,7 @@ def _next_weights(weights: Array, losses: Array, penalty: float) -> Array:
 
 
 def _minimise_smoothed(
-    affine: AffineLosses, basis: Array, weights: Array, penalty: float, scale: float
+    affine: AffineLosses, basis: Array, weights: Array, penalty: float, scale: float, search: Search
 ) -> Array:
     """Minimise over Z, for the span of `V = inside + outside @ Z`. Z = 0 is the present basis.
 
@@ -261,8 +263,8 @@ def _minimise_smoothed(
     difference is its curvature, by which it is preconditioned.
     """
     covariance = affine.covariance((1 - EQUAL_SHARE) * weights + EQUAL_SHARE / len(weights))
-    kept, inside = _principal_axes(covariance, basis)
-    lost, outside = _principal_axes(covariance, complement(basis))
+    kept, inside = principal_axes(covariance, basis)
+    lost, outside = principal_axes(covariance, complement(basis))
     preconditioner = 1 / np.sqrt(1 + np.abs(kept - lost[:, None]) / scale)
     stacked = affine.covariances.reshape(-1, affine.dimension)
 
@@ -282,12 +284,35 @@ def _minimise_smoothed(
         gradient = -2 * preconditioner * (outside.T @ normal_part)
         return value / scale, gradient.ravel() / scale
 
-    start = START_OFFSET * np.cos(np.arange(preconditioner.size))
-    result = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=LBFGS_OPTIONS)
-    return orthonormal(spanning(result.x))
+    z = minimise_from_zero(value_and_gradient, preconditioner.size, search)
+    return orthonormal(spanning(z))
 
 
-def _principal_axes(covariance: Array, basis: Array) -> tuple[Array, Array]:
+def minimise_from_zero(
+    value_and_gradient: Callable[[Array], tuple[float, Array]],
+    size: int,
+    search: Search,
+    max_steps: int = LBFGS_STEPS,
+) -> Array:
+    """Where L-BFGS gets from zero, within these steps and the search's time."""
+
+    def stop_if_late(_: Array) -> None:
+        if not search.in_time():
+            raise StopIteration
+
+    start = START_OFFSET * np.cos(np.arange(size))
+    options = LBFGS_OPTIONS | {"maxiter": max_steps}
+    return minimize(
+        value_and_gradient,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        callback=stop_if_late,
+        options=options,
+    ).x
+
+
+def principal_axes(covariance: Array, basis: Array) -> tuple[Array, Array]:
     """The variances and axes of a covariance, inside the span of an orthonormal basis."""
     variances, rotation = np.linalg.eigh(basis.T @ covariance @ basis)
     return variances, basis @ rotation

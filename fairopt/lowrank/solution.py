@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,39 @@ from scipy import sparse
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError
 from fairopt.optim.solution import Solution
+
+
+class Split(NamedTuple):
+    """A node of a proof, whose children have one entry of the projector below and above `at`."""
+
+    row: int
+    column: int
+    at: float
+
+
+class Leaf(NamedTuple):
+    """A node of a proof, with the group weights and the cuts' multipliers that bound it."""
+
+    weights: Array
+    multipliers: Array
+
+
+class Proof(NamedTuple):
+    """The tree behind a bound of "branch-and-bound", whose module explains the terms.
+
+    Attributes
+    ----------
+    axes : ndarray of shape (n_axes, n_features)
+        They take a row to its first coordinates, in which the projector is written.
+    taken : list of int
+        The axes that the relaxation takes.
+    nodes : list of Split and Leaf
+        The tree, depth first: a split, all that is below `at`, and then all that is above.
+    """
+
+    axes: Array
+    taken: list[int]
+    nodes: list[Split | Leaf]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,13 +71,17 @@ class LowRankSolution(CentredSolution):
     Attributes
     ----------
     components : ndarray of shape (rank, n_features)
-        Orthonormal rows, from the most variance of all rows to the least.
+        Orthonormal rows, from the most variance of all rows to the least. The solver "nested"
+        orders them so that the first few are fair too.
     rank : int
         The number of components. It is k, unless a solver's option allowed more.
     mean : ndarray of shape (n_features,)
         The mean of all training rows, or zero with ``center=False``.
     group_means : dict or None
         With ``center="group"``, each group's own mean, by label.
+    proof : tuple or None
+        What `verify` needs to check a bound of "branch-and-bound" that `group_weights` alone do
+        not prove.
 
     Examples
     --------
@@ -56,6 +93,7 @@ class LowRankSolution(CentredSolution):
     """
 
     components: Array = field(repr=False)
+    proof: Proof | None = field(repr=False, default=None)
 
     @property
     def rank(self) -> int:

@@ -11,6 +11,8 @@ from fairopt.data.types import Array, Label
 from fairopt.errors import UndefinedObjectiveError, listing, unknown
 
 OBJECTIVES = ("mean", "total", "regret", "ratio", "relative")
+#: Low rank and columns can also maximise the least variance that a group keeps.
+RECONSTRUCTION_OBJECTIVES = (*OBJECTIVES, "variance")
 #: The relative error of an own best that comes from an SVD or a QR factorisation.
 FACTORISATION_ACCURACY = 1e-12
 
@@ -34,10 +36,10 @@ class GroupLoss:
         return np.where(np.abs(losses) <= noise_share * self.noise, 0.0, losses)
 
 
-def check_objective(objective: str) -> str:
+def check_objective(objective: str, known: Sequence[str] = OBJECTIVES) -> str:
     """The objective's name, if there is such an objective."""
-    if objective not in OBJECTIVES:
-        raise unknown("objective", objective, OBJECTIVES)
+    if objective not in known:
+        raise unknown("objective", objective, known)
     return objective
 
 
@@ -56,7 +58,7 @@ def group_loss(
     `own_best` gives the least raw loss that each group could have alone, to a relative `accuracy`.
     `empty` gives each group's raw loss under a model with no features.
     """
-    check_objective(objective)
+    check_objective(objective, RECONSTRUCTION_OBJECTIVES)
     zero = np.zeros(len(labels))
     if objective == "total":
         return GroupLoss(np.ones(len(labels)), zero, raw_noise, per_row)
@@ -66,6 +68,9 @@ def group_loss(
         best = own_best()
         noise = (raw_noise + accuracy * best) / per_row
         return GroupLoss(1 / per_row, best / per_row, noise, per_row)
+    if objective == "variance":  # the loss is minus the variance that is kept
+        variances = empty() / per_row
+        return GroupLoss(1 / per_row, variances, raw_noise / per_row, per_row, -variances.min())
     reference = own_best() if objective == "ratio" else empty()
     vanishing = [labels[group] for group in np.flatnonzero(reference <= raw_noise).tolist()]
     if vanishing:

@@ -24,6 +24,7 @@ GROUP_LOSS_MEANINGS = {
     "regret": "{mean}, less the best that it could reach alone",
     "ratio": "its {loss}, divided by the best that it could reach alone",
     "relative": "its {loss}, divided by that of a model without features",
+    "variance": "minus the variance that the model keeps of its rows",
 }
 
 
@@ -135,10 +136,31 @@ def certificate(solution: Any) -> list[str]:
     scope = "The certificate says nothing of new rows."
     if is_classifier(solution):
         scope = "The certificate is about log loss, not error rates, and says nothing of new rows."
-    sentences = [outcome, scope]
+    sentences = [outcome, *_how_to_close_the_gap(solution), scope]
     if solution.definition is not None:
         sentences.insert(0, f"The value is {_value_meaning(solution)}.")
     return [figures, " ".join(sentences)]
+
+
+def _how_to_close_the_gap(solution: Any) -> list[str]:
+    """For a subspace that is not proven optimal, the solver that can prove one."""
+    if not hasattr(solution, "components") or solution.status != "approximate":
+        return []
+    if solution.solver == "nested":
+        return ["The solver branch-and-bound finds the best subspace of any one rank."]
+    return ["The solver branch-and-bound can close the gap."]
+
+
+def prefix_parts(solution: Any) -> list[Grid | str]:
+    """For nested components, the certificate of the first one, the first two, and so on."""
+    if "prefixes" not in solution.info:
+        return []
+    rows = [
+        [str(each["rank"]), each["value"], each["lower_bound"], f"{each['gap']:.2%}"]
+        for each in solution.info["prefixes"]
+    ]
+    meaning = "The first few components, against the bound on all subspaces of their rank:"
+    return [meaning, Grid(["components", "value", "lower bound", "gap"], rows)]
 
 
 def _rivals(solution: Any) -> str:

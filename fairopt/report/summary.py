@@ -85,6 +85,7 @@ def model_and_certificate(solution: Any) -> list[Part]:
         *describe.model_grids(solution),
         Heading("The certificate"),
         *describe.certificate(solution),
+        *describe.prefix_parts(solution),
     ]
 
 

@@ -38,6 +38,7 @@ from fairopt.verification.tolerances import (
 )
 
 NO_SETTINGS = "the model was saved without its problem's settings"
+SUBTRACTING = ("regret", "variance")  # the objectives that subtract a reference loss
 REGRESSION_SETTINGS = {"intercept", "ridge", "lasso", "bounds", "constraints", "cap", "by_class"}
 
 
@@ -110,10 +111,11 @@ class Objective(NamedTuple):
         offset = np.zeros(len(sizes))
         if name in ("mean", "total"):
             return cls(name, scale, offset, Measured(offset, offset))
-        if name not in ("regret", "ratio", "relative"):
+        if name not in ("regret", "ratio", "relative", "variance"):
             raise CannotCheck(f"the objective {name!r} is not known")
-        least, errors = (np.append(each, 0.0) for each in evidence.own_best(name != "relative"))
-        if name == "regret":
+        features = name in ("regret", "ratio")
+        least, errors = (np.append(each, 0.0) for each in evidence.own_best(features))
+        if name in SUBTRACTING:
             offset = scale * least
         elif (least > evidence.negligible * sizes)[:-1].all():
             scale[:-1] = 1 / least[:-1]
@@ -125,7 +127,7 @@ class Objective(NamedTuple):
         """The losses of the solution's model."""
         raw, negligible = evidence.raw_losses(), evidence.negligible * evidence.sizes
         # What a change in a reference does to a loss.
-        effect = self.scale if self.name == "regret" else self.scale**2 * raw.values
+        effect = self.scale if self.name in SUBTRACTING else self.scale**2 * raw.values
         errors = self.scale * raw.errors + effect * self.reference.errors
         granted = self.scale * (LOSS_TOL * raw.values + negligible)
         granted += effect * evidence.own_best_tol * self.reference.values
@@ -151,6 +153,9 @@ def check_specification(solution: Any, overlapping: bool) -> Check:
             stated.objective != solution.objective
         ),
         f"they name the loss {stated.loss!r}, and the model {loss!r}": stated.loss != loss,
+        "the objective 'variance' is not one of regression": (
+            stated.objective == "variance" and loss is not None
+        ),
         "they and these data disagree on whether groups overlap": stated.overlapping != overlapping,
         "some belong to another kind of problem": foreign & stated.differences().keys(),
         "they have a cap as well as a blend": (
@@ -276,7 +281,7 @@ def check_bound(solution: Any, evidence: Evidence, objective: Objective, losses:
     fixed = stated.fixed_shares(len(solution.group_losses))
     groups_share = stated.worst_share + fixed[:-1].sum()
     floor = groups_share and groups_share * evidence.floor(objective)
-    if claimed <= floor * (1 + OPTIMUM_TOL):
+    if claimed <= floor + OPTIMUM_TOL * max(floor, 0.0):
         return Check("lower bound", True, "", claimed, float(floor))
     if solution.group_weights is None and stated.worst_share:
         raise CannotCheck("the solution has no group weights to prove it with")
@@ -295,7 +300,10 @@ def check_bound(solution: Any, evidence: Evidence, objective: Objective, losses:
     if claimed <= lower + min(tolerance, limit):
         return Check("lower bound", True, "", claimed, lower, max(min(tolerance, limit), 0.0))
     if claimed > upper + tolerance:  # an actual model has a weighted loss below the claim
-        reason = f"it is given as {claimed:.12g}, but the group weights prove at most {upper:.12g}"
+        source = (
+            "its proof gives" if getattr(solution, "proof", None) else "the group weights prove"
+        )
+        reason = f"it is given as {claimed:.12g}, but {source} at most {upper:.12g}"
         return Check("lower bound", False, reason, claimed, upper, tolerance)
     ends = f"{lower - tolerance:.9g} and {upper + tolerance:.9g}"
     raise CannotCheck(f"a plain solver can only place it between {ends}")

@@ -8,16 +8,24 @@ rows, weighted and stacked, it is the bound.
 
 from __future__ import annotations
 
+import copy
+import dataclasses
+import math
+import operator
 from typing import Any
 
 import numpy as np
 
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
+from fairopt.verification import claims
+from fairopt.verification.branching import check_proof, proven_bound
 from fairopt.verification.claims import Measured, Objective
-from fairopt.verification.result import Check
+from fairopt.verification.result import CannotCheck, Check
 from fairopt.verification.rows import dense, rows_for
 from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
+
+EQUAL_ENTRIES = 1e-3  # a component's sign may be set by any entry this near to its largest
 
 
 class Reconstruction:
@@ -31,6 +39,7 @@ class Reconstruction:
         self.has_columns = hasattr(solution, "columns")
         self.rank = len(solution.columns if self.has_columns else solution.components)
         self.k = solution.specification.k or self.rank  # a solver may answer at a wider rank
+        self.proof = getattr(solution, "proof", None)
         self.rows = rows_for(solution, data, len(solution.mean))
         X, _, w, groups = self.rows
         centres = solution.group_means or dict.fromkeys(solution.group_losses, solution.mean)
@@ -63,7 +72,66 @@ class Reconstruction:
             products = solution.components @ solution.components.T
             allowed = np.allclose(products, np.eye(self.rank), rtol=0, atol=LOSS_TOL)
             reason = "the components are not orthonormal"
-        return [Check("model", allowed, "" if allowed else reason), self._check_means()]
+        checks = [Check("model", allowed, "" if allowed else reason), self._check_means()]
+        if self.proof is not None:
+            sizes = len(self.blocks), len(solution.mean)
+            checks.append(check_proof(self.proof, max(self.rank, self.k), *sizes))
+        if self.has_columns or solution.definition is None or not allowed:
+            return checks
+        is_nested = "prefixes" in solution.info
+        checks.append(self._check_order(is_nested))
+        if is_nested and all(check.passed for check in checks):
+            checks += self._check_prefixes()
+        return checks
+
+    def _check_order(self, is_nested: bool) -> Check:
+        """The subspace sets the losses, but `transform` depends on which basis it has."""
+        components = self.solution.components
+        scores = np.vstack([A @ components.T for A in self.blocks])
+        lengths = np.linalg.norm(scores, axis=0)
+        errors = np.linalg.norm(self.grain) + LOSS_TOL * lengths
+        allowances = np.outer(errors, lengths + errors)
+        is_correlated = np.triu(abs(scores.T @ scores) > allowances + allowances.T, 1).any()
+        is_unsorted = (np.diff(lengths) > 2 * errors[1:]).any()
+        faults = {
+            "they are not the principal axes of their subspace, largest first": (
+                not is_nested and (is_correlated or is_unsorted)
+            ),
+            "the largest entry of one is negative": (
+                components.max(axis=1) < -(1 - EQUAL_ENTRIES) * components.min(axis=1)
+            ).any(),
+        }
+        return Check.unless("components", faults)
+
+    def _check_prefixes(self) -> list[Check]:
+        """Each prefix of nested components has a certificate of its own, for its own rank."""
+        try:
+            prefixes = [_prefix(self.solution, each) for each in self.solution.info["prefixes"]]
+            is_whole = [prefix.rank for prefix in prefixes] == [*range(1, self.rank + 1)]
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+            is_whole = False
+        if not is_whole:
+            return [Check("prefixes", False, "they are not one certificate for each rank")]
+        return [self._check_prefix(prefix) for prefix in prefixes]
+
+    def _check_prefix(self, prefix: Any) -> Check:
+        """All of a prefix's claims as one, which shows its bound or the first that is in doubt."""
+        evidence = copy.copy(self)
+        evidence.solution, evidence.proof = prefix, None
+        evidence.rank = evidence.k = prefix.rank
+        objective = Objective.of(prefix.objective, evidence)
+        losses = objective.losses(evidence)
+        checks = [claims.check_value(prefix, 0.0), *claims.check_status(prefix, losses)]
+        checks += claims.check_losses(prefix, evidence, objective, losses)
+        if prefix.group_weights is not None:
+            checks.append(claims.check_weights(prefix))
+        if all(check.passed is not False for check in checks):
+            try:
+                checks.append(claims.check_bound(prefix, evidence, objective, losses))
+            except CannotCheck as obstacle:
+                checks.append(Check("lower bound", None, str(obstacle)))
+        shown = min(reversed(checks), key=lambda check: (False, None, True).index(check.passed))
+        return shown._replace(name=f"{shown.name} at rank {prefix.rank}")
 
     def _check_means(self) -> Check:
         solution, sizes = self.solution, self.group_sizes
@@ -86,7 +154,7 @@ class Reconstruction:
 
     def raw_losses(self) -> Measured:
         """The squared errors of the solution's model."""
-        solution, values, blurs = self.solution, [], []
+        solution, values, uncertainties = self.solution, [], []
         for label, A, grain in zip(solution.group_losses, self.blocks, self.grain, strict=True):
             if self.has_columns:
                 fit = solution.coefficients[label]
@@ -95,8 +163,8 @@ class Reconstruction:
             else:
                 rebuilt = A @ solution.components.T @ solution.components
             values.append(np.sum((A - rebuilt) ** 2))
-            blurs.append(np.linalg.norm(grain))
-        groups = _with_error(np.array(values), np.array(blurs))
+            uncertainties.append(np.linalg.norm(grain))
+        groups = _with_error(np.array(values), np.array(uncertainties))
         return Measured(*(np.append(each, self.overall_share * each.sum()) for each in groups))
 
     def own_best(self, features: bool) -> Measured:
@@ -114,7 +182,7 @@ class Reconstruction:
 
     def floor(self, objective: Objective) -> float:
         """The least worst loss. A rank above k can do better than a group's own best."""
-        if self.rank > self.k:
+        if self.rank > self.k or objective.name == "variance":
             offsets = objective.offset - objective.scale * objective.reference.errors
             return -max(float(offsets[:-1].min()), 0.0)
         return float(objective.name == "ratio")
@@ -128,18 +196,59 @@ class Reconstruction:
         return None
 
     def weighted_minimum(self, shares: Array, objective: Objective) -> tuple[float, float]:
-        """The least `shares @ losses` of any subspace of its rank or of rank k, at both ends."""
-        scaled = shares * objective.scale
-        multipliers = scaled[:-1] + scaled[-1] * self.overall_share
+        """The least `shares @ losses` of any subspace of its rank or of rank k, at both ends.
+
+        A proof has other shares for each of its leaves. What it gives stands in, if it is higher.
+        """
+        rank = max(self.rank, self.k)
+        multipliers, offset = self._weighted_loss(shares, objective)
         stacked = np.vstack([np.sqrt(c) * A for c, A in zip(multipliers, self.blocks, strict=True)])
-        least = _error_at_rank(stacked, max(self.rank, self.k)) - shares @ objective.offset
+        least = _error_at_rank(stacked, rank) - offset
+        if self.proof is not None:
+            blend = self.solution.specification.blend
+
+            def of_leaf(weights: Array) -> tuple[Array, float]:
+                return self._weighted_loss(np.append(blend * weights, 1 - blend), objective)
+
+            least = max(least, proven_bound(self.proof, self.blocks, rank, of_leaf))
         return least, least
+
+    def _weighted_loss(self, shares: Array, objective: Objective) -> tuple[Array, float]:
+        """`shares @ losses`, as a multiplier of each group's error and a constant to subtract."""
+        scaled = shares * objective.scale
+        return scaled[:-1] + scaled[-1] * self.overall_share, float(shares @ objective.offset)
+
+
+def _prefix(solution: Any, stated: Any) -> Any:
+    """An entry of `info["prefixes"]`, as the solution of the problem at its rank."""
+
+    def by_label(numbers: Any) -> dict[Any, float]:
+        return dict(zip(solution.group_losses, map(_finite, numbers), strict=True))
+
+    rank, weights = operator.index(stated["rank"]), stated["group_weights"]
+    if not 1 <= rank <= solution.rank:
+        raise ValueError("there is no prefix of that rank")
+    return dataclasses.replace(
+        solution,
+        **{name: _finite(stated[name]) for name in ("value", "lower_bound", "gap", "overall")},
+        status="approximate",
+        components=solution.components[:rank],
+        group_losses=by_label(stated["group_losses"]),
+        group_weights=None if weights is None else by_label(weights),
+        definition=solution.definition | {"k": rank},
+    )
+
+
+def _finite(number: Any) -> float:
+    if not math.isfinite(number):
+        raise ValueError("a claim must be a finite number")
+    return float(number)
 
 
 def _error_at_rank(A: Array, rank: int) -> float:
     return float(np.sum(np.linalg.svd(A, compute_uv=False)[rank:] ** 2))
 
 
-def _with_error(squares: Array, blur: Array) -> Measured:
-    """Squared lengths, where each length is uncertain by `blur`."""
-    return Measured(squares, blur * (2 * np.sqrt(squares) + blur))
+def _with_error(squares: Array, uncertainty: Array) -> Measured:
+    """Squared lengths, where each length is uncertain by `uncertainty`."""
+    return Measured(squares, uncertainty * (2 * np.sqrt(squares) + uncertainty))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from fairopt.lowrank.solvers import bicriteria, polynomial, sdp, spectral
+from fairopt.lowrank.solvers import bicriteria, branch_and_bound, nested, polynomial, sdp, spectral
 from fairopt.optim.problem import Solver
 
 AUTOMATIC = "spectral"
@@ -31,6 +31,8 @@ def _polynomial_obstacle(problem: Any) -> str | None:
 SOLVERS = {
     "pooled": Solver(spectral.pooled),
     "spectral": Solver(spectral.spectral),
+    "branch-and-bound": Solver(branch_and_bound.branch_and_bound),
+    "nested": Solver(nested.nested),
     "sdp": Solver(sdp.sdp, _sdp_obstacle, _sdp_backends),
     "bicriteria": Solver(bicriteria.bicriteria),
     "polynomial": Solver(polynomial.polynomial, _polynomial_obstacle, waived_by=("sketch", "eps")),
