@@ -18,7 +18,7 @@ from fairopt.files.problems import ProblemFile
 from fairopt.optim.problem import Problem
 from fairopt.optim.search import DEFAULT_TOL
 
-DEFAULTS = {"entrants": None, "repeats": 1, "time_limit": 10.0, "tol": DEFAULT_TOL}
+DEFAULTS: dict[str, Any] = {"entrants": None, "repeats": 1, "time_limit": 10.0, "tol": DEFAULT_TOL}
 #: Problems times repeats. Every run is planned, and kept, in memory.
 MAX_REPEATS = 100_000
 #: Swept keys that choose the entrant, and leave the problem as it is.

@@ -45,6 +45,7 @@ def parts(runs: Sequence[Run]) -> list[Part]:
     """The standings, the plots, the runs, and what they ran on."""
     if not runs:
         return ["No runs."]
+    runs = measured(runs)
     rows = standings(runs)
     key = (
         f"A problem is solved if most repeats come within {ACCURACY:.0e} (or tol, if larger) of "
@@ -182,7 +183,8 @@ def plot_profile(runs: Sequence[Run], ax: Axes | None = None, accuracy: float = 
     end = 2 * max((own.max(initial=1.0) for own in ratios), default=1.0)
     for style, solved in zip(_styles(runs).values(), ratios, strict=True):
         shares = np.arange(len(solved) + 1) / len(fastest)
-        ax.step([1, *solved, end], [*shares, shares[-1]], where="post", **style | {"marker": ""})
+        style["marker"] = ""
+        ax.step([1, *solved, end], [*shares, shares[-1]], where="post", **style)
     ax.set(xscale="log", xlabel="time over the fastest entrant's")
     ax.set(ylim=(-0.03, 1.03), ylabel="share of all problems solved")
     return _with_legend(ax)
@@ -200,8 +202,8 @@ def plot_gaps(runs: Sequence[Run], ax: Axes | None = None) -> Axes:
         histories = [gap_history(run) for run in entered if run.extra_rank == 0]
         if times := sorted({seconds for history in histories for seconds, _ in history}):
             gaps = np.median([_gaps_at(times, history) for history in histories], axis=0)
-            ends = {"markevery": [len(times) - 1], "where": "post"}
-            ax.step(np.maximum(times, CLOCK_STEP), gaps, **ends, **style)
+            style["markevery"] = [len(times) - 1]
+            ax.step(np.maximum(times, CLOCK_STEP), gaps, where="post", **style)
     ax.set(xscale="log", xlabel="seconds", yscale="log", ylabel="gap, the median over runs")
     return _with_legend(ax)
 

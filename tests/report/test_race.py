@@ -131,3 +131,11 @@ def test_names_stay_text(tmp_path):
     assert "<b>" not in (tmp_path / "race.html").read_text("utf-8")
     legend = fo.plot_profile(runs, Figure().subplots()).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == [name]
+
+
+def test_a_race_with_the_released_fields_alone_is_still_read():
+    exact = Run("a", "spectral", None, "optimal", 0.1, 2.0, 2.0, 0.0, 0.0)
+    wider = Run("a", "bicriteria", None, "approximate", 0.1, 1.0, 0.5, 0.5, -0.5)
+    runs = fo.Race([exact, wider])
+    assert runs.summary().solved.to_dict() == {"spectral": 1, "bicriteria": 0}
+    assert "refutes" not in str(runs) and "-5.0e-01" in str(runs)

@@ -71,6 +71,8 @@ class Entrant:
             return None
         if self.solver == PLAIN_CVXPY:
             self._check_options(["backend", "time_limit"])
+            if getattr(problem, "is_tuned", False):
+                return "the problem is chosen by tuning, which plain cvxpy does not do"
             if hasattr(problem, "to_cvxpy"):
                 return None
         return f"a problem of the kind {problem.kind!r} has no such solver"

@@ -57,9 +57,9 @@ class Log:
             raise InputError(f"Cannot write {self.path}: the runs need an ordinary file.")
         try:
             text = self.path.read_bytes().decode("utf-8-sig")
-            headers, *lines = [*filter(None, csv.reader(io.StringIO(text, newline="")))] or [None]
-            if headers is None:
+            if not text.strip():
                 return []
+            headers, *lines = filter(None, csv.reader(io.StringIO(text, newline="")))
             if not TYPES.keys() <= set(headers):
                 raise ValueError("it has other columns")
             runs = [_as_run(headers, line) for line in lines[:-1]]

@@ -180,9 +180,11 @@ def _best_bound(runs: Sequence[Run]) -> float | None:
     """The highest bound that holds at the problem's rank, and that no model refutes.
 
     A bound for a wider rank holds for a narrower one too. A value from plain cvxpy, which has no
-    bound, refutes nothing: its model may break the constraints.
+    bound, refutes nothing: its model may break the constraints. Nor does a run from release 0.2,
+    which has no `entrant` and did not record its rank.
     """
-    feasible = [run for run in runs if run.extra_rank <= 0 and run.lower_bound is not None]
+    certified = [run for run in runs if run.lower_bound is not None and run.entrant is not None]
+    feasible = [run for run in certified if run.extra_rank <= 0]
     least = min((run.value for run in feasible if run.value is not None), default=math.inf)
     claims = [run.lower_bound for run in runs if run.extra_rank >= 0]
     claims += [run.best_bound for run in runs]
@@ -191,7 +193,7 @@ def _best_bound(runs: Sequence[Run]) -> float | None:
 
 
 def _with_bound(run: Run, bound: float | None) -> Run:
-    error = run.error if run.entrant is None else None  # a run made by hand keeps its own
+    error = run.error if run.entrant is None else None  # such a run has no `optimum` to start from
     if run.value is not None and run.optimum is not None:
         error = (run.value - run.optimum) / (abs(run.optimum) or 1)
     elif run.value is not None and bound is not None and error is None:
