@@ -275,7 +275,7 @@ def worst_group(
             "The worst-group scorer got no labels. Turn on metadata routing and pass "
             "sensitive_features, or build the scorer with labels=."
         )
-    y_true, y_pred = np.asarray(unmasked(y_true)), np.asarray(y_pred)
+    y_true, y_pred = np.asarray(unmasked(y_true)), np.asarray(unmasked(y_pred))
     block = Block.of(np.empty((len(y_true), 0)), None, sensitive_features, sample_weight)
     values = []
     for rows in group_rows(block, overlapping):

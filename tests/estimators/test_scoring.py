@@ -7,8 +7,17 @@ import pandas as pd
 import pytest
 from sklearn import config_context
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.metrics import accuracy_score, brier_score_loss, get_scorer, log_loss, r2_score
-from sklearn.model_selection import GridSearchCV
+from sklearn.metrics import (
+    accuracy_score,
+    average_precision_score,
+    brier_score_loss,
+    f1_score,
+    get_scorer,
+    log_loss,
+    make_scorer,
+    r2_score,
+)
+from sklearn.model_selection import GridSearchCV, TunedThresholdClassifierCV
 from sklearn.pipeline import make_pipeline
 
 import fairopt as fo
@@ -84,3 +93,37 @@ def test_a_metric_in_the_wrong_direction_or_by_name():
         fo.worst_group_scorer(greater_is_better=True)
     with pytest.raises(fo.InputError, match="metric must be a function"):
         fo.worst_group_scorer("r2")
+
+
+@pytest.mark.parametrize("method", ["predict_proba", "decision_function"])
+@pytest.mark.parametrize("pos_label", [None, 1, 2])
+def test_the_response_is_for_the_metrics_positive_class(method, pos_label):
+    classes = 1 + (y > X[:, 0])
+    model = LogisticRegression().fit(X, classes)
+    how = {"greater_is_better": True, "response_method": method}
+    how |= {} if pos_label is None else {"pos_label": pos_label}
+    peer = make_scorer(average_precision_score, **how)
+    expected = min(peer(model, X[g == LABELS], classes[g == LABELS]) for g in range(3))
+    scorer = fo.worst_group_scorer(average_precision_score, **how)
+    assert scorer(model, X, classes, sensitive_features=LABELS) == pytest.approx(expected)
+    with pytest.raises(fo.InputError, match="pos_label"):
+        scorer(model.fit(X, classes + 2), X, classes + 2, sensitive_features=LABELS)
+
+
+@pytest.mark.parametrize("pos_label", ["no", "yes"])
+def test_threshold_tuning_maximises_the_worst_groups_metric(pos_label):
+    answers = np.where(y > X[:, 0], "yes", "no")
+    model = LogisticRegression().fit(X, answers)
+    thresholds = np.linspace(0.1, 0.9, 9)
+    scorer = fo.worst_group_scorer(f1_score, greater_is_better=True, pos_label=pos_label)
+    with config_context(enable_metadata_routing=True):
+        tuned = TunedThresholdClassifierCV(
+            model, scoring=scorer, thresholds=thresholds, cv="prefit", refit=False
+        ).fit(X, answers, sensitive_features=LABELS)
+    chance, truth = model.predict_proba(X)[:, int(pos_label == "yes")], answers == pos_label
+    worst = [
+        min(f1_score(truth[g == LABELS], chance[g == LABELS] >= t) for g in range(3))
+        for t in thresholds
+    ]
+    assert tuned.best_threshold_ == thresholds[np.argmax(worst)]
+    assert tuned.best_score_ == pytest.approx(max(worst))

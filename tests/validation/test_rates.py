@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
+from fairlearn.metrics import demographic_parity_difference, equalized_odds_difference
+from matplotlib.figure import Figure
 from scipy.special import expit
+from scipy.stats import binomtest, norm
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import confusion_matrix, log_loss
+from sklearn.metrics import confusion_matrix, log_loss, roc_auc_score
 from sklearn.model_selection import KFold, cross_val_predict
 
 import fairopt as fo
+from fairopt.validation.rates import Scored, rates_of_rows
 from tests.analysis.cases import notes_with
 
 rng = np.random.default_rng(0)
@@ -118,3 +122,79 @@ def test_a_ridge_on_separable_classes_raises_no_alarm(cv):
     data = fo.GroupedData(X[:80], X[:80, 0] > 0, labels[:80])
     comparison = fo.compare(fo.FairRegression(data, "logistic", ridge=0.01), cv=cv)
     assert not notes_with(comparison, "penalty")
+
+
+@pytest.mark.parametrize("threshold", [0.5, 0.8])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_selection_auc_and_gaps_are_fairlearns(threshold, weighted):
+    groups, weights = np.arange(600) % 4, 1 + weighted * (np.arange(600) % 3)
+    chance = PEER.predict_proba(X)[:, 1].round(1).clip(0.05, 0.95)  # with many ties
+    data = fo.GroupedData(X, y, groups, sample_weight=weights)
+    rates = fo.audit(data, chance, threshold=threshold, cv=0).rates
+    for group in range(4):
+        w = weights * (groups == group)
+        found = {name: each[group] for name, each in rates.rates["model"].items()}
+        assert found["auc"] == pytest.approx(roc_auc_score(y, chance, sample_weight=w))
+        assert found["selection_rate"] == pytest.approx(np.average(chance > threshold, weights=w))
+    how = {"sensitive_features": groups, "sample_weight": weights}
+    gaps = {
+        "demographic_parity": demographic_parity_difference(y, chance > threshold, **how),
+        "equalized_odds": equalized_odds_difference(y, chance > threshold, **how),
+    }
+    assert rates.gaps["model"] == pytest.approx(gaps)
+    assert rates.to_dict()["model_equalized_odds_gap"] == pytest.approx(gaps["equalized_odds"])
+    assert f"selection rates, is {gaps['demographic_parity']:.1%}" in str(rates)
+
+
+def test_a_rates_interval_is_wilsons_however_often_a_row_is_tested():
+    problem = fo.FairRegression(DATA, "logistic")
+    solution = problem.solve()
+    rates = solution.summary(DATA).rates
+    missed = solution.predict(X)[(labels == "few") & (y == 1)] <= 0.5
+    expected = binomtest(int(missed.sum()), len(missed)).proportion_ci(method="wilson")
+    assert rates.intervals["fair"]["false_negative_rate"][:, 0] == pytest.approx(expected)
+    splits = [*KFold(2).split(X)]
+    once, twice = (fo.compare(problem, cv=cv).held_out.rates for cv in (splits, 2 * splits))
+    assert twice.to_frame().to_numpy() == pytest.approx(once.to_frame().to_numpy())
+
+
+def test_the_intervals_of_auc_and_calibration_cover():
+    rng = np.random.default_rng(1)
+    groups, target = np.arange(150_000) // 100, rng.integers(2, size=150_000)
+    scores = rng.normal(target - 0.5)  # which are the true log odds
+    data = fo.GroupedData(np.empty((150_000, 0)), target, groups)
+    ones = np.ones(150_000)
+    intervals = rates_of_rows(
+        data, Scored(groups, target, ones, ones, {"m": scores}), 0.5
+    ).intervals
+    for name, truth in (("auc", norm.cdf(0.5**0.5)), ("calibration", 0)):
+        low, high = intervals["m"][name]
+        assert 0.93 < np.mean((low <= truth) & (truth <= high)) < 0.97
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "n_lost", "n_won", "is_clear"),
+    [(1000, 31, 0, True), (1000, 29, 0, False), (100, 12, 2, True), (100, 16, 8, False)],
+)
+def test_a_rise_must_be_large_and_beyond_chance(n_rows, n_lost, n_won, is_clear):
+    before, after, ones = np.ones((3, n_rows))
+    before[:n_won], after[n_won : n_won + n_lost] = -1, -1
+    data = fo.GroupedData(np.empty((n_rows, 0)), ones, ["women"] * n_rows)
+    scored = Scored(np.zeros(n_rows, int), ones, ones, ones, {"ordinary": before, "fair": after})
+    notes = rates_of_rows(data, scored, 0.5).notes
+    rise = f"negative rate of group women from {n_won / n_rows:.1%} to {n_lost / n_rows:.1%}"
+    assert [rise in note for note in notes] == [True] * is_clear
+    swapped = scored._replace(scores={"ordinary": after, "fair": before})
+    assert not rates_of_rows(data, swapped, 0.5).notes
+
+
+def test_the_calibration_plot_shows_each_groups_rows():
+    named = np.where(labels == "few", "_$a_$", "b")
+    chance = np.where(X[:, 0] > 0, 0.9, 0.4)
+    result = fo.audit(fo.GroupedData(X, y, named), chance, "logistic", cv=0)
+    ax = fo.plot_calibration(result, Figure().subplots())
+    shares = [y[(labels == "few") & (chance == each)].mean() for each in (0.4, 0.9)]
+    assert ax.lines[0].get_xydata() == pytest.approx(np.c_[[0.4, 0.9], shares])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_$a_$", "b"]
+    with pytest.raises(fo.InputError, match="logistic"):
+        fo.plot_calibration(fo.audit(DATA, chance, cv=0))
