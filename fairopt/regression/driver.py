@@ -19,7 +19,7 @@ from fairopt.regression.conditioning import Conditioning, DenseCoordinates, Wide
 from fairopt.regression.program.oracles.rows import RowOracle
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.wide import Design, WideProgram
-from fairopt.regression.solution import RegressionSolution
+from fairopt.regression.solution import Start
 from fairopt.regression.solvers import finishing
 from fairopt.regression.solvers.choice import ranking, wide_choice
 from fairopt.regression.solvers.wide import WIDE_SOLVERS
@@ -46,7 +46,7 @@ class _Shared:
 class Driver:
     """One statement's way to its solvers. Nothing is conditioned or copied until one runs."""
 
-    def __init__(self, statement: Statement, start: RegressionSolution | None = None) -> None:
+    def __init__(self, statement: Statement, start: Start | None = None) -> None:
         self.statement, self.start = statement, start
         self._shared = _Shared(statement)
 
@@ -54,7 +54,7 @@ class Driver:
         # What is shared is large, can hold a backend's objects, and is rebuilt on demand.
         return vars(Driver(self.statement, self.start))
 
-    def changed(self, start: RegressionSolution | None = None, **changes: Any) -> Driver:
+    def changed(self, start: Start | None = None, **changes: Any) -> Driver:
         """The driver of a statement with another mixture, cap or references."""
         other = Driver(replace(self.statement, **changes), start)
         # Under a cap, a penalty is weighed against another loss, which may have another scale.

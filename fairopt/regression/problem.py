@@ -27,7 +27,7 @@ from fairopt.regression.program.feasible_set import FeasibleSet
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.program import Traits
 from fairopt.regression.references import References
-from fairopt.regression.solution import LogisticSolution, RegressionSolution
+from fairopt.regression.solution import LogisticSolution, RegressionSolution, Start
 from fairopt.regression.solvers import SOLVERS
 from fairopt.regression.solvers.choice import check_solvable, ranking, wide_choice
 from fairopt.regression.solvers.conic import form_obstacle
@@ -321,7 +321,7 @@ class FairRegression(Problem[RegressionSolution]):
 
 
 def with_cap(
-    problem: FairRegression, cap: float | None, start: RegressionSolution | None = None
+    problem: FairRegression, cap: float | None, start: Start | None = None
 ) -> FairRegression:
     """The problem with no blend and another cap, sharing the work that does not depend on those."""
     mixture = Mixture.blend(float(cap is None), problem.data.n_groups)
@@ -332,7 +332,7 @@ def with_cap(
 
 
 def with_mixture(
-    problem: FairRegression, weights: Array, start: RegressionSolution | None = None
+    problem: FairRegression, weights: Array, start: Start | None = None
 ) -> FairRegression:
     """The problem with fixed weights on the groups and on all rows, sharing its conditioning.
 

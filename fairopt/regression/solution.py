@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from fairopt.data.types import Array, Label
 from fairopt.model.links import IDENTITY, LOGIT, Link
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, above_threshold
 from fairopt.optim.solution import Solution
+
+
+class Linear(NamedTuple):
+    """A linear model without a certificate."""
+
+    coef: Array
+    intercept: Array
+    link: Link = IDENTITY
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,6 +117,10 @@ class LogisticSolution(RegressionSolution):
         first, second = self.classes
         classes = np.array(self.classes, None if type(first) is type(second) else object)
         return classes[is_second.astype(int)]
+
+
+#: A model that a solver can begin from.
+Start = RegressionSolution | Linear
 
 
 def shifted_intercept(origin: Array, coef: Array, intercept: Array | float) -> Array:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,20 +26,14 @@ from fairopt.model.links import IDENTITY
 from fairopt.model.losses import Loss, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
-from fairopt.regression.solution import shifted_intercept
+from fairopt.regression.solution import Linear as Linear, shifted_intercept
 from fairopt.validation.folds import Fold, Folds
 from fairopt.validation.rates import Rates, Scored, rates_of_rows
 
 #: Numbers of X that are copied at a time.
 CHUNK = 2**20
-
-
-class Linear(NamedTuple):
-    """A linear model without a certificate."""
-
-    coef: Array
-    intercept: Array
-
+#: Predictions that are measured at a time.
+CACHED = 2**13
 
 Model = Solution | Linear
 #: Fits the models to be checked, given the problem on one fold's training rows.
@@ -211,12 +205,16 @@ def _score_block(
 ) -> Scores:
     means = np.zeros((len(models), n_groups))
     sizes = np.zeros(n_groups)
-    one_run = np.zeros(1, int)
     for group, rows, target, predictions in predict_groups(block, members, models):
         weights = block.weights_of(rows)
         sizes[group] = weights.sum()
-        for model, prediction in enumerate(predictions):
-            means[model, group] = mean_losses(loss, target, prediction, weights, one_run)[0]
+        step = 1 + CACHED // len(rows)
+        for first in range(0, len(models), step):  # each model's rows are a run
+            some = predictions[first : first + step]
+            targets, repeated = np.tile(target, len(some)), np.tile(weights, len(some))
+            starts = len(rows) * np.arange(len(some))
+            losses = mean_losses(loss, targets, some.ravel(), repeated, starts)
+            means[first : first + step, group] = losses
     return Scores(means, sizes)
 
 
@@ -236,17 +234,22 @@ def _predict_rows(
     if any(getattr(model, "link", IDENTITY) is not IDENTITY for model in models):
         # A score is then not in the target's units, and a large target would round it away.
         origin[X.shape[1] :] = 0
-        return target[:, 0], np.array([_shifted_scores(each, X, origin)[:, 0] for each in models])
-    errors = np.array([_shifted_scores(model, X, origin) - Y for model in models])
+        return target[:, 0], _shifted_scores(models, X, origin)[:, :, 0]
+    errors = _shifted_scores(models, X, origin) - Y
     if Y.shape[1] > 1:
         return zeros, np.linalg.norm(errors, axis=2)
     return target[:, 0], target[:, 0] + errors[:, :, 0]
 
 
-def _shifted_scores(model: Any, X: Matrix, origin: Array) -> Array:
-    """A linear model's scores, where `origin` has been subtracted from features and targets."""
-    coef = model.coef.reshape(X.shape[1], len(origin) - X.shape[1])
-    return X @ coef + shifted_intercept(origin, coef, model.intercept)
+def _shifted_scores(models: Sequence[Any], X: Matrix, origin: Array) -> Array:
+    """Scores by model, row and target, once `origin` is subtracted from features and targets."""
+    n_features = X.shape[1]
+    shape = n_features, len(origin) - n_features
+    coef = np.hstack([model.coef.reshape(shape) for model in models])
+    intercept = np.hstack([model.intercept for model in models])
+    origin = np.append(origin[:n_features], np.tile(origin[n_features:], len(models)))
+    scores = X @ coef + shifted_intercept(origin, coef, intercept)
+    return scores.reshape(len(scores), len(models), -1).swapaxes(0, 1)
 
 
 def _rebuilding_error(model: CentredSolution, X: Array, label: Label) -> Array:
