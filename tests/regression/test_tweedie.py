@@ -232,3 +232,20 @@ def test_the_ridge_is_scikit_learns_alpha():
     X, y, _ = tweedie_sample(1.5)
     theirs = TweedieRegressor(power=1.5, alpha=0.3, link="log", tol=1e-10).fit(X, y)
     assert problem_of(1.5, ridge=0.3, blend=0).solve().coef == pytest.approx(theirs.coef_, abs=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "gamma"])
+def test_tune_compare_audit_and_verify_all_measure_the_deviance_of_means(loss):
+    p = {"poisson": 1, "gamma": 2}[loss]
+    X, y, labels = tweedie_sample(p)
+    data = fo.GroupedData(X, y, labels)
+    problem = fo.FairRegression(data, loss, ridge=[0.1, 0, 0.01])
+    tuned = fo.tune(problem, cv=2)
+    means = tuned.predict(X)
+    worst = max(mean_tweedie_deviance(y[rows], means[rows], power=p) for rows in masks_of(labels))
+    assert tuned.worst == pytest.approx(worst)
+    assert fo.verify(tuned, data).holds
+    assert fo.audit(data, means, loss=loss, cv=0).worst == pytest.approx(worst)
+    fair = problem.solve()
+    held_out = fo.compare(problem, fair, test=data).held_out.to_frame()
+    assert held_out["fair"].tolist() == pytest.approx([*fair.group_losses.values()])
