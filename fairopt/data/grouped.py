@@ -210,14 +210,20 @@ def assemble(
     summary: Summary | None = None,
     overlapping: bool = False,
     feature_names: Sequence[str] | None = None,
+    one_hot: Sequence[slice] = (),
 ) -> GroupedData:
-    """Data from blocks that are already checked. Without their `summary`, it takes a pass."""
+    """Data from blocks that are already checked.
+
+    Without their `summary`, it takes a pass, for which `one_hot` is as in `summarise`.
+    """
     data = GroupedData.__new__(GroupedData)
-    data._load(rows, summary or _summary_of(rows), overlapping, feature_names)
+    data._load(rows, summary or _summary_of(rows, one_hot), overlapping, feature_names)
     return data
 
 
-def _summary_of(rows: Partitions[Block]) -> Summary | DeferredSummary:
+def _summary_of(
+    rows: Partitions[Block], one_hot: Sequence[slice] = ()
+) -> Summary | DeferredSummary:
     """One pass over the rows. Only rows in memory are sure to be there for a second."""
     if (
         rows.why_not_local is None
@@ -225,7 +231,7 @@ def _summary_of(rows: Partitions[Block]) -> Summary | DeferredSummary:
         and is_worth_deferring(rows.local()[0])
     ):
         return DeferredSummary(rows.local()[0])
-    return rows.fold(summarise, merge_summaries)
+    return rows.fold(partial(summarise, one_hot=one_hot), merge_summaries)
 
 
 def subset_of_rows(data: GroupedData, keep: Array) -> GroupedData:

@@ -258,11 +258,14 @@ def factor_size(block: Block) -> int:
     return block.width * sum(min(len(rows), block.width) for rows in block.cells.values())
 
 
-def summarise(block: Block) -> Summary:
-    """Reduce a block to its cells."""
+def summarise(block: Block, one_hot: Sequence[slice] = ()) -> Summary:
+    """Reduce a block to its cells.
+
+    `one_hot` are ranges of columns that sum to one in every row. To know of them saves two passes.
+    """
     check_factor_size(factor_size(block))
     tasks = _tasks(block)
-    run = partial(_run_task, block)
+    run = partial(_run_task, block, one_hot)
     size = block.X.shape[0] * block.width
     is_large = size > max(THREADED_SIZE, len(tasks) * THREADED_TASK_SIZE)
     blas_threads_do_better = block.width >= WIDE and len(tasks) < MANY_TASKS
@@ -297,7 +300,7 @@ def _divide(task: Task, width: int) -> list[Task]:
     return [{key: parts[key][index] for key in task} for index in range(count)]
 
 
-def _run_task(block: Block, task: Task) -> dict[Key, Cell]:
+def _run_task(block: Block, one_hot: Sequence[slice], task: Task) -> dict[Key, Cell]:
     """The cells of a task's rows."""
     cells = {key: CellRows(block, rows) for key, rows in task.items()}
     # NaN, infinity and overflow show in the results, which are checked.
@@ -305,7 +308,10 @@ def _run_task(block: Block, task: Task) -> dict[Key, Cell]:
         if all(len(rows) <= block.width for rows in task.values()):
             return {key: _short_cell(cell) for key, cell in cells.items()}
         grams = _gram_matrices(block, list(cells.values()))
-        return {key: _tall_cell(cells[key], gram) for key, gram in zip(cells, grams, strict=True)}
+        return {
+            key: _tall_cell(cells[key], gram, one_hot)
+            for key, gram in zip(cells, grams, strict=True)
+        }
 
 
 def _least_height(block: Block) -> int:
@@ -337,12 +343,18 @@ def _short_cell(cell: CellRows) -> Cell:
     return Cell(**vars(mean), factor=factor)
 
 
-def _tall_cell(cell: CellRows, gram: Array) -> Cell:
+def _tall_cell(cell: CellRows, gram: Array, one_hot: Sequence[slice]) -> Cell:
     """Centre the Gram matrix of the shifted rows, and factor it."""
     mean = cell.mean(gram[-1, :-1])
     scatter = gram[:-1, :-1] - mean.weight * np.outer(mean.delta, mean.delta)
-    squares = np.diag(gram)[:-1]
+    squares = np.diag(gram)[:-1].copy()
+    # Centred, a one-hot range sums to zero. So its largest column is factored as if it were zero,
+    # and is then minus the sum of the others.
+    implied = [span.start + squares[span].argmax() for span in one_hot]
+    squares[implied] = 0.0
     factor = factor_gram(scatter, squares, _CentredRows(cell, mean.delta))
+    for span, column in zip(one_hot, implied, strict=True):
+        factor[:, column] = -factor[:, span].sum(axis=1)
     return Cell(**vars(mean), factor=factor)
 
 

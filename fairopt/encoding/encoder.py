@@ -25,7 +25,15 @@ from fairopt.encoding.parsers import Parser
 from fairopt.encoding.roles import Columns, Roles, assign_roles
 from fairopt.encoding.source import MAX_LEVELS, Contents, rows_to_keep
 from fairopt.errors import listing, warn
-from fairopt.tables.cells import Chunk, Part, Table, check_repeats, find_column, stored_integers
+from fairopt.tables.cells import (
+    Chunk,
+    Part,
+    Table,
+    check_repeats,
+    find_column,
+    select,
+    stored_integers,
+)
 from fairopt.tables.frames import open_frame, with_numbered_columns
 from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.opening import open_table, without_na_values
@@ -34,8 +42,12 @@ UNSEEN_CHOICES = ("error", "average")
 #: The matrix is sparse if it has more columns than this, and than this many times the table has.
 SPARSE_FROM, SPARSE_RATIO = 200, 10
 DENSE_UP_TO = 2**24  # entries of a data frame's features that are returned as a plain array
+#: A dense matrix is filled this many numbers at a time, which stay in cache, or else by these rows.
+TILE_SIZE, LEAST_TILE_ROWS = 2**16, 256
 GAP_ADVICE: Message = ("Fill it in, or fit the model with ", Option("missing", "impute"), ".")
 
+#: The features of some rows, as matrices that belong side by side.
+Pieces: TypeAlias = list[Matrix]
 #: The rows that got the average of the levels, by column and cell. A gap's cell is "".
 Averaged: TypeAlias = Counter[tuple[str, str]]
 
@@ -91,6 +103,12 @@ class Encoding:
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     @property
+    def one_hot(self) -> list[slice]:
+        """The `slices` whose columns sum to one in every row."""
+        pairs = zip(self.features, self.slices, strict=True)
+        return [span for feature, span in pairs if feature.levels is not None]
+
+    @property
     def is_sparse(self) -> bool:
         """Whether the matrix is mostly zeros."""
         return self.width > max(SPARSE_FROM, SPARSE_RATIO * len(self.features))
@@ -100,21 +118,30 @@ class Encoding:
         """Whether a feature may have gaps."""
         return self.roles is not None and self.roles.missing == "impute"
 
-    def matrix(self, chunk: Chunk, columns: Columns, keep: Array, unseen: str = "error") -> Matrix:
+    def pieces(self, chunk: Chunk, columns: Columns, keep: Array, unseen: str) -> Pieces:
         """The features of the rows in a mask. Those rows have no gaps, unless the model imputes."""
-        blocks: list[Matrix] = [np.empty((int(keep.sum()), 0))]
+        pieces: Pieces = [np.empty((np.count_nonzero(keep), 0))]  # so that there is always one
         for feature in self.features:
-            blocks.append(feature.transform(chunk, columns.parsers[feature.column], keep, unseen))
+            pieces.append(feature.transform(chunk, columns.parsers[feature.column], keep, unseen))
+        return pieces
+
+    def matrix(self, runs: Sequence[Pieces]) -> Matrix:
+        """One matrix of the `pieces` of several runs of rows."""
         if self.is_sparse:
-            return sparse.hstack([*map(sparse.csr_array, blocks)], format="csr")
-        return np.ascontiguousarray(np.vstack([to_dense(block).T for block in blocks]).T)
+            rows = [sparse.hstack([*map(sparse.csr_array, each)], format="csr") for each in runs]
+            return sparse.vstack(rows, format="csr")
+        ends = np.cumsum([len(pieces[0]) for pieces in runs])
+        matrix = np.zeros((ends[-1], self.width))
+        for pieces, out in zip(runs, np.split(matrix, ends[:-1]), strict=True):
+            _fill(out, pieces[1:], self.slices)
+        return matrix
 
     def averaged(self, chunk: Chunk, columns: Columns, keep: Array) -> Averaged:
-        """The cells, in the rows of a mask, to which `matrix` gives the average of the levels."""
+        """The cells, in the rows of a mask, to which `pieces` gives the average of the levels."""
         found: Averaged = Counter()
         for feature in self.features:
             name = feature.column
-            counts = feature.averaged(chunk.columns[name].filter(keep), columns.parsers[name])
+            counts = feature.averaged(select(chunk.columns[name], keep), columns.parsers[name])
             found.update({(name, level): count for level, count in counts.items()})
         return found
 
@@ -136,8 +163,13 @@ class Encoding:
             },
         )
 
-    def find_columns(self, table: Table, chunks: Partitions[Chunk], roles: Roles) -> Columns:
-        """How a table from `open` writes the model's columns, and the others that `roles` names."""
+    def find_columns(
+        self, table: Table, chunks: Partitions[Chunk], roles: Roles, hold: bool = False
+    ) -> tuple[Columns, Partitions[Chunk]]:
+        """How a table from `open` writes the model's columns, and the others that `roles` names.
+
+        `hold` and the chunks that are returned are those of `infer_types`.
+        """
         ignored = [copy for copy in table.copies if self.roles and copy in self.roles.drop]
         roles = replace(roles, drop=ignored, categorical=())
         columns = replace(assign_roles(roles, table, self.columns), classes=self.classes)
@@ -148,7 +180,7 @@ class Encoding:
         for feature in self.features:
             trained[feature.column] = feature.parser()._replace(missing_words=self.missing_words)
         usual = self.roles.decimal if self.roles else None
-        columns = infer_types(columns, roles, table, chunks, trained, usual)
+        columns, chunks = infer_types(columns, roles, table, chunks, trained, usual, hold)
 
         # What was a level in training is one here too, even if it is "NA".
         parsers = dict(columns.parsers)
@@ -156,7 +188,7 @@ class Encoding:
             parser = parsers[feature.column]
             words = parser.missing_words.difference(feature.levels or ())
             parsers[feature.column] = parser._replace(missing_words=words)
-        return replace(columns, parsers=parsers)
+        return replace(columns, parsers=parsers), chunks
 
     def open(self, source: Any, stated: Roles, name: str, only_features: bool = False) -> Table:
         """A new file or data frame, with the model's columns under their exact names.
@@ -177,17 +209,48 @@ class Encoding:
         unseen = check_unseen(unseen)
         table = self.open(row_as_frame(frame), Roles(), "X", only_features=True)
         chunks = list(table.chunks())
-        columns = self.find_columns(table, InMemory(chunks), Roles())
-        blocks = []
+        if not table.copies and all(map(self._is_as_trained, chunks)):
+            parsers = {feature.column: feature.parser() for feature in self.features}
+            columns = Columns(features=self.columns, parsers=parsers)
+        else:
+            columns, parsed = self.find_columns(table, InMemory(chunks), Roles(), hold=True)
+            chunks = list(parsed.local())
+        runs = []
         averaged: Averaged = Counter()
         for chunk in chunks:
             keep = ~columns.gaps(chunk, [] if self.imputes else self.columns, GAP_ADVICE)
-            blocks.append(self.matrix(chunk, columns, keep, unseen))
+            runs.append(self.pieces(chunk, columns, keep, unseen))
             if self.imputes or unseen == "average":
                 averaged += self.averaged(chunk, columns, keep)
         report_averaged(averaged)
-        matrix = sparse.vstack(blocks, format="csr") if self.is_sparse else np.vstack(blocks)
+        matrix = self.matrix(runs)
         return to_dense(matrix) if matrix.shape[0] * self.width <= DENSE_UP_TO else matrix
+
+    def _is_as_trained(self, chunk: Chunk) -> bool:
+        """Whether there is nothing to infer about how the rows are written."""
+        return all(each.recognises(chunk.columns[each.column]) for each in self.features)
+
+
+def _fill(out: Array, pieces: Pieces, slices: Sequence[slice]) -> None:
+    """Write pieces side by side into an array of zeros, a tile of rows at a time."""
+    n_rows, width = out.shape
+    flat = out.reshape(-1)
+    positions = {}  # in `flat`, of each sparse piece's entries
+    for piece, columns in zip(pieces, slices, strict=True):
+        if sparse.issparse(piece):
+            row_starts = np.arange(columns.start, columns.start + flat.size, width)
+            if piece.nnz > n_rows:  # each row has one entry at least
+                row_starts = row_starts.repeat(np.diff(piece.indptr))
+            positions[columns.start] = row_starts + piece.indices
+    step = max(TILE_SIZE // max(width, 1), LEAST_TILE_ROWS)
+    for start in range(0, n_rows, step):
+        stop = min(start + step, n_rows)
+        for piece, columns in zip(pieces, slices, strict=True):
+            if columns.start in positions:
+                entries = slice(piece.indptr[start], piece.indptr[stop])
+                flat[positions[columns.start][entries]] = piece.data[entries]
+            else:
+                out[start:stop, columns] = piece[start:stop]
 
 
 def check_unseen(unseen: str | None) -> str:

@@ -1,23 +1,43 @@
-"""The first pass over a table: what each column's cells could be."""
+"""The first pass over a table: what each column's cells could be.
+
+The pass parses every cell, so it may keep what it parsed, and spare the later passes that work.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.types import Array
 from fairopt.encoding.roles import Columns
-from fairopt.tables.cells import Cell, Cells, Chunk, as_text, is_number, stored_integers, tidy
+from fairopt.tables.cells import (
+    Cell,
+    Cells,
+    Chunk,
+    as_text,
+    coded,
+    is_coded,
+    is_number,
+    is_text,
+    select,
+    stored_integers,
+    tidy,
+)
 from fairopt.tables.dates import ORDERS, DateOrder, date_orders
 from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import Numbers, read_numbers
 
 SAMPLE_NUMBERS = 5000  # of a chunk's column, looked at to see how much its numbers vary
+HOLD_UP_TO = 2**30  # bytes of parsed cells that are kept for the later passes
+SAMPLE_TEXTS = 1000  # looked at to see whether a column's cells repeat
 SAMPLE_CELLS = 32  # tried with a decimal comma, before the whole column is
 MOST_WORDS = 200_000  # different words that are remembered of a column
 FEW_VALUES = 20  # a column with more different numbers is no short list of codes
@@ -78,6 +98,16 @@ class Evidence:
         return 2 * self.n_words > self.present and not self.varied and not only_infinities
 
     @property
+    def is_settled(self) -> bool:
+        """Whether these cells have one reading, as numbers, whatever the column's others hold.
+
+        Being `varied`, the column is no text. If other cells call for the other decimal mark, that
+        is an error or makes no difference here.
+        """
+        has_one_value = self.ambiguous is None or self.likelier_mark is not None
+        return self.varied and not self.n_words and has_one_value
+
+    @property
     def is_dates(self) -> bool:
         """Whether every cell that is there is a date."""
         return bool(self.date_orders) and self.n_words == self.present > 0
@@ -91,19 +121,63 @@ class TableEvidence(NamedTuple):
     notes: tuple[Message, ...]
 
 
-def gather_evidence(columns: Columns, chunk: Chunk) -> TableEvidence:
-    """Look at the columns in use."""
+def first_pass(
+    columns: Columns, chunks: Partitions[Chunk], measured: Collection[str], hold: bool
+) -> tuple[TableEvidence, Partitions[Chunk]]:
+    """The evidence on the columns in use, and the chunks for the later passes.
+
+    With `hold`, and if they fit, those are parsed and in memory: text that repeats is coded, and
+    each `measured` column is numbers wherever its spelling can no longer matter.
+    """
+    found, parsed = chunks.fold(partial(_gather, columns, measured, hold), _merge_gathered)
+    return found, chunks if parsed is None else InMemory([chunk for chunk, _ in parsed])
+
+
+#: The evidence of some rows, and their parsed chunks with each one's bytes, if those are kept.
+_Gathered: TypeAlias = tuple[TableEvidence, list[tuple[Chunk, int]] | None]
+
+
+def _gather(columns: Columns, measured: Collection[str], hold: bool, chunk: Chunk) -> _Gathered:
     for copy, first in columns.copies.items():
         _check_copy(chunk, copy, first)
+    parsed = {name: _coded_if_repeating(chunk.columns[name]) for name in columns.used}
+    chunk = chunk._replace(columns=chunk.columns | parsed)
     target = None if columns.target is None else _few_values(chunk.columns[columns.target])
-    evidence = {name: _examine(chunk, name) for name in columns.used}
-    return TableEvidence(evidence, target, chunk.notes)
+    evidence, originals = {}, dict(chunk.originals)
+    for name, found_in_column, values in _examine_all(chunk, columns.used):
+        evidence[name] = found_in_column
+        if hold and name in measured and found_in_column.is_settled and not is_number(parsed[name]):
+            parsed[name] = pa.array(values)
+            if found_in_column.missing_words:  # the error for a gap quotes its word
+                gaps = pa.array(np.isnan(values))
+                originals[name] = coded(pc.if_else(gaps, as_text(chunk.as_written(name)), ""))
+    found = TableEvidence(evidence, target, chunk.notes)
+    if not hold:
+        return found, None
+    chunk = chunk._replace(columns=chunk.columns | parsed, originals=originals)
+    size = sum(cells.nbytes for cells in (*chunk.columns.values(), *chunk.originals.values()))
+    return found, [(chunk, size)]
+
+
+def _merge_gathered(parts: Sequence[_Gathered]) -> _Gathered:
+    found = merge_evidence([evidence for evidence, _ in parts])
+    if any(parsed is None for _, parsed in parts):
+        return found, None
+    together = [item for _, parsed in parts for item in parsed or ()]
+    return found, together if sum(size for _, size in together) <= HOLD_UP_TO else None
+
+
+def _coded_if_repeating(cells: Cells) -> Cells:
+    if not is_text(cells):
+        return cells
+    sample = cells[:SAMPLE_TEXTS]
+    return coded(cells) if 2 * len(pc.unique(sample)) <= len(sample) else cells
 
 
 def gather_unused(columns: Columns, chunk: Chunk) -> TableEvidence:
     """Look at the other columns."""
-    others = chunk.columns.keys() - columns.used
-    return TableEvidence({name: _examine(chunk, name) for name in others}, None, ())
+    others = _examine_all(chunk, [*chunk.columns.keys() - columns.used])
+    return TableEvidence({name: evidence for name, evidence, _ in others}, None, ())
 
 
 def _check_copy(chunk: Chunk, copy: str, first: str) -> None:
@@ -119,24 +193,41 @@ def _check_copy(chunk: Chunk, copy: str, first: str) -> None:
 
 
 def _different(cells: Cells) -> Cells:
-    return as_text(pc.unique(cells)) if is_number(cells) else pc.unique(as_text(cells))
+    return as_text(pc.unique(cells)) if is_number(cells) else coded(cells).dictionary
 
 
 def _few_values(cells: Cells) -> frozenset[str] | None:
-    if len(_different(cells[:SAMPLE_NUMBERS])) > FEW_VALUES:
+    if len(_different(select(cells, np.arange(len(cells)) < SAMPLE_NUMBERS))) > FEW_VALUES:
         return None
     return frozenset(_different(cells).to_pylist())
 
 
-def _examine(chunk: Chunk, name: str) -> Evidence:
+def _examine_all(chunk: Chunk, names: Sequence[str]) -> Iterator[tuple[str, Evidence, Array]]:
+    """Each column's evidence, and its numbers under the likelier mark."""
+    # Arrow compiles a pattern at each call, so the first cells of all columns are read in one.
+    texts = [name for name in names if is_text(chunk.columns[name])]
+    starts = [as_text(chunk.columns[name][:SAMPLE_CELLS]) for name in texts]
+    with_comma = {}
+    if texts:
+        values, bad = read_numbers(pa.concat_arrays(starts), ",")
+        by_column = map(Numbers, np.split(values, len(texts)), np.split(bad, len(texts)))
+        with_comma = dict(zip(texts, by_column, strict=True))
+    for name in names:
+        yield name, *_examine(chunk, name, with_comma.get(name))
+
+
+def _examine(chunk: Chunk, name: str, start_with_comma: Numbers | None) -> tuple[Evidence, Array]:
     def misfits(bad: Array) -> Misfits:
-        return Misfits(int(bad.sum()), chunk.first(name, bad)) if bad.any() else Misfits()
+        total = int(np.count_nonzero(bad))
+        return Misfits(total, chunk.first(name, bad) if total else None)
 
     cells = chunk.columns[name]
     point = read_numbers(cells)
-    comma = _with_decimal_comma(cells, point)
-    differ = np.abs(point.values[: len(comma.values)] - comma.values) > 0
-    likelier = comma if comma.bad.sum() < point.bad.sum() else point
+    comma = _with_decimal_comma(cells, point, start_with_comma)
+    differ = np.zeros(0, bool)
+    if comma is not point:
+        differ = np.abs(point.values[: len(comma.values)] - comma.values) > 0
+    likelier = comma if np.count_nonzero(comma.bad) < np.count_nonzero(point.bad) else point
 
     sample = likelier.values[:SAMPLE_NUMBERS]
     numbers = np.unique(sample[~np.isnan(sample)])
@@ -145,10 +236,10 @@ def _examine(chunk: Chunk, name: str) -> Evidence:
     dense = len(numbers) >= FEWEST_IDS and np.ptp(numbers) < COUNTER_RANGE * len(numbers)
 
     missing = point.missing
-    n_missing = int(missing.sum())
-    markers = _different(cells.filter(missing)).to_pylist() if n_missing > cells.null_count else []
-    words = _different(cells.filter(likelier.bad)) if likelier.bad.any() else None
-    return Evidence(
+    n_missing = int(np.count_nonzero(missing))
+    markers = _different(select(cells, missing)).to_pylist() if n_missing > cells.null_count else []
+    words = _different(select(cells, likelier.bad)) if likelier.bad.any() else None
+    evidence = Evidence(
         rows=len(cells),
         missing=n_missing,
         missing_words=frozenset(map(tidy, markers)) - {""},
@@ -164,6 +255,7 @@ def _examine(chunk: Chunk, name: str) -> Evidence:
         date_orders=frozenset(ORDERS) if words is None else date_orders(words),
         time_span=stored_integers(cells) is not None,
     )
+    return evidence, likelier.values
 
 
 def _first_padded(cells: Cells) -> str | None:
@@ -174,15 +266,16 @@ def _first_padded(cells: Cells) -> str | None:
     return padded[0].as_py() if len(padded) else None
 
 
-def _with_decimal_comma(cells: Cells, point: Numbers) -> Numbers:
+def _with_decimal_comma(cells: Cells, point: Numbers, start: Numbers | None) -> Numbers:
     """The cells under the other mark; just the first ones, if those already rule it out."""
     if is_number(cells):
         return point
     if not point.bad.any() and point.values.size > SAMPLE_CELLS:
-        first = read_numbers(cells[:SAMPLE_CELLS], ",")
-        if first.bad.any():
-            return first
-    has_mark = pc.any(pc.match_substring_regex(as_text(cells), "[^0-9A-Za-z -]")).as_py()
+        start = start or read_numbers(cells[:SAMPLE_CELLS], ",")
+        if start.bad.any():
+            return start
+    text = cells.dictionary if is_coded(cells) else as_text(cells)
+    has_mark = pc.any(pc.match_substring_regex(text, "[^0-9A-Za-z -]")).as_py()
     return read_numbers(cells, ",") if has_mark else point
 
 

@@ -17,9 +17,10 @@ from fairopt.data.sizes import check_size
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.parsers import Parser, find_levels
 from fairopt.errors import listing
-from fairopt.tables.cells import Cells, Chunk, spellings
+from fairopt.tables.cells import Cells, Chunk, is_number, select, spellings
 from fairopt.tables.dates import ORDERS, SECONDS_A_DAY, DateOrder, date_text
 from fairopt.tables.messages import Option, OptionError
+from fairopt.tables.numbers import read_numbers
 
 MISSING_LEVEL = "(missing)"
 UNSEEN, GAP = -1, -2  # codes of cells that have no level
@@ -86,6 +87,10 @@ class Feature(ABC):
     def transform(self, chunk: Chunk, parser: Parser, keep: Array, unseen: str) -> Matrix:
         """The features, (rows, width), of the rows in a mask."""
 
+    @abstractmethod
+    def recognises(self, cells: Cells) -> bool:
+        """Whether `parser` reads these cells as it is, with no need to infer their spelling."""
+
     def averaged(self, cells: Cells, parser: Parser) -> dict[str, int]:
         """The cells that get the average of the levels, with their counts. A gap is ""."""
         return {}
@@ -140,9 +145,14 @@ class Number(Feature):
         return Parser("number", date_order=self.date_order)
 
     def transform(self, chunk: Chunk, parser: Parser, keep: Array, unseen: str) -> Array:
-        values = parser.numbers(chunk.columns[self.column])[keep]
-        scaled = (filled(values, self.median) - self.center) / self.scale
+        values = kept(parser.numbers(chunk.columns[self.column]), keep)
+        scaled = filled(values, self.median)
+        if (self.center, self.scale) != (0, 1):
+            scaled = (scaled - self.center) / self.scale
         return np.column_stack([scaled, np.isnan(values)]) if self.flagged else scaled[:, None]
+
+    def recognises(self, cells: Cells) -> bool:
+        return not self.timestamp and is_number(cells) and not read_numbers(cells).bad.any()
 
     def original(self, encoded: Array) -> Array:
         values = self.unscaled(encoded[:, 0])
@@ -249,11 +259,11 @@ class Category(Feature):
                 Option("unseen", "average"),
                 ".",
             )
-        codes = codes[keep]
+        codes = kept(codes, keep)
         known = codes >= 0
-        row_starts = np.append(0, np.cumsum(known))
-        shape = (len(codes), self.width)
-        indicators = sparse.csr_array((np.ones(row_starts[-1]), codes[known], row_starts), shape)
+        row_starts = np.arange(len(codes) + 1, dtype=np.int32)
+        entries = (np.asarray(known, float), np.maximum(codes, 0), row_starts)
+        indicators = sparse.csr_array(entries, shape=(len(codes), self.width))
         if known.all():
             return indicators
         check_size(
@@ -265,8 +275,11 @@ class Category(Feature):
         shares = np.array([self.shares or [1 / self.width] * self.width])
         return indicators + sparse.csr_array(~known[:, None] * 1.0) @ sparse.csr_array(shares)
 
+    def recognises(self, cells: Cells) -> bool:
+        return set(spellings(cells)[0]).issubset(self.levels)
+
     def averaged(self, cells: Cells, parser: Parser) -> dict[str, int]:
-        levels, positions = parser.levels(cells.filter(self._codes(cells, parser) < 0))
+        levels, positions = parser.levels(select(cells, self._codes(cells, parser) < 0))
         return dict(zip(levels, np.bincount(positions).tolist(), strict=True))
 
     def original(self, encoded: Array) -> Array:
@@ -280,6 +293,8 @@ class Category(Feature):
         if not levels or (shares is not None and len(shares) != len(levels)):
             raise ValueError("a column needs levels, and a share for each")
         shares = None if shares is None else tuple(map(finite, shares))
+        if shares is not None and not math.isclose(math.fsum(shares), 1):
+            raise ValueError("the shares of a column's levels must sum to one")
         return cls(levels=levels, shares=shares, **_column_fields(item))
 
     def to_json(self) -> dict[str, Any]:
@@ -292,9 +307,9 @@ class Category(Feature):
         is_gap = np.array([*map(parser.is_gap, written)], bool)
         present = [cell for cell, gap in zip(written, is_gap, strict=True) if not gap]
         gap_code = self.levels.index(MISSING_LEVEL) if MISSING_LEVEL in self.levels else GAP
-        codes = np.full(len(written), gap_code)
+        codes = np.full(len(written), gap_code, np.int32)
         codes[~is_gap] = find_levels(present, self.levels, parser.date_order)
-        return codes[indices]
+        return codes.take(indices)
 
 
 def fit_feature(column: str, training: Training) -> Feature:
@@ -320,6 +335,11 @@ class PickledFeature:
 
     def __new__(cls, *values: Any) -> Any:
         return load_feature(dict(zip(cls.FIELDS, values, strict=False)))
+
+
+def kept(values: Array, keep: Array) -> Array:
+    """The values in a mask, with no copy if that is all of them."""
+    return values if keep.all() else values[keep]
 
 
 def filled(values: Array, median: float | None) -> Array:

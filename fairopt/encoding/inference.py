@@ -15,7 +15,7 @@ from fairopt.encoding.classes import find_classes, names_classes, with_positive
 from fairopt.encoding.evidence import (
     FEWEST_IDS,
     Evidence,
-    gather_evidence,
+    first_pass,
     gather_unused,
     merge_evidence,
 )
@@ -40,13 +40,16 @@ def infer_types(
     chunks: Partitions[Chunk],
     trained: Mapping[str, Parser] | None = None,
     trained_mark: str | None = None,
-) -> Columns:
+    hold: bool = False,
+) -> tuple[Columns, Partitions[Chunk]]:
     """Add a parser for each column in use, and leave out the features that can be of no use.
 
     `trained` holds the parsers of a model. Its columns keep their kinds, and only their spelling
     is inferred. `trained_mark` is its table's decimal mark, for numbers that show none.
+    The chunks that are returned are for the later passes, as `first_pass` describes.
     """
-    found = chunks.fold(partial(gather_evidence, columns), merge_evidence)
+    measured = _measured(columns, table, trained)
+    found, chunks = first_pass(columns, chunks, measured, hold)
     evidence = found.columns
     for note in found.notes:
         advise(*note)
@@ -86,7 +89,20 @@ def infer_types(
     columns = _with_missing_words(columns, roles, evidence, chunks)
     if trained is None:
         _report(columns, evidence)
-    return columns
+    return columns, chunks
+
+
+def _measured(columns: Columns, table: Table, trained: Mapping[str, Parser] | None) -> set[str]:
+    """The columns that are numbers if their cells are, and whose numbers no message quotes."""
+    if trained is None:
+        names = set(columns.features).difference(columns.categorical, table.categorical)
+    else:
+        names = {name for name in columns.features if trained[name].kind == "number"}
+    names.difference_update(columns.never_imputed)
+    others = [grouping.column for grouping in columns.groupings]
+    if columns.classes is None and columns.target not in (None, *others):
+        names.add(str(columns.target))
+    return names
 
 
 def _always_numeric(columns: Columns) -> set[str | None]:

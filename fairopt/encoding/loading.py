@@ -11,16 +11,23 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
+import pyarrow as pa
 
 from fairopt.data.block import Block
 from fairopt.data.frames import shallow_copy
 from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.sources.distributed import OnWorkers, require_dask
-from fairopt.data.sources.partitions import InMemory, Partitions
+from fairopt.data.sources.partitions import InMemory, Partitions, T
 from fairopt.data.sources.streaming import Streamed
-from fairopt.data.types import Array, Matrix
-from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, fit_encoding, report_averaged
+from fairopt.data.types import Array
+from fairopt.encoding.encoder import (
+    Averaged,
+    Encoding,
+    Pieces,
+    check_unseen,
+    fit_encoding,
+    report_averaged,
+)
 from fairopt.encoding.inference import infer_types
 from fairopt.encoding.roles import Columns, Roles, assign_roles, check_roles
 from fairopt.encoding.source import (
@@ -38,6 +45,7 @@ from fairopt.tables.opening import open_table, without_na_values
 
 FRAME = "The table"  # a data frame's name in messages
 STREAM_FROM = 2**26  # bytes of cells from which a table is read again for each pass
+PARSE_ONCE_UP_TO = 2**31  # bytes of cells up to which the first pass tries to keep them
 KEEP_UP_TO = 250_000_000  # numbers that are held in memory for a method that reads rows again
 
 #: Gets the rows read in the present pass, and their total once it is known.
@@ -64,11 +72,13 @@ def load_data(
     check_unseen(unseen)
     file = os.fspath(source) if isinstance(source, str | os.PathLike) else None
     table = _open(source, file, roles, encoding)
-    chunks = _partitions(table, file or FRAME, on_dask, progress)
+    unparsed = _partitions(table, file or FRAME, on_dask, progress)
+    in_memory = not unparsed.why_not_local
+    hold = in_memory or (keep_rows and not on_dask and table.size <= PARSE_ONCE_UP_TO)
     if encoding is None:
-        columns = infer_types(assign_roles(roles, table), roles, table, chunks)
+        columns, chunks = infer_types(assign_roles(roles, table), roles, table, unparsed, hold=hold)
     else:
-        columns = encoding.find_columns(table, chunks, roles)
+        columns, chunks = encoding.find_columns(table, unparsed, roles, hold)
     contents = collect_levels(columns, roles.missing, chunks)
     record = describe_source(file, columns, roles, contents)
     report_dropped(record, contents)
@@ -80,18 +90,18 @@ def load_data(
         count = partial(_count_averaged, columns, roles.missing, encoding)
         report_averaged(chunks.fold(count, lambda parts: sum(parts, Counter())))
 
-    parts = chunks.map(partial(_encode, columns, roles.missing, encoding, unseen))
+    encode = partial(_encode, columns, roles.missing, encoding, unseen)
     stored = record.rows.read * (len(encoding.features) if encoding.is_sparse else encoding.width)
     wants_rows = (keep_rows or encoding.is_sparse) and stored <= KEEP_UP_TO
-    if columns.prediction is not None or (not on_dask and (wants_rows or not chunks.why_not_local)):
-        rows = _Rows.stacked(parts.fold(lambda part: [part], _chain))
-        blocks: Partitions[Block] = InMemory(rows.blocks())
+    if columns.prediction is not None or in_memory or (wants_rows and not on_dask):
+        rows = _Rows.joined(chunks.fold(encode, _chain))
+        blocks: Partitions[Block] = InMemory(rows.blocks(encoding))
         record = replace(record, kept_rows=np.flatnonzero(rows.kept), predictions=rows.predictions)
         if file is None:
             record = replace(record, frame=shallow_copy(source))
     else:
-        blocks = parts.map(_Rows.blocks)
-    data = assemble(blocks, None, roles.overlapping, encoding.names)
+        blocks = unparsed.map(encode).map(partial(_Rows.blocks, encoding=encoding))
+    data = assemble(blocks, None, roles.overlapping, encoding.names, encoding.one_hot)
     data.encoding, data.source, data.classes = encoding, record, columns.classes
     return data
 
@@ -168,30 +178,32 @@ def _count_averaged(columns: Columns, missing: str, encoding: Encoding, chunk: C
 class _Rows(NamedTuple):
     """Encoded rows. `kept` is their mask among the rows that were read."""
 
-    X: Matrix
-    labels: dict[str, Array]
+    features: list[Pieces]
+    labels: dict[str, Any]  # Arrow dictionaries
     y: Array | None
     weights: Array | None
     predictions: Array | None
     kept: Array
 
     @classmethod
-    def stacked(cls, parts: Sequence[_Rows]) -> _Rows:
-        X, labels, *vectors = zip(*parts, strict=True)
+    def joined(cls, parts: Sequence[_Rows]) -> _Rows:
+        features, labels, *vectors = zip(*parts, strict=True)
         y, weights, predictions, kept = (
             None if pieces[0] is None else np.concatenate(pieces) for pieces in vectors
         )
         return cls(
-            sparse.vstack(X) if sparse.issparse(X[0]) else np.vstack(X),
-            {name: np.concatenate([each[name] for each in labels]) for name in labels[0]},
+            _chain(features),
+            {name: pa.chunked_array([each[name] for each in labels]) for name in labels[0]},
             y,
             weights,
             predictions,
             np.asarray(kept),
         )
 
-    def blocks(self) -> list[Block]:
-        return [Block.of(self.X, self.y, self.labels, self.weights)] if self.kept.any() else []
+    def blocks(self, encoding: Encoding) -> list[Block]:
+        if not self.kept.any():
+            return []
+        return [Block.of(encoding.matrix(self.features), self.y, self.labels, self.weights)]
 
 
 def _encode(
@@ -199,11 +211,11 @@ def _encode(
 ) -> list[_Rows]:
     keep = rows_to_keep(columns, missing, chunk)
     labels = {
-        name: np.array(names, object)[positions[keep]]
+        name: pa.DictionaryArray.from_arrays(positions[keep], pa.array(names, pa.string()))
         for name, (names, positions) in columns.labels(chunk).items()
     }
     rows = _Rows(
-        encoding.matrix(chunk, columns, keep, unseen),
+        [encoding.pieces(chunk, columns, keep, unseen)],
         labels,
         columns.targets(chunk, keep),
         None if columns.weight is None else columns.weights(chunk, keep),
@@ -213,5 +225,5 @@ def _encode(
     return [rows]
 
 
-def _chain(lists: Sequence[list[_Rows]]) -> list[_Rows]:
+def _chain(lists: Sequence[list[T]]) -> list[T]:
     return [item for items in lists for item in items]

@@ -165,11 +165,11 @@ class Parser(NamedTuple):
         written, indices = spellings(cells)
         positions: dict[str, int] = {}
         merged = [positions.setdefault(self.level(cell), len(positions)) for cell in written]
-        return [*positions], np.array(merged, int)[indices]
+        return [*positions], np.array(merged, int).take(indices)
 
     def gaps(self, cells: Cells) -> Array:
         """Which cells are missing."""
         if self.is_numeric:
             return missing_numbers(cells)
         written, indices = spellings(cells)
-        return np.array([*map(self.is_gap, written)], bool)[indices]
+        return np.array([*map(self.is_gap, written)], bool).take(indices)

@@ -18,7 +18,7 @@ from fairopt.encoding.evidence import FEW_VALUES
 from fairopt.encoding.parsers import warn_about_spellings
 from fairopt.encoding.roles import Columns, Roles
 from fairopt.errors import InputError, listing, warn
-from fairopt.tables.cells import Chunk, spellings
+from fairopt.tables.cells import Chunk, select, spellings
 from fairopt.tables.layout import names_a_total
 from fairopt.tables.messages import Message, Option, OptionError, advise
 from fairopt.tables.numbers import looks_numeric
@@ -82,7 +82,7 @@ def _collect(columns: Columns, missing: str, chunk: Chunk) -> Contents:
     written = {}
     for name, parser in columns.parsers.items():
         if not parser.is_numeric:
-            cells, indices = spellings(chunk.columns[name].filter(keep))
+            cells, indices = spellings(select(chunk.columns[name], keep))
             totals = np.bincount(indices, weights, len(cells))
             written[name] = dict(zip(cells, totals.tolist(), strict=True))
 

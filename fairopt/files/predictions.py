@@ -21,7 +21,7 @@ from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, warn
 from fairopt.grid import csv_text, inert
 from fairopt.lowrank.solution import LowRankSolution
-from fairopt.report.describe import is_classifier
+from fairopt.regression.solution import LogisticSolution
 from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats
 from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric
@@ -50,7 +50,7 @@ def predict_table(
     """
     check_unseen(unseen)
     if threshold is not None:
-        if not is_classifier(solution):
+        if not isinstance(solution, LogisticSolution):
             raise OptionError(Option("threshold"), " is for a model of two classes.")
         solution = replace(solution, threshold=threshold)
     encoding = _encoding_in_use(solution)
@@ -60,13 +60,14 @@ def predict_table(
     roles = Roles().with_defaults(dialect)
     table = encoding.open(name, roles, name)
     copied = split_columns(keep, table.names)
-    columns = encoding.find_columns(table, Streamed(table.chunks), roles)
+    columns, _ = encoding.find_columns(table, Streamed(table.chunks), roles)
     required = [] if encoding.imputes else encoding.columns
     n_empty = 0
     averaged: Averaged = Counter()
     for chunk in table.chunks():
         complete = ~columns.gaps(chunk, required, None if missing == "drop" else GAP_ADVICE)
-        results = _apply(solution, encoding, encoding.matrix(chunk, columns, complete, unseen))
+        X = encoding.matrix([encoding.pieces(chunk, columns, complete, unseen)])
+        results = _apply(solution, encoding, X)
         check_repeats([*copied, *results], "With the columns that are kept, the output")
         if encoding.imputes or unseen == "average":
             averaged += encoding.averaged(chunk, columns, complete)
@@ -103,7 +104,7 @@ def _apply(solution: Any, encoding: Encoding, X: Matrix) -> dict[str, Array]:
     elif isinstance(solution, LowRankSolution):
         values = solution.transform(X)
         names = [f"component_{j + 1}" for j in range(solution.rank)]
-    elif is_classifier(solution):
+    elif isinstance(solution, LogisticSolution):
         probability = solution.predict_proba(X)[:, 1]
         return {"probability": probability, "class": solution.predict_class(X)}
     elif solution.coef.ndim == 1:

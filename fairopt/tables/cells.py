@@ -1,9 +1,10 @@
 """What every reader produces: chunks of named columns that remember where each row came from.
 
-A column of cells is an Arrow array of one of three kinds:
+A column of cells is an Arrow array of one of four kinds:
 
 - numbers;
 - text, which may spell numbers or dates;
+- *coded* text: a dictionary of its different cells, so that each is looked at only once;
 - *pairs* of `text` and `number`, where one alone would lose something. A workbook's column can
   hold stored numbers beside text, and a decimal has more digits than a float. `number` is null
   where the cell is only text.
@@ -67,8 +68,8 @@ class Chunk(NamedTuple):
 
     `rows` numbers them as a spreadsheet would, or from 0 in a data frame. `notes` are warnings
     from reading them. Notes travel with the rows because those may be read many times, and on
-    another machine, while the user should hear each note once. `originals` holds the columns from
-    which `na_values` were removed, as they were before.
+    another machine, while the user should hear each note once. `originals` holds what the
+    table has written at the gaps of those columns that have since lost it, as to `na_values`.
     """
 
     columns: dict[str, Cells]
@@ -197,6 +198,31 @@ def is_paired(cells: Cells) -> bool:
     return bool(pa.types.is_struct(cells.type))
 
 
+def is_text(cells: Cells) -> bool:
+    """Whether the cells are text, plain or coded."""
+    return not is_number(cells) and not is_paired(cells)
+
+
+def is_coded(cells: Cells) -> bool:
+    """Whether the cells are coded text. Such a column has "" for a null."""
+    return bool(pa.types.is_dictionary(cells.type))
+
+
+def coded(cells: Cells) -> Cells:
+    """Any cells as coded text."""
+    return cells if is_coded(cells) else as_text(cells).dictionary_encode()
+
+
+def select(cells: Cells, keep: Array) -> Cells:
+    """The cells in a mask. Unlike Arrow's filter, this leaves no unused entry in a dictionary."""
+    if keep.all():
+        return cells
+    if not is_coded(cells):
+        return cells.filter(keep)
+    used = cells.indices.filter(keep).dictionary_encode()
+    return pa.DictionaryArray.from_arrays(used.indices, cells.dictionary.take(used.dictionary))
+
+
 def paired(text: Cells, number: Cells, stored: Cells | None = None) -> Cells:
     """Pairs of text and number. `stored` is the integer in which a file keeps a period."""
     parts = {"text": text, "number": number} | ({} if stored is None else {"stored": stored})
@@ -216,7 +242,9 @@ def as_text(cells: Cells) -> Cells:
         cells = pc.struct_field(cells, "text")
     elif pa.types.is_floating(cells.type):
         cells = _float_text(cells)
-    return pc.fill_null(cells.cast(pa.string()), "")
+    if cells.type != pa.string():
+        cells = cells.cast(pa.string())
+    return pc.fill_null(cells, "") if cells.null_count else cells
 
 
 def _float_text(cells: Cells) -> Cells:
@@ -243,5 +271,5 @@ def blank(cells: Cells) -> Array:
 
 def spellings(cells: Cells) -> tuple[list[str], Array]:
     """The different cells as they are written, and each row's index among them."""
-    coded = as_text(cells).dictionary_encode()
-    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    cells = coded(cells)
+    return cells.dictionary.to_pylist(), cells.indices.to_numpy()

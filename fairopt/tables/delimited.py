@@ -45,6 +45,8 @@ from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric
 
 STRETCH = 2**23  # characters parsed at a time
+#: Arrow is quicker on blocks of this many bytes, unless the table has more columns than this.
+ARROW_BLOCK, WIDEST_IN_BLOCKS = 2**20, 200
 LONGEST_QUOTE = 2**26  # characters searched for a closing quote, beyond the end of a stretch
 COMPRESSION_RATIO = 5  # typical of a table of numbers
 EXCEL_HINT = re.compile(r'"?sep=(.)"?\n')  # a first line that names the delimiter
@@ -207,10 +209,13 @@ class _Reader:
             return None
         names = [str(position) for position in range(self.width)]
         data = arrow_copy(stretch.encode())
+        # Arrow cuts its input into blocks at any line's end, even one inside quotes.
+        in_blocks = '"' not in stretch and self.width <= WIDEST_IN_BLOCKS
+        block_size = ARROW_BLOCK if in_blocks else len(data) + 1
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) + 1),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=block_size),
                 pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(names, pa.string()),
@@ -221,7 +226,7 @@ class _Reader:
             )
         except pa.ArrowInvalid:
             return None
-        if len(table) != stretch.count("\n") + (not stretch.endswith("\n")):
+        if '"' in stretch and len(table) != stretch.count("\n") + (not stretch.endswith("\n")):
             return None
         return [column.combine_chunks() for column in table.columns]
 

@@ -1,4 +1,4 @@
-"""Data frames of pandas, polars and pyarrow, and their many types as the three kinds of cells."""
+"""Data frames of pandas, polars and pyarrow, and their many types as cells."""
 
 from __future__ import annotations
 

@@ -11,7 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairopt.data.types import Array
-from fairopt.tables.cells import Cells, as_text, is_number, is_paired, spellings, tidy, to_numpy
+from fairopt.tables.cells import (
+    Cells,
+    as_text,
+    coded,
+    is_coded,
+    is_number,
+    is_paired,
+    spellings,
+    tidy,
+    to_numpy,
+)
 
 #: What programs and people write for a missing number, in lower case. None ends in a digit.
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "?", "-", ".")
@@ -20,6 +30,8 @@ DOUBTFUL_WORDS = ("none", "-")
 SPACERS = " \u00a0\u202f\u2009'’"  # these separate thousands under either mark
 LONGEST_NUMBER = 400  # characters; the largest float has 309 digits
 PROBE = 32  # cells tried before a whole column, because Arrow is slow to fail on many
+#: A number has a digit, and no letter but an exponent's. This spares other text the rewrites.
+MAY_BE_NUMBER = "^(true|false|[^a-df-z]*[0-9][^a-df-z]*)$"
 #: Each rewrite turns one way of dressing a number into the plain one.
 REWRITES = (
     ("^true$", "1"),
@@ -70,13 +82,19 @@ class Numbers(NamedTuple):
         """Which cells are empty or hold a word for a missing value."""
         return np.isnan(self.values) & ~self.bad
 
+    def at(self, indices: Array) -> Numbers:
+        """The cells at some positions."""
+        return Numbers(self.values.take(indices), self.bad.take(indices))
+
 
 def read_numbers(cells: Cells, decimal: str = ".") -> Numbers:
     """Cells as finite numbers. The mark applies to text alone, never to a stored number."""
     if is_paired(cells):
         return _read_pairs(cells, decimal)
+    if is_coded(cells):
+        return read_numbers(cells.dictionary, decimal).at(cells.indices.to_numpy())
     if is_number(cells):
-        values = to_numpy(cells.cast(pa.float64(), safe=False))
+        values = to_numpy(cells).astype(float, copy=False)
         numbers = Numbers(values, np.zeros(len(cells), bool))
     else:
         numbers = (_read_plain(cells) if decimal == "." else None) or _read_dressed(cells, decimal)
@@ -88,7 +106,11 @@ def read_numbers(cells: Cells, decimal: str = ".") -> Numbers:
 
 def missing_numbers(cells: Cells) -> Array:
     """The same as `read_numbers(cells).missing`, without the cost of reading the numbers."""
-    if is_number(cells) or is_paired(cells):
+    if is_coded(cells):
+        return missing_numbers(cells.dictionary).take(cells.indices.to_numpy())
+    if is_number(cells):
+        return np.isnan(to_numpy(cells))
+    if is_paired(cells):
         return read_numbers(cells).missing
     missing = to_numpy(cells.is_null())
     odd = ~(_ends_in_digit(cells) | missing)
@@ -173,14 +195,14 @@ def _read_plain(text: Cells) -> Numbers | None:
 
 def _read_dressed(cells: Cells, decimal: str) -> Numbers:
     """The general way, with regular expressions on each different cell."""
-    coded = as_text(cells).dictionary_encode()
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(coded.dictionary, "NFKC")))
+    cells = coded(cells)
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(cells.dictionary, "NFKC")))
     missing = to_numpy(pc.is_in(text, pa.array(MISSING_WORDS)))
     values = np.full(len(text), np.nan)
-    if not missing.all():
-        values[~missing] = _parse(text.filter(~missing), decimal)
-    indices = coded.indices.to_numpy()
-    return Numbers(values[indices], (np.isnan(values) & ~missing)[indices])
+    possible = ~missing & to_numpy(pc.match_substring_regex(text, MAY_BE_NUMBER))
+    if possible.any():
+        values[possible] = _parse(text.filter(possible), decimal)
+    return Numbers(values, np.isnan(values) & ~missing).at(cells.indices.to_numpy())
 
 
 def _parse(text: Cells, decimal: str) -> Array:
