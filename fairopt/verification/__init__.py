@@ -25,12 +25,7 @@ from fairopt.verification.result import CannotCheck, Check, Verification as Veri
 from fairopt.verification.rows import OtherData
 from fairopt.verification.table import check_encoding, records_its_table, training_rows
 
-#: The settings that are too long to print.
-IN_WORDS = {
-    **{name: f"with {name}" for name in ("bounds", "constraints", "include", "exclude")},
-    "ridge": "a ridge for each feature",
-    "mixture": "a weighted mean of the groups' losses in place of the worst",
-}
+MOST_LISTED = 12  # numbers of one setting, in the line that states the problem
 
 
 def verify(solution: Any, data: Any, *, loss: Any = None) -> Verification:
@@ -115,7 +110,7 @@ def _checks(solution: Any, data: GroupedData, loss: Any, is_raw: bool) -> Iterat
     stated = [claims.check_value(solution, evidence.penalty)]
     if solution.group_weights is not None and solution.definition is not None:
         stated.append(claims.check_weights(solution))
-    if solution.encoding is not None and data.encoding is not None:
+    if None not in (solution.definition, solution.encoding, data.encoding):
         stated.append(check_encoding(solution.encoding, data, evidence.rows, is_raw))
     yield from stated
     yield from (of_model := evidence.check_model())
@@ -149,12 +144,30 @@ def _describe(solution: Any) -> str:
         settings.pop("blend", None)
     if getattr(solution, "threshold", DEFAULT_THRESHOLD) != DEFAULT_THRESHOLD:
         settings["threshold"] = solution.threshold
-    words = [
-        IN_WORDS[name] if isinstance(value, list) or name == "constraints" else f"{name}={value}"
-        for name, value in settings.items()
-        if name not in ("loss", "objective", "targets")
-    ]
+    shown = (name for name in settings if name not in ("loss", "objective", "targets"))
+    words = [_setting(name, settings[name]) for name in shown]
     return ", ".join([model, f"objective {solution.objective}", *words])
+
+
+def _setting(name: str, value: Any) -> str:
+    if name == "constraints":
+        return "with constraints"
+    if name == "bounds":
+        lows, highs = value
+        return f"with bounds from {_numbers(lows, -np.inf)} to {_numbers(highs, np.inf)}"
+    if name == "mixture":
+        shares = f"{_numbers(value[:-1])} on the groups, {value[-1]:.4g} on all rows"
+        return f"a weighted mean of the groups' losses in place of the worst ({shares})"
+    return f"{name}={_numbers(value) if isinstance(value, list) else value}"
+
+
+def _numbers(values: list[float | None], absent: float = np.nan) -> str:
+    numbers = [absent if value is None else value for value in values]
+    if min(numbers) == max(numbers):
+        return f"{numbers[0]:.4g}"
+    if len(numbers) > MOST_LISTED:
+        return f"[{len(numbers):,} values, {min(numbers):.4g} to {max(numbers):.4g}]"
+    return f"[{', '.join(format(number, '.4g') for number in numbers)}]"
 
 
 def _scope(solution: Any, data: GroupedData) -> str:

@@ -26,6 +26,7 @@ from fairopt.verification.weighted_fit import (
 )
 
 MOST_NUMBERS = 6_000_000  # in a model's matrix; more would take the solver many minutes
+FAR_BOUND = 1e6  # unit steps. Such a bound upsets the solver, and without it a minimum is no higher
 
 
 def conic_step(fit: WeightedFit, model: Array, value: float, n_kept: int) -> tuple[Array, float]:
@@ -63,7 +64,7 @@ def conic_axes(fit: WeightedFit, w: Array, value: float, unit: float) -> Axes:
     axes = axes_for(fit.X, shares, penalty.intercept, np.maximum(by_bounds, by_penalty), mixed)
     # A variable that changes no score can still help to meet bounds.
     kept = np.flatnonzero(axes.to_model.any(axis=0) if penalty.bounded else axes.is_real)
-    return Axes(axes.columns, axes.mix[:, kept], axes.to_model[:, kept], axes.is_real[kept])
+    return axes._replace(mix=axes.mix[:, kept], to_model=axes.to_model[:, kept], is_real=axes.is_real[kept])
 
 
 def solver_matrix(A: Matrix) -> Matrix:
@@ -116,12 +117,15 @@ def minimise(
     constraints = []
     for sign, bound in ((1, penalty.high), (-1, penalty.low)):
         limit = np.broadcast_to(bound / units, coef.shape)
-        if (finite := np.isfinite(limit)).any():
-            constraints.append(sign * coef[finite] <= sign * limit[finite])
-    # The solver's tolerance is on each term, and errors add up. So each term is of size one.
-    result = _solve(cp, cp.Problem(cp.Minimize(n_terms * objective), constraints))
-    least = value * result.opt_val / n_terms if result.status == cp.OPTIMAL else -np.inf
-    return result.primal_vars.get(z.id, np.zeros(shape)), least
+        if (near := abs(limit - model[1:] / units) < FAR_BOUND).any():
+            constraints.append(sign * coef[near] <= sign * limit[near])
+    # The solver's tolerance is on each term, and errors add up. So each term is of size one, unless
+    # the solver cannot be that accurate.
+    for scale in (n_terms, np.sqrt(n_terms), 1):
+        result = _solve(cp, cp.Problem(cp.Minimize(scale * objective), constraints))
+        if result.status == cp.OPTIMAL:
+            return result.primal_vars[z.id], value * result.opt_val / scale
+    return result.primal_vars.get(z.id, np.zeros(shape)), -np.inf
 
 
 def _solve(cp: Any, problem: Any) -> Any:

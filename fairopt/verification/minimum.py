@@ -19,7 +19,7 @@ from fairopt.verification.weighted_fit import MOST_FEATURES, WeightedFit
 
 WIDE_LASSO, WIDE_RIDGE = 300, 1000  # features, beyond which an iterative method is tried first
 NEWTON_STEPS = 60  # separable classes gain only a factor of e with each
-ITERATIVE_NEWTON_STEPS = 15
+FEW_NEWTON_STEPS = 15  # where another method can take over
 HALVINGS = 60  # of a step, until it helps
 CONIC_ROUNDS = 9
 KEPT_ROWS, KEPT_ROWS_A_COLUMN = 500, 2  # the rows left unmerged at first; each round doubles them
@@ -66,10 +66,10 @@ def _newton_methods(fit: WeightedFit) -> list[tuple[newton.Method, int]]:
     elif penalty.lasso and n_features > WIDE_LASSO and not (penalty.bounded or fit.loss.has_atom):
         iterative = newton.by_proximal_gradients
     else:
-        return [(direct, NEWTON_STEPS)]
+        return [(direct, FEW_NEWTON_STEPS if fit.loss.has_atom else NEWTON_STEPS)]
     if n_features > MOST_FEATURES:
         return [(iterative, NEWTON_STEPS)]
-    return [(iterative, ITERATIVE_NEWTON_STEPS), (direct, NEWTON_STEPS)]
+    return [(iterative, FEW_NEWTON_STEPS), (direct, NEWTON_STEPS)]
 
 
 def _by_newton(fit: WeightedFit, best: Minimum, method: newton.Method, n_steps: int) -> Minimum:
@@ -93,7 +93,10 @@ def _by_conic_steps(fit: WeightedFit, best: Minimum) -> Minimum:
             rows = slice(None, None, THINNING)
             sample = replace(fit, X=fit.X[rows], y=fit.y[rows], w=THINNING * fit.w[rows])
             best = _moved(fit, best, minimum(sample, best.model).model - best.model, 0.0)
+        before = best.upper
         best = _moved(fit, best, *conic_step(fit, best.model, best.upper, n_kept))
+        if best.upper == before and 2 * n_kept >= len(fit.y):  # the next round would be the same
+            break
         n_kept *= 2
     return best
 

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from fairopt.data.types import Array
 from fairopt.verification.conic import conic_axes, minimise, solver_matrix
 from fairopt.verification.tolerances import SOLVER_TOL
-from fairopt.verification.weighted_fit import WeightedFit, axes_for, gram_matrix, scores
+from fairopt.verification.weighted_fit import Axes, WeightedFit, axes_for, gram_matrix, scores
 
 MOST_CG_STEPS = 5000
 MOST_PROXIMAL_STEPS = 2000
@@ -44,9 +44,11 @@ class Quadratic(NamedTuple):
         """Each row's slope once its score has changed."""
         return self.slope + self.curvature * change
 
-    def bound(self, fit: WeightedFit, step: Array, change: Array) -> float:
+    def bound(self, fit: WeightedFit, axes: Axes, step: Array, change: Array) -> float:
         """The tangents plus the penalty, at the end of a step that changes the scores so."""
         slope = self.slope_after(change)
+        if np.ptp(self.curvature) and axes.hides(fit.w[:, None] * slope):
+            return -np.inf
         tangents = fit.tangents(self.f, slope, self.value) + np.sum(fit.w @ (slope * change))
         return float(tangents + fit.penalty.value(self.model + step))
 
@@ -68,7 +70,7 @@ def by_linear_algebra(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]:
     z = -gradient(at.model, at.slope)
     step, change = to_model @ z, axes.columns @ (axes.mix @ z)
     leftover = np.linalg.norm(gradient(at.model + step, at.slope_after(change)))
-    return step, at.bound(fit, step, change) - float(leftover * (leftover + np.linalg.norm(z)))
+    return step, at.bound(fit, axes, step, change) - float(leftover * (leftover + np.linalg.norm(z)))
 
 
 def by_quadratic_program(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]:
@@ -87,7 +89,7 @@ def by_quadratic_program(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]
     step, change = axes.to_model @ z, axes.columns @ (axes.mix @ z)
     if not np.isfinite(least):
         return step, -np.inf
-    return step, at.bound(fit, step, change) - SOLVER_TOL * at.value
+    return step, at.bound(fit, axes, step, change) - SOLVER_TOL * at.value
 
 
 class _Eliminated:
@@ -145,7 +147,7 @@ def by_conjugate_gradients(fit: WeightedFit, at: Quadratic) -> tuple[Array, floa
     step, change, gradient = problem.completed(np.column_stack([each for each, _ in steps]))
     # A ridge makes the objective strongly convex, which limits what a leftover gradient can cost.
     leftover = (gradient + 2 * ridges * (coef + step[1:]))[has_ridge]
-    return step, at.bound(fit, step, change) - float(np.sum(leftover**2 / (4 * ridges[has_ridge])))
+    return step, at.bound(fit, problem.axes, step, change) - float(np.sum(leftover**2 / (4 * ridges[has_ridge])))
 
 
 def by_proximal_gradients(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]:

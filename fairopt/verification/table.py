@@ -141,8 +141,8 @@ def _has_same_statistics(feature: Any, other: Any) -> bool:
             other.median is not None and _is_close(feature.median, other.median, other)
         )
         return has_same_median and _has_same_scale(feature, other)
-    if feature.shares is None or other.shares is None:  # version 0.1.0 stored none
-        return True
+    if feature.shares is None or other.shares is None:
+        return bool(feature.shares == other.shares)
     shares = dict(zip(other.levels, other.shares, strict=True))
     found = [shares.get(level, np.inf) for level in feature.levels]
     return bool(np.allclose(feature.shares, found, rtol=0, atol=LOSS_TOL))
@@ -163,9 +163,7 @@ def _refitted(feature: Any, encoded: Matrix, w: Array, roles: Roles | None) -> A
     if feature.median is not None:
         present = encoded[:, 1] == 0 if feature.flagged else slice(None)
         feature = replace(feature, median=_median(values[present], w[present]))
-    if roles is None:  # version 0.1.0 did not record whether it standardised
-        return feature
-    if not roles.standardize:
+    if roles is None or not roles.standardize:
         return replace(feature, center=0.0, scale=1.0)
     mean = np.average(encoded[:, 0], weights=w)
     spread = np.sqrt(np.average((encoded[:, 0] - mean) ** 2, weights=w))

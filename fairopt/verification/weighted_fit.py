@@ -118,13 +118,26 @@ class Axes(NamedTuple):
     """A step z adds `to_model @ z` to the model, and `columns @ mix @ z` to the scores.
 
     `columns` are the intercept's and the centred features'. `is_real` is False for each variable
-    that moves no score beyond rounding.
+    that moves no score beyond rounding, and `null` has those variables' mixes of the columns.
     """
 
     columns: Matrix
     mix: Matrix
     to_model: Array
     is_real: Array
+    null: Array
+    centre: Array
+
+    def hides(self, gradient: Array) -> bool:
+        """Whether a gradient, by row, is more than rounding along a variable that is not real.
+
+        Rows of tiny curvature can be steep, and yet be lost in the rounding of the other rows.
+        """
+        columns, sizes = self.columns, abs(gradient)
+        terms = sum(abs(columns[rows]).T @ sizes[rows] for rows in row_blocks(columns))
+        terms[1:] += np.outer(abs(self.centre), sizes.sum(axis=0))
+        along = self.null.T @ (columns.T @ gradient)
+        return bool((abs(along) > ROUNDING * abs(self.null).T @ terms).any())
 
     def blocks(self) -> Iterator[tuple[slice, Matrix]]:
         """`columns @ mix`, some rows at a time, since it is dense where the rows may be sparse."""
@@ -160,8 +173,8 @@ def axes_for(X: Matrix, w: Array, intercept: bool, stiffness: Array, mixed: bool
         is_real[varies] = np.append(np.ones(trusted.shape[1], bool), moves)
     to_model = directions.copy()
     to_model[0] = intercept * (directions[0] - centre @ directions[1:])
-    mix = directions * is_real
-    return Axes(columns, mix if mixed else sparse.csr_array(mix), to_model, is_real)
+    mix = directions * is_real if mixed else sparse.csr_array(directions * is_real)
+    return Axes(columns, mix, to_model, is_real, directions[:, ~is_real], centre)
 
 
 def gram_matrix(A: Matrix, w: Array) -> Matrix:
