@@ -19,8 +19,8 @@ from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
 from fairopt.verification import claims
-from fairopt.verification.reconstruction import Reconstruction
-from fairopt.verification.regression import Regression
+from fairopt.verification.reconstruction import ReconstructionEvidence
+from fairopt.verification.regression import RegressionEvidence
 from fairopt.verification.result import CannotCheck, Check, Verification as Verification
 from fairopt.verification.rows import OtherData
 from fairopt.verification.table import check_encoding, records_its_table, training_rows
@@ -105,8 +105,12 @@ def _checks(solution: Any, data: GroupedData, loss: Any, is_raw: bool) -> Iterat
         if settings.passed is False:  # then there is no one problem to hold the rest against
             return
     is_linear = hasattr(solution, "coef")
-    evidence: claims.Evidence
-    evidence = Regression(solution, data, loss) if is_linear else Reconstruction(solution, data)
+    evidence: claims.ModelEvidence
+    evidence = (
+        RegressionEvidence(solution, data, loss)
+        if is_linear
+        else ReconstructionEvidence(solution, data)
+    )
     stated = [claims.check_value(solution, evidence.penalty)]
     if solution.group_weights is not None and solution.definition is not None:
         stated.append(claims.check_weights(solution))

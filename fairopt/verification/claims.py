@@ -26,13 +26,14 @@ from fairopt.data.labels import label_text
 from fairopt.data.types import Array
 from fairopt.errors import listing
 from fairopt.verification.result import CannotCheck, Check
-from fairopt.verification.rows import OtherData, Rows
+from fairopt.verification.rows import OtherData, TrainingRows
 from fairopt.verification.tolerances import (
     CAP_TOL,
     HEADROOM,
     LOSS_TOL,
     OPTIMUM_TOL,
     ROUNDING,
+    SIGNIFICANT,
     SMALL_SHARE,
     WIDEST_TOL,
 )
@@ -42,17 +43,17 @@ SUBTRACTING = ("regret", "variance")  # the objectives that subtract a reference
 REGRESSION_SETTINGS = {"intercept", "ridge", "lasso", "bounds", "constraints", "cap", "by_class"}
 
 
-class Measured(NamedTuple):
+class Recomputed(NamedTuple):
     """Numbers, each with a generous limit on its error: see `HEADROOM`."""
 
     values: Array
     errors: Array
 
 
-class Evidence(Protocol):
+class ModelEvidence(Protocol):
     """A model on its rows. A vector has an entry for each group, and then one for all rows."""
 
-    rows: Rows
+    rows: TrainingRows
     penalty: float
     #: The share of an own best by which fairopt's may be off.
     own_best_tol: float
@@ -68,13 +69,13 @@ class Evidence(Protocol):
     def check_model(self) -> list[Check]:
         """The model is one that the problem allows."""
 
-    def raw_losses(self) -> Measured:
+    def raw_losses(self) -> Recomputed:
         """The summed losses of the solution's model."""
 
     def baseline(self) -> Array:
         """The summed losses of some model with no features. A loss of zero is small beside them."""
 
-    def own_best(self, features: bool) -> Measured:
+    def own_best(self, features: bool) -> Recomputed:
         """Each group's least raw loss alone, with the features or without. All rows have none."""
 
     def floor(self, objective: Objective) -> float:
@@ -101,16 +102,16 @@ class Objective(NamedTuple):
     name: str
     scale: Array
     offset: Array
-    reference: Measured  # the raw losses that set them; zero where there are none
+    reference: Recomputed  # the raw losses that set them; zero where there are none
 
     @classmethod
-    def of(cls, name: str, evidence: Evidence) -> Objective:
+    def of(cls, name: str, evidence: ModelEvidence) -> Objective:
         """Fit the groups' own bests again, if the objective has any."""
         sizes = evidence.sizes
         scale = np.ones(len(sizes)) if name == "total" else 1 / sizes
         offset = np.zeros(len(sizes))
         if name in ("mean", "total"):
-            return cls(name, scale, offset, Measured(offset, offset))
+            return cls(name, scale, offset, Recomputed(offset, offset))
         if name not in ("regret", "ratio", "relative", "variance"):
             raise CannotCheck(f"the objective {name!r} is not known")
         features = name in ("regret", "ratio")
@@ -121,9 +122,9 @@ class Objective(NamedTuple):
             scale[:-1] = 1 / least[:-1]
         else:
             raise OtherData(f"the objective {name!r} would divide by zero")
-        return cls(name, scale, offset, Measured(least, errors))
+        return cls(name, scale, offset, Recomputed(least, errors))
 
-    def losses(self, evidence: Evidence) -> Losses:
+    def losses(self, evidence: ModelEvidence) -> Losses:
         """The losses of the solution's model."""
         raw, negligible = evidence.raw_losses(), evidence.negligible * evidence.sizes
         # What a change in a reference does to a loss.
@@ -173,7 +174,7 @@ def check_specification(solution: Any, overlapping: bool) -> Check:
 
 
 def check_losses(
-    solution: Any, evidence: Evidence, objective: Objective, found: Losses
+    solution: Any, evidence: ModelEvidence, objective: Objective, found: Losses
 ) -> list[Check]:
     """Each group's loss, and the overall one."""
     names = [f"loss of group {label_text(label)}" for label in solution.group_losses]
@@ -241,7 +242,8 @@ def check_status(solution: Any, losses: Losses) -> list[Check]:
         reason = f"the lower bound {bound:.12g} is above the value {value:.12g}"
         return [Check("gap", False, reason, solution.gap)]
     # One group's rounding error must not excuse another's loss.
-    is_noise = (abs(losses.values) <= losses.tolerances)[:-1].all() and abs(value) <= error
+    is_significant = (losses.values > SIGNIFICANT * losses.tolerances)[:-1].any()
+    is_noise = abs(value) <= error and not is_significant
     if not (value == 0 or (solution.gap in (0, 1) and is_noise)):
         gap = (value - bound) / abs(value)
     elif bound < -error or solution.gap == 1:
@@ -273,7 +275,9 @@ def check_weights(solution: Any) -> Check:
     return Check.unless("group weights", faults)
 
 
-def check_bound(solution: Any, evidence: Evidence, objective: Objective, losses: Losses) -> Check:
+def check_bound(
+    solution: Any, evidence: ModelEvidence, objective: Objective, losses: Losses
+) -> Check:
     """The lower bound, by the argument above. `losses` are those of the solution's model."""
     if reason := NO_SETTINGS if solution.definition is None else evidence.obstacle():
         raise CannotCheck(reason)

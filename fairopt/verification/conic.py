@@ -64,7 +64,9 @@ def conic_axes(fit: WeightedFit, w: Array, value: float, unit: float) -> Axes:
     axes = axes_for(fit.X, shares, penalty.intercept, np.maximum(by_bounds, by_penalty), mixed)
     # A variable that changes no score can still help to meet bounds.
     kept = np.flatnonzero(axes.to_model.any(axis=0) if penalty.bounded else axes.is_real)
-    return axes._replace(mix=axes.mix[:, kept], to_model=axes.to_model[:, kept], is_real=axes.is_real[kept])
+    return axes._replace(
+        mix=axes.mix[:, kept], to_model=axes.to_model[:, kept], is_real=axes.is_real[kept]
+    )
 
 
 def solver_matrix(A: Matrix) -> Matrix:

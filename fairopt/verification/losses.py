@@ -1,4 +1,4 @@
-"""The losses, written out again from their definitions.
+"""A twin of each loss, written out again from its definition.
 
 Throughout, `y` is the target, `f` the score `X @ coef + intercept`, and `w` the rows' weights.
 `y` and `f` are (rows, targets).
@@ -21,7 +21,7 @@ ONE_RUN = np.zeros(1, int)  # tells a user's loss to measure all its rows togeth
 LEAST_CURVATURE = 1e-14  # in place of zero, so that every row stays in Newton's equations
 
 
-class Loss:
+class Twin:
     """What every loss says of itself. Each has a `total`, its `error`, and the rows' `size`."""
 
     link = "identity"
@@ -40,7 +40,7 @@ class Loss:
         return abs(y)
 
 
-class RowLoss(Loss):
+class RowTwin(Twin):
     """A weighted sum over rows of a convex function `each(y, f)`.
 
     Each has a `slope` in f. For Newton's method, a smooth loss has a `curvature`, and the height
@@ -80,7 +80,7 @@ class RowLoss(Loss):
         return 1.0
 
 
-class Squared(RowLoss):
+class SquaredTwin(RowTwin):
     """(y - f)²."""
 
     has_curvature = True
@@ -102,7 +102,7 @@ class Squared(RowLoss):
 
 
 @dataclass
-class Pinball(RowLoss):
+class PinballTwin(RowTwin):
     """`under * r` for a residual r = y - f above zero, and `over * |r|` below."""
 
     under: float
@@ -123,7 +123,7 @@ class Pinball(RowLoss):
 
 
 @dataclass
-class Huber(RowLoss):
+class HuberTwin(RowTwin):
     """r² / 2 for a residual within `delta`, and `delta * (|r| - delta / 2)` beyond."""
 
     delta: float
@@ -148,7 +148,7 @@ class Huber(RowLoss):
         return max(float(np.sqrt(mean_loss)), mean_loss / self.delta)
 
 
-class Logistic(RowLoss):
+class LogisticTwin(RowTwin):
     """log(1 + exp(f)) - y f, for y in {0, 1}."""
 
     link = "logit"
@@ -173,7 +173,7 @@ class Logistic(RowLoss):
 
 
 @dataclass
-class Tweedie(RowLoss):
+class TweedieTwin(RowTwin):
     """The deviance of the mean exp(f), for a power p from 1 (Poisson) to 2 (Gamma).
 
     Half its slope is exp((2 - p) f) - y exp((1 - p) f), and it is zero where exp(f) = y. So it is a
@@ -233,7 +233,7 @@ class Tweedie(RowLoss):
 
 
 @dataclass
-class PNorm(Loss):
+class PNormTwin(Twin):
     """(Σ w |y - f|^p)^(1/p). With `terms`, a sum of multiples of that over sets of rows."""
 
     p: float
@@ -262,7 +262,7 @@ class PNorm(Loss):
 
 
 @dataclass
-class UsersLoss(Loss):
+class UsersLoss(Twin):
     """A user's own `Loss` or `Norm`. It can be measured, but not minimised."""
 
     loss: Any
@@ -286,23 +286,23 @@ def loss_named(name: str, mean: float = 1.0) -> Any:
     with suppress(ValueError):
         match name.split(":"):
             case ["squared"]:
-                return Squared()
+                return SquaredTwin()
             case ["absolute"]:
-                return Pinball(1.0, 1.0)
+                return PinballTwin(1.0, 1.0)
             case ["quantile", q] if 0 < float(q) < 1:
-                return Pinball(float(q), 1 - float(q))
+                return PinballTwin(float(q), 1 - float(q))
             case ["huber", delta] if float(delta) > 0:
-                return Huber(float(delta))
+                return HuberTwin(float(delta))
             case ["logistic"]:
-                return Logistic()
+                return LogisticTwin()
             case ["poisson"]:
-                return Tweedie(1.0, mean)
+                return TweedieTwin(1.0, mean)
             case ["gamma"]:
-                return Tweedie(2.0, mean)
+                return TweedieTwin(2.0, mean)
             case ["tweedie", p] if 1 <= float(p) <= 2:
-                return Tweedie(float(p), mean)
+                return TweedieTwin(float(p), mean)
             case ["max"]:
-                return PNorm(np.inf)
+                return PNormTwin(np.inf)
             case ["lp", p] if float(p) >= 1:
-                return PNorm(float(p))
+                return PNormTwin(float(p))
     return None

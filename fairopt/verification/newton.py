@@ -70,7 +70,8 @@ def by_linear_algebra(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]:
     z = -gradient(at.model, at.slope)
     step, change = to_model @ z, axes.columns @ (axes.mix @ z)
     leftover = np.linalg.norm(gradient(at.model + step, at.slope_after(change)))
-    return step, at.bound(fit, axes, step, change) - float(leftover * (leftover + np.linalg.norm(z)))
+    shortfall = leftover * (leftover + np.linalg.norm(z))
+    return step, at.bound(fit, axes, step, change) - float(shortfall)
 
 
 def by_quadratic_program(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]:
@@ -147,7 +148,8 @@ def by_conjugate_gradients(fit: WeightedFit, at: Quadratic) -> tuple[Array, floa
     step, change, gradient = problem.completed(np.column_stack([each for each, _ in steps]))
     # A ridge makes the objective strongly convex, which limits what a leftover gradient can cost.
     leftover = (gradient + 2 * ridges * (coef + step[1:]))[has_ridge]
-    return step, at.bound(fit, problem.axes, step, change) - float(np.sum(leftover**2 / (4 * ridges[has_ridge])))
+    shortfall = np.sum(leftover**2 / (4 * ridges[has_ridge]))
+    return step, at.bound(fit, problem.axes, step, change) - float(shortfall)
 
 
 def by_proximal_gradients(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]:

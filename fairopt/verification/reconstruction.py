@@ -20,7 +20,7 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.verification import claims
 from fairopt.verification.branching import check_proof, proven_bound
-from fairopt.verification.claims import Measured, Objective
+from fairopt.verification.claims import Objective, Recomputed
 from fairopt.verification.result import CannotCheck, Check
 from fairopt.verification.rows import dense, rows_for
 from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
@@ -28,8 +28,8 @@ from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
 EQUAL_ENTRIES = 1e-3  # a component's sign may be set by any entry this near to its largest
 
 
-class Reconstruction:
-    """Components or columns on their rows. See `claims.Evidence`."""
+class ReconstructionEvidence:
+    """Components or columns on their rows. See `claims.ModelEvidence`."""
 
     penalty = negligible = 0.0
     own_best_tol = LOSS_TOL
@@ -152,7 +152,7 @@ class Reconstruction:
             right = not solution.mean.any()
         return Check("centring", bool(right), "" if right else "the means are not these data's")
 
-    def raw_losses(self) -> Measured:
+    def raw_losses(self) -> Recomputed:
         """The squared errors of the solution's model."""
         solution, values, uncertainties = self.solution, [], []
         for label, A, grain in zip(solution.group_losses, self.blocks, self.grain, strict=True):
@@ -165,9 +165,9 @@ class Reconstruction:
             values.append(np.sum((A - rebuilt) ** 2))
             uncertainties.append(np.linalg.norm(grain))
         groups = _with_error(np.array(values), np.array(uncertainties))
-        return Measured(*(np.append(each, self.overall_share * each.sum()) for each in groups))
+        return Recomputed(*(np.append(each, self.overall_share * each.sum()) for each in groups))
 
-    def own_best(self, features: bool) -> Measured:
+    def own_best(self, features: bool) -> Recomputed:
         """Each group's least error at rank k. Without `features`, its error at rank 0."""
         values = [_error_at_rank(A, self.k if features else 0) for A in self.blocks]
         return _with_error(np.array(values), np.linalg.norm(self.grain, axis=1))
@@ -249,6 +249,6 @@ def _error_at_rank(A: Array, rank: int) -> float:
     return float(np.sum(np.linalg.svd(A, compute_uv=False)[rank:] ** 2))
 
 
-def _with_error(squares: Array, uncertainty: Array) -> Measured:
+def _with_error(squares: Array, uncertainty: Array) -> Recomputed:
     """Squared lengths, where each length is uncertain by `uncertainty`."""
-    return Measured(squares, uncertainty * (2 * np.sqrt(squares) + uncertainty))
+    return Recomputed(squares, uncertainty * (2 * np.sqrt(squares) + uncertainty))

@@ -14,18 +14,18 @@ from fairopt.data.sentinels import sentinel_columns
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.model.losses import parse_loss
-from fairopt.verification.claims import Measured, Objective
-from fairopt.verification.losses import Logistic, UsersLoss, loss_named
+from fairopt.verification.claims import Objective, Recomputed
+from fairopt.verification.losses import LogisticTwin, UsersLoss, loss_named
 from fairopt.verification.minimum import minimum
 from fairopt.verification.result import CannotCheck, Check
-from fairopt.verification.rows import OtherData, Rows, rows_for
+from fairopt.verification.rows import OtherData, TrainingRows, rows_for
 from fairopt.verification.table import has_classes_reversed
 from fairopt.verification.tolerances import HEADROOM, OPTIMUM_TOL, WIDEST_TOL
-from fairopt.verification.weighted_fit import Penalty, WeightedFit, score_rounding, scores
+from fairopt.verification.weighted_fit import Regulariser, WeightedFit, score_rounding, scores
 
 
-class Regression:
-    """A linear model on its rows, as `claims.Evidence`, which describes the methods."""
+class RegressionEvidence:
+    """A linear model on its rows, as `claims.ModelEvidence`, which describes the methods."""
 
     own_best_tol = OPTIMUM_TOL
 
@@ -72,7 +72,7 @@ class Regression:
                 str(solution.link) != loss.link
             ),
             f"it is {'a' if is_classifier else 'no'} classifier, with the loss {solution.loss!r}": (
-                not isinstance(loss, UsersLoss) and is_classifier != isinstance(loss, Logistic)
+                not isinstance(loss, UsersLoss) and is_classifier != isinstance(loss, LogisticTwin)
             ),
             "it has several targets, which only the squared loss allows": (
                 self.model.shape[1] > 1 and solution.loss != "squared"
@@ -80,12 +80,12 @@ class Regression:
         }
         return [Check.unless("model", faults)]
 
-    def raw_losses(self) -> Measured:
+    def raw_losses(self) -> Recomputed:
         X, y, w, _ = self.rows
         f, shift = scores(X, self.model), score_rounding(X, y, self.model, self.loss)
         totals = [self.loss.total(y[rows], f[rows], w[rows]) for rows in self.members]
         errors = [self.loss.error(y[rows], f[rows], w[rows], shift) for rows in self.members]
-        return Measured(np.array(totals), np.array(errors))
+        return Recomputed(np.array(totals), np.array(errors))
 
     def baseline(self) -> Array:
         """The losses of a constant score: the median target, or else zero."""
@@ -95,7 +95,7 @@ class Regression:
         totals = np.array([self.loss.total(y[rows], f[rows], w[rows]) for rows in self.members])
         return np.where(totals > 0, totals, totals[-1] * self.sizes / self.sizes[-1])
 
-    def own_best(self, features: bool) -> Measured:
+    def own_best(self, features: bool) -> Recomputed:
         if self.solution.info.get("own_bests") == "unfinished":
             raise CannotCheck("the solve ran out of time before it knew the groups' own bests")
         X, y, w, groups = self.rows
@@ -104,14 +104,16 @@ class Regression:
             X, start = X[:, :0], np.median(scores(X, start), axis=0, keepdims=True)
         values, errors = [], []
         for rows in groups:
-            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Penalty(self.allowed.intercept))
+            fit = WeightedFit(
+                X[rows], y[rows], w[rows], self.loss, Regulariser(self.allowed.intercept)
+            )
             best = minimum(fit, min(start, 0 * start, key=fit.value))
             width = best.upper - best.lower
             if width > WIDEST_TOL * best.upper + best.error:
                 raise CannotCheck("a plain solver does not settle each group's own best loss")
             values.append(best.upper)
             errors.append(best.error + HEADROOM * width)
-        return Measured(np.array(values), np.array(errors))
+        return Recomputed(np.array(values), np.array(errors))
 
     def floor(self, objective: Objective) -> float:
         return float(objective.name == "ratio")
@@ -148,11 +150,11 @@ class Regression:
         return bool(sentinel_columns(self.data.rows, spreads).size)
 
 
-def _penalty(solution: Any, model: Array) -> Penalty:
+def _penalty(solution: Any, model: Array) -> Regulariser:
     if solution.definition is None:
-        return Penalty(intercept=bool(model[0].any()))
+        return Regulariser(intercept=bool(model[0].any()))
     stated = solution.specification
-    penalty = Penalty(stated.intercept, np.reshape(stated.ridge, (-1, 1)), stated.lasso)
+    penalty = Regulariser(stated.intercept, np.reshape(stated.ridge, (-1, 1)), stated.lasso)
     if stated.bounds is None:
         return penalty
     low, high = np.array(stated.bounds, float).reshape(2, *model[1:].shape)
@@ -161,7 +163,7 @@ def _penalty(solution: Any, model: Array) -> Penalty:
     return penalty._replace(low=low, high=high)
 
 
-def _rows(solution: Any, data: GroupedData, n_targets: int) -> Rows:
+def _rows(solution: Any, data: GroupedData, n_targets: int) -> TrainingRows:
     """The rows, with the targets and the classes in the solution's order."""
     stated, is_reversed = solution.specification, has_classes_reversed(solution, data)
     targets: Any = slice(None)

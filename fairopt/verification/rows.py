@@ -26,7 +26,7 @@ class OtherData(Exception):
     """The data's columns or groups are not the solution's. The message says how."""
 
 
-class Rows(NamedTuple):
+class TrainingRows(NamedTuple):
     """The rows of positive weight. `groups` holds each group's row numbers, and may overlap."""
 
     X: Matrix
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
     groups: list[Array]
 
 
-def rows_for(solution: Any, data: GroupedData, n_features: int) -> Rows:
+def rows_for(solution: Any, data: GroupedData, n_features: int) -> TrainingRows:
     """Bring all rows into memory. Features and groups are matched by name."""
     try:
         features = name_order(data.feature_names, solution.feature_names, "its columns")
@@ -54,7 +54,7 @@ def rows_for(solution: Any, data: GroupedData, n_features: int) -> Rows:
     groups = np.split(members.indices, members.indptr[1:-1])
     if not isinstance(features, slice) and np.array_equal(features, np.arange(n_features)):
         features = slice(None)  # which spares a copy
-    return Rows(stacked[:, features], np.vstack(Y), np.concatenate(weights), groups)
+    return TrainingRows(stacked[:, features], np.vstack(Y), np.concatenate(weights), groups)
 
 
 def dense(X: Matrix) -> Array:

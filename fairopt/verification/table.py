@@ -20,7 +20,7 @@ from fairopt.tables.cells import Dialect
 from fairopt.tables.messages import Option, OptionError
 from fairopt.tables.opening import open_table
 from fairopt.verification.result import Check
-from fairopt.verification.rows import OtherData, Rows, dense
+from fairopt.verification.rows import OtherData, TrainingRows, dense
 from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
 
 EVEN_SPLIT = 5e-13  # the share of the rows' weight by which two halves may differ
@@ -100,7 +100,9 @@ def _spelt(classes: Sequence[Label]) -> list[str]:
     return [label_text(int(each) if each in (0, 1) else each) for each in classes]  # type: ignore[call-overload]
 
 
-def check_encoding(encoding: Encoding, data: GroupedData, rows: Rows, is_raw: bool) -> Check:
+def check_encoding(
+    encoding: Encoding, data: GroupedData, rows: TrainingRows, is_raw: bool
+) -> Check:
     """The model turns a table's columns into features as these data do.
 
     A raw table was read by the model's own encoding, so the losses vouch for most of it. They do

@@ -6,8 +6,11 @@ import numpy as np
 #: operation errs by 1e-16; fairopt's own sums pass through a factorisation, which adds to that.
 ROUNDING = 100 * float(np.finfo(float).eps)
 
-#: A `Measured` error is at least this many times the error of verify's own number.
+#: A `Recomputed` error is at least this many times the error of verify's own number.
 HEADROOM = 25
+
+#: No value counts as zero while a group's loss is this many times its own tolerance.
+SIGNIFICANT = 100
 
 #: Beside rounding, the share by which two ways to sum a loss may differ.
 LOSS_TOL = 1e-9

@@ -38,7 +38,7 @@ MOST_FEATURES_TO_MIX = 150
 MOST_FEATURES = 5000
 
 
-class Penalty(NamedTuple):
+class Regulariser(NamedTuple):
     """The models that are allowed, and their penalty. The arrays broadcast to `coef`."""
 
     intercept: bool
@@ -86,7 +86,7 @@ class WeightedFit:
     y: Array
     w: Array
     loss: Any
-    penalty: Penalty
+    penalty: Regulariser
 
     @property
     def ridges(self) -> Array:

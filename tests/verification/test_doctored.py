@@ -9,11 +9,11 @@ import pytest
 
 import fairopt as fo
 from tests.reference import sample
-from tests.verification.test_honest import LOSSES, data_for
+from tests.verification.test_honest import LOG_LINK, LOSSES, data_for
 
 RENTS = Path(__file__).parents[2] / "problems" / "rents.csv"
 # Under the max loss, the ordinary fit is the fair one, so it cannot stand for a worse model.
-PROBLEMS = {loss: {"loss": loss} for loss in LOSSES if loss != "max"} | {
+PROBLEMS = {loss: {"loss": loss} for loss in LOSSES + LOG_LINK if loss != "max"} | {
     "penalised": {"ridge": 0.1, "lasso": 0.1},
     "blended regret": {"blend": 0.7, "objective": "regret", "loss": "absolute"},
     "low rank": {"k": 1},
@@ -32,6 +32,12 @@ def assert_fails(solution, data, claim):
     result = fo.verify(solution, data)
     assert result.holds is False and not (result.value_checked or result.bound_checked)
     assert any(line.startswith(f"The {claim}") for line in result.differences), str(result)
+
+
+def halved(solution):
+    numbers = {name: getattr(solution, name) / 2 for name in ("value", "lower_bound")}
+    losses = {label: loss / 2 for label, loss in solution.group_losses.items()}
+    return replace(solution, group_losses=losses, **numbers)
 
 
 def test_a_doctored_value(solved):
@@ -54,6 +60,49 @@ def test_a_worse_model_that_is_passed_off_as_optimal(solved):
     doctored = replace(worse, solver="newton", group_weights=solution.group_weights, **claims)
     assert worse.value > 1.001 * solution.value
     assert_fails(doctored, problem.data, "lower bound")
+
+
+@pytest.mark.parametrize(("excess", "holds"), [(1e-3, False), (1e-5, False), (1e-8, True)])
+def test_a_bound_that_is_a_little_too_high(excess, holds, solved):
+    problem, best = solved
+    worse = problem.solve("pooled", weighted=False)
+    bound = best.lower_bound * (1 + excess)
+    claims = {"lower_bound": bound, "gap": 1 - bound / worse.value}
+    doctored = replace(worse, solver=best.solver, group_weights=best.group_weights, **claims)
+    result = fo.verify(doctored, problem.data)
+    assert result.holds is holds and result.checks[-1].name == "lower bound"
+
+
+@pytest.mark.parametrize(("size", "holds"), [(1e4, True), (1e13, None)])
+def test_huge_coefficients_that_cancel_excuse_nothing(size, holds):
+    X, y, labels = sample()
+    data = fo.GroupedData(np.c_[X, X[:, 0]], y, labels)
+    honest = fo.FairRegression(data).solve()
+    huge = replace(honest, coef=honest.coef + size * np.array([1, 0, 0, -1]))
+    assert fo.verify(huge, data).holds is holds
+    result = fo.verify(halved(huge), data)
+    assert result.holds is not True and not result.value_checked
+
+
+def test_an_objective_that_divides_by_zero():
+    honest = fo.FairRegression(data := data_for("logistic"), "logistic", by_class=True).solve()
+    relative = {"objective": "relative"}
+    assert_fails(replace(honest, definition=honest.definition | relative, **relative), data, "data")
+
+
+def test_a_setting_from_a_later_version_leaves_the_verdict_open():
+    solution = fo.FairRegression(data := data_for("squared")).solve()
+    result = fo.verify(replace(solution, definition=solution.definition | {"offset": 1}), data)
+    assert result.holds is None and "does not know 'offset'" in str(result)
+
+
+def test_a_wider_rank_can_beat_the_own_bests():
+    X = np.random.default_rng(0).normal(size=(300, 8)) * np.arange(1, 9)
+    data = fo.GroupedData(X, groups=np.arange(300) % 3)
+    honest = fo.FairLowRank(data, 2, "regret").solve("bicriteria")
+    assert honest.value < 0 and honest.gap > 0.01 and fo.verify(honest, data).holds
+    claims = {"lower_bound": honest.value, "gap": 0.0, "status": fo.Status.OPTIMAL}
+    assert_fails(replace(honest, **claims), data, "lower bound")
 
 
 def test_other_rows(solved):

@@ -86,6 +86,7 @@ MODELS = {
         lambda data: fo.FairLowRank(data, 2, center="group").solve(),
     ),
     "wider rank": ({}, lambda data: fo.FairLowRank(data, 1, "regret").solve("bicriteria")),
+    "nested": ({"standardize": True}, lambda data: fo.FairLowRank(data, 2).solve("nested")),
     "columns": ({}, lambda data: fo.FairColumnSelection(data, 2).solve()),
 }
 

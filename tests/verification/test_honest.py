@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import fairopt as fo
@@ -9,11 +10,14 @@ from fairopt.optim.problem import Problem
 from tests.reference import OBJECTIVES, sample
 
 LOSSES = ["squared", "absolute", "quantile:0.8", "huber:1", "logistic", "lp:3", "max"]
+LOG_LINK = ["poisson", "gamma", "tweedie:1.5"]
 
 
 def data_for(loss, seed=0, **options):
     X, y, labels = sample(seed, n=150)
     target = np.random.default_rng(seed).logistic(size=150) * 3 < y if loss == "logistic" else y
+    if loss in LOG_LINK:
+        target = np.exp(y / 4) if loss == "gamma" else np.floor(np.exp(y / 4))
     return fo.GroupedData(X, 1.0 * target, labels, **options)
 
 
@@ -31,7 +35,7 @@ def assert_value_only(result, reason):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", LOSSES + LOG_LINK)
 def test_every_loss_and_objective(loss, objective):
     data = data_for(loss)
     assert_holds(fo.FairRegression(data, loss=loss, objective=objective).solve(), data)
@@ -47,6 +51,31 @@ def test_random_settings_after_saving(seed, tmp_path):
     problem = fo.FairRegression(data, loss=loss, objective=rng.choice(OBJECTIVES), **settings)
     fo.save(problem.solve(), tmp_path / "model.json")
     assert_holds(fo.load(tmp_path / "model.json"), data)
+
+
+@pytest.mark.parametrize("restriction", [{}, {"lasso": 0.05}, {"bounds": (0, None)}], ids=str)
+@pytest.mark.parametrize("loss", ["squared", "absolute", "logistic", "tweedie:1.5"])
+def test_a_ridge_for_each_feature(loss, restriction):
+    problem = fo.FairRegression(data_for(loss), loss, ridge=[0, 3, 0.01], **restriction)
+    assert_holds(problem.solve(), problem.data)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+def test_a_level_that_is_all_zeros(loss):
+    X, y, labels = sample(n=150)
+    is_rare = np.arange(150) < 9
+    data = fo.GroupedData(np.c_[X, is_rare], 1.0 * (X[:, 0] * y > 1) * ~is_rare, labels)
+    with pytest.warns(fo.FairoptWarning, match="ridge"):
+        solution = fo.FairRegression(data, loss, "regret").solve()
+    assert_holds(solution, data)
+
+
+def test_classes_are_matched_by_name():
+    X, y, labels = sample()
+    frame = pd.DataFrame({"x": X[:, 0], "g": labels, "paid": np.where(y > 0, "yes", "no")})
+    data, turned = (fo.read(frame, target="paid", groups=["g"], positive=c) for c in ("yes", "no"))
+    for by_class in (False, True):
+        assert_holds(fo.FairRegression(data, "logistic", by_class=by_class).solve(), turned)
 
 
 @pytest.mark.parametrize("loss", ["squared", "absolute", "logistic"])
