@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.types import EPS, Array, Matrix
+from fairopt.verification.result import CannotCheck
 from fairopt.verification.rows import check_size
 from fairopt.verification.tolerances import SOLVER_TOL
 from fairopt.verification.weighted_fit import (
@@ -71,7 +72,8 @@ def conic_axes(fit: WeightedFit, w: Array, value: float, unit: float) -> Axes:
 
 def solver_matrix(A: Matrix) -> Matrix:
     """The matrix, unless it has too many entries for the solver."""
-    check_size(*((A.nnz, 1) if sparse.issparse(A) else A.shape), MOST_NUMBERS)
+    if A.size > MOST_NUMBERS:  # the size of a sparse matrix counts its stored entries
+        raise CannotCheck(f"a cvxpy model of {A.size:,} numbers is too large for this check")
     return A
 
 

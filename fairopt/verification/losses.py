@@ -203,7 +203,8 @@ class TweedieTwin(RowTwin):
         return 2 * (np.where(y > 0, half, np.exp(up * f) / up) if up else half)
 
     def slope(self, y: Array, f: Array) -> Array:
-        return sum(slope for _, slope in self._exponentials(y, f))
+        (_, rising), (_, falling) = self._exponentials(y, f)
+        return rising + falling
 
     def curvature(self, y: Array, f: Array) -> Array:
         curvature = sum(rate * slope for rate, slope in self._exponentials(y, f))

@@ -97,7 +97,7 @@ def has_classes_reversed(solution: Any, data: GroupedData) -> bool:
 
 def _spelt(classes: Sequence[Label]) -> list[str]:
     """Classes as text, in which 1, 1.0, True and "1" are the same."""
-    return [label_text(int(each) if each in (0, 1) else each) for each in classes]  # type: ignore[call-overload]
+    return [label_text(int(each) if each in (0, 1) else each) for each in classes]
 
 
 def check_encoding(

@@ -134,7 +134,7 @@ class Axes(NamedTuple):
         Rows of tiny curvature can be steep, and yet be lost in the rounding of the other rows.
         """
         columns, sizes = self.columns, abs(gradient)
-        terms = sum(abs(columns[rows]).T @ sizes[rows] for rows in row_blocks(columns))
+        terms: Any = sum(abs(columns[rows]).T @ sizes[rows] for rows in row_blocks(columns))
         terms[1:] += np.outer(abs(self.centre), sizes.sum(axis=0))
         along = self.null.T @ (columns.T @ gradient)
         return bool((abs(along) > ROUNDING * abs(self.null).T @ terms).any())
