@@ -128,3 +128,17 @@ def test_the_generator_draws_from_the_model_of_a_loss(outcome, loss, tmp_path):
     solution = fo.load_problem(tmp_path / "problem.toml").solve("pooled")
     assert sum(solution.coef**2) == pytest.approx(1, abs=0.15)  # scores of variance one
     assert solution.intercept == pytest.approx(0, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("solver", "objective"), [("branch-and-bound", "variance"), ("nested", "regret")]
+)
+def test_a_file_names_the_low_rank_solvers_and_objectives(solver, objective, tmp_path):
+    (tmp_path / "problem.toml").write_text(
+        "version = 1\ndata = {generator = 'linear', rows = 90, columns = 4, groups = 3}\n"
+        f"problem = {{kind = 'lowrank', k = 2, objective = '{objective}'}}\n"
+        f"solver = {{name = '{solver}', tol = 1e-3}}\n"
+    )
+    solution = fo.load_problem(tmp_path / "problem.toml").solve()
+    expected = fo.FairLowRank(fo.datasets.linear(90, 4, 3), 2, objective).solve(solver, tol=1e-3)
+    assert (solution.solver, solution.value) == (solver, pytest.approx(expected.value))
