@@ -15,7 +15,6 @@ import numpy as np
 from fairopt.data.frames import column_names
 from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError
-from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
 from fairopt.verification import claims
@@ -24,8 +23,7 @@ from fairopt.verification.regression import RegressionEvidence
 from fairopt.verification.result import CannotCheck, Check, Verification as Verification
 from fairopt.verification.rows import OtherData
 from fairopt.verification.table import check_encoding, records_its_table, training_rows
-
-MOST_LISTED = 12  # numbers of one setting, in the line that states the problem
+from fairopt.verification.wording import describe_problem, describe_scope
 
 
 def verify(solution: Any, data: Any, *, loss: Any = None) -> Verification:
@@ -75,7 +73,7 @@ def verify_table(solution: Solution, table: Any, loss: Any = None, **stated: Any
     try:
         data = training_rows(solution, table, **stated)
     except OtherData as difference:
-        return Verification(_describe(solution), (Check("data", False, str(difference)),))
+        return Verification(describe_problem(solution), (Check("data", False, str(difference)),))
     return _verify_rows(solution, data, loss, is_raw=True)
 
 
@@ -95,7 +93,7 @@ def _verify_rows(solution: Any, data: GroupedData, loss: Any, is_raw: bool) -> V
     except (CannotCheck, np.linalg.LinAlgError) as obstacle:
         reached_bound = any(check.name == "overall loss" for check in checks)
         checks.append(Check("lower bound" if reached_bound else "losses", None, str(obstacle)))
-    return Verification(_describe(solution), tuple(checks), _scope(solution, data))
+    return Verification(describe_problem(solution), tuple(checks), describe_scope(solution, data))
 
 
 def _checks(solution: Any, data: GroupedData, loss: Any, is_raw: bool) -> Iterator[Check]:
@@ -131,71 +129,3 @@ def _checks(solution: Any, data: GroupedData, loss: Any, is_raw: bool) -> Iterat
 
     if all(check.passed is not False for check in stated + of_model + measured):
         yield claims.check_bound(solution, evidence, objective, losses)
-
-
-def _describe(solution: Any) -> str:
-    """The problem in a line, so that a reviewer can see that it is the one that was meant."""
-    settings = solution.specification.differences()
-    if hasattr(solution, "coef"):
-        model, size = f"{solution.loss} loss", None
-    elif hasattr(solution, "columns"):
-        model, size = f"{len(solution.columns)} columns", len(solution.columns)
-    else:
-        model, size = f"rank {solution.rank}", solution.rank
-    if settings.get("k") == size:
-        settings.pop("k", None)
-    if "mixture" in settings:  # its weights stand in place of a blend
-        settings.pop("blend", None)
-    if getattr(solution, "threshold", DEFAULT_THRESHOLD) != DEFAULT_THRESHOLD:
-        settings["threshold"] = solution.threshold
-    shown = (name for name in settings if name not in ("loss", "objective", "targets"))
-    words = [_setting(name, settings[name]) for name in shown]
-    return ", ".join([model, f"objective {solution.objective}", *words])
-
-
-def _setting(name: str, value: Any) -> str:
-    if name == "constraints":
-        return "with constraints"
-    if name == "bounds":
-        lows, highs = value
-        return f"with bounds from {_numbers(lows, -np.inf)} to {_numbers(highs, np.inf)}"
-    if name == "mixture":
-        shares = f"{_numbers(value[:-1])} on the groups, {value[-1]:.4g} on all rows"
-        return f"a weighted mean of the groups' losses in place of the worst ({shares})"
-    return f"{name}={_numbers(value) if isinstance(value, list) else value}"
-
-
-def _numbers(values: list[float | None], absent: float = np.nan) -> str:
-    numbers = [absent if value is None else value for value in values]
-    if min(numbers) == max(numbers):
-        return f"{numbers[0]:.4g}"
-    if len(numbers) > MOST_LISTED:
-        return f"[{len(numbers):,} values, {min(numbers):.4g} to {max(numbers):.4g}]"
-    return f"[{', '.join(format(number, '.4g') for number in numbers)}]"
-
-
-def _scope(solution: Any, data: GroupedData) -> str:
-    """The rows that the certificate is about, and what it leaves out."""
-    rows = f"these {data.n_rows:,} rows"
-    if (source := data.source) is not None:
-        roles = {
-            "target": source.target,
-            "groups": ", ".join(source.groups),
-            "weight": source.weight,
-        }
-        facts = [f"{role} {name}" for role, name in roles.items() if name]
-        facts += [f"{source.rows.dropped:,} more rows dropped"] * bool(source.rows.dropped)
-        rows += f" ({'; '.join(facts)})"
-    stated = solution.specification
-    given = {
-        "the penalties": stated.is_penalised,
-        "the fixed weights of the groups": stated.mixture is not None,
-        "the encoding of raw columns": solution.encoding is not None and data.encoding is None,
-        "the names of the classes": (
-            data.classes is None and {*getattr(solution, "classes", (0, 1))} != {0, 1}
-        ),
-    }
-    scope = f"It covers {rows}, and says nothing of new rows."
-    if taken := [words for words, applies in given.items() if applies]:
-        scope += f" Taken as given: {', '.join(taken)}."
-    return scope

@@ -264,7 +264,7 @@ def check_weights(solution: Any) -> Check:
     weights, stated = np.array([*solution.group_weights.values()]), solution.specification
     fixed = stated.fixed_shares(len(weights))[:-1]
     faults = {
-        f"one of them is negative, {weights.min():.6g}": weights.min() < 0,
+        f"one of them is negative, {weights.min():.6g}": not weights.min() >= 0,
         f"they sum to {weights.sum():.12g}, not to 1": (
             stated.cap is None and not abs(weights.sum() - 1) <= LOSS_TOL
         ),

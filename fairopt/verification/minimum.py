@@ -14,6 +14,7 @@ from fairopt.data.types import Array
 from fairopt.verification import newton
 from fairopt.verification.conic import conic_step
 from fairopt.verification.result import CannotCheck
+from fairopt.verification.rows import Expansion, dense
 from fairopt.verification.tolerances import OPTIMUM_TOL, SOLVER_TOL
 from fairopt.verification.weighted_fit import MOST_FEATURES, WeightedFit
 
@@ -60,6 +61,8 @@ def _newton_methods(fit: WeightedFit) -> list[tuple[newton.Method, int]]:
     penalty, n_features = fit.penalty, fit.X.shape[1]
     direct = newton.by_linear_algebra if penalty.smooth else newton.by_quadratic_program
     iterative: newton.Method
+    if isinstance(fit.X, Expansion):
+        return [(direct, NEWTON_STEPS)]
     if penalty.smooth and np.count_nonzero(fit.ridges) > WIDE_RIDGE:
         iterative = newton.by_conjugate_gradients
     # Rows with no curvature, which a loss with straight parts has, would stall FISTA.
@@ -84,6 +87,8 @@ def _by_newton(fit: WeightedFit, best: Minimum, method: newton.Method, n_steps: 
 
 
 def _by_conic_steps(fit: WeightedFit, best: Minimum) -> Minimum:
+    if isinstance(fit.X, Expansion) and not best.settled:
+        fit = replace(fit, X=dense(fit.X))
     n_kept = KEPT_ROWS + KEPT_ROWS_A_COLUMN * fit.X.shape[1]
     for attempt in range(CONIC_ROUNDS):
         if best.settled:

@@ -64,7 +64,7 @@ def by_linear_algebra(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]:
     to_model = axes.to_model * axes.is_real
 
     def gradient(model: Array, slope: Array) -> Array:
-        of_loss = axes.mix.T @ (axes.columns.T @ (fit.w[:, None] * slope))
+        of_loss = axes.gradient(fit.w[:, None] * slope)
         return of_loss + to_model[1:].T @ (2 * fit.ridges * model[1:])
 
     z = -gradient(at.model, at.slope)
@@ -79,7 +79,7 @@ def by_quadratic_program(fit: WeightedFit, at: Quadratic) -> tuple[Array, float]
     curvature = fit.w * at.curvature[:, 0]
     usual = fit.loss.residual_for(at.value / fit.w.sum())
     axes = conic_axes(fit, curvature, at.value, min(usual, np.sqrt(at.value / curvature.sum())))
-    gradient = axes.mix.T @ (axes.columns.T @ (fit.w[:, None] * at.slope))
+    gradient = axes.gradient(fit.w[:, None] * at.slope)
     hessian = solver_matrix(sum(gram_matrix(Z, curvature[rows]) for rows, Z in axes.blocks()))
 
     def loss(cp: Any, z: Any) -> Any:
@@ -113,7 +113,7 @@ class _Eliminated:
 
     def _best_free(self, gradient: Array) -> tuple[Array, Array]:
         """Their step against a gradient by row, and its change in the scores."""
-        z = -self.axes.mix.T @ (self.axes.columns.T @ gradient)
+        z = -self.axes.gradient(gradient)
         return self.axes.to_model @ z, self.axes.columns @ (self.axes.mix @ z)
 
     def times_hessian(self, coef: Array) -> Array:

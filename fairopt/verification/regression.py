@@ -126,8 +126,10 @@ class RegressionEvidence:
             multipliers = np.zeros(len(w))
             for multiplier, rows in terms:
                 multipliers[rows] += multiplier
-            used = slice(None) if multipliers.all() else np.flatnonzero(multipliers)
-            fit = WeightedFit(X[used], y[used], (multipliers * w)[used], self.loss, self.allowed)
+            fit = WeightedFit(X, y, multipliers * w, self.loss, self.allowed)
+            if not multipliers.all():
+                used = np.flatnonzero(multipliers)
+                fit = replace(fit, X=X[used], y=y[used], w=fit.w[used])
         else:
             fit = WeightedFit(X, y, w, replace(self.loss, terms=terms), self.allowed)
         best = minimum(fit, self.model)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,6 +36,30 @@ class TrainingRows(NamedTuple):
     groups: list[Array]
 
 
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The matrix `expand(source)`, which is too large to hold, and is made some rows at a time.
+
+    A slice of its rows is an array. An array of row numbers gives another `Expansion`.
+    """
+
+    source: Matrix
+    expand: Callable[[Matrix], Array]
+    n_columns: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """As an array's."""
+        return self.source.shape[0], self.n_columns
+
+    def __getitem__(self, rows: Array | slice) -> Any:
+        source = self.source[rows]
+        return self.expand(source) if isinstance(rows, slice) else replace(self, source=source)
+
+    def __matmul__(self, other: Array) -> Array:
+        return np.concatenate([self[rows] @ other for rows in row_blocks(self)])
+
+
 def rows_for(solution: Any, data: GroupedData, n_features: int) -> TrainingRows:
     """Bring all rows into memory. Features and groups are matched by name."""
     try:
@@ -59,10 +84,17 @@ def rows_for(solution: Any, data: GroupedData, n_features: int) -> TrainingRows:
 
 def dense(X: Matrix) -> Array:
     """A matrix as a dense array, if memory allows."""
-    if not sparse.issparse(X):
+    if isinstance(X, np.ndarray):
         return X
     check_size(*X.shape)
-    return X.toarray()
+    return X.toarray() if sparse.issparse(X) else X[:]
+
+
+def column_sums(X: Matrix, by_row: Array) -> Array:
+    """`X.T @ by_row`."""
+    if not isinstance(X, Expansion):
+        return X.T @ by_row
+    return np.sum([X[rows].T @ by_row[rows] for rows in row_blocks(X)], axis=0)
 
 
 def row_blocks(X: Matrix, stays_sparse: bool = True) -> Iterator[slice]:

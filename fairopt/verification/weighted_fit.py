@@ -21,7 +21,7 @@ from scipy import sparse
 
 from fairopt.data.types import EPS, Array, Matrix
 from fairopt.verification.result import CannotCheck
-from fairopt.verification.rows import check_size, dense, row_blocks
+from fairopt.verification.rows import Expansion, check_size, column_sums, dense, row_blocks
 from fairopt.verification.tolerances import ROUNDING, SOLVER_TOL
 
 #: A combination of columns that is this small beside their entries is rounding error. Fitting it
@@ -133,11 +133,17 @@ class Axes(NamedTuple):
 
         Rows of tiny curvature can be steep, and yet be lost in the rounding of the other rows.
         """
+        if not self.null[1:].any():
+            return False
         columns, sizes = self.columns, abs(gradient)
         terms: Any = sum(abs(columns[rows]).T @ sizes[rows] for rows in row_blocks(columns))
         terms[1:] += np.outer(abs(self.centre), sizes.sum(axis=0))
-        along = self.null.T @ (columns.T @ gradient)
+        along = self.null.T @ column_sums(columns, gradient)
         return bool((abs(along) > ROUNDING * abs(self.null).T @ terms).any())
+
+    def gradient(self, by_row: Array) -> Array:
+        """The gradient in z, from that in the scores."""
+        return self.mix.T @ column_sums(self.columns, by_row)
 
     def blocks(self) -> Iterator[tuple[slice, Matrix]]:
         """`columns @ mix`, some rows at a time, since it is dense where the rows may be sparse."""
@@ -193,6 +199,10 @@ def _medians(X: Matrix, w: Array) -> Array:
 
 def _centred(X: Matrix, centre: Array, intercept: bool) -> Matrix:
     """The intercept's column, which is zero if there is none, and then `X - centre`."""
+    if isinstance(X, Expansion):
+        return Expansion(
+            X.source, lambda rows: _centred(X.expand(rows), centre, intercept), 1 + X.n_columns
+        )
     first = np.full((X.shape[0], 1), float(intercept))
     if sparse.issparse(X):
         first = sparse.csr_array(first)
@@ -224,7 +234,8 @@ def _measure_on_rows(
         return others, np.zeros(0, bool)
     check_size(len(w), others.shape[1])
     for _ in range(PROJECTIONS):
-        products = columns.T @ (w[:, None] * (columns @ others)) + stiffness[:, None] ** 2 * others
+        products = column_sums(columns, w[:, None] * (columns @ others))
+        products += stiffness[:, None] ** 2 * others
         others = others - trusted @ (trusted.T @ products)
     changes = np.vstack([np.sqrt(w)[:, None] * (columns @ others), stiffness[:, None] * others])
     _, lengths, rotation = np.linalg.svd(np.linalg.qr(changes, mode="r"))
