@@ -9,14 +9,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fairopt.analysis.tune.grams import Whitened, has_gram_route
 from fairopt.analysis.tune.groups import Groups
 from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, walk
+from fairopt.analysis.tune.quadratics import Quadratics, has_quadratic_models
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
 from fairopt.analysis.tune.smoothed import Smoothed, SmoothedFits
 from fairopt.data.types import Array
 from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
+from fairopt.regression.solution import Start
 from fairopt.validation.folds import Fold
 from fairopt.validation.predictions import Scores
 
@@ -42,39 +43,53 @@ def candidates_for(
 ) -> Candidates:
     """Weighted fits where the loss is a sum over the rows of a regression, else plain blends."""
     if isinstance(problem, FairRegression) and problem.loss.summand is not None:
-        return Mixtures(problem, checked, deadline)
+        alike = weighted(problem, ordinary_weights(*sizes_and_scale(problem)))
+        ordinary = alike.solve("auto", time_limit=deadline.remaining())
+        return Mixtures(problem, ordinary, Groups.of(problem, ordinary, checked), deadline)
     return PlainBlends(problem, checked, options, deadline)
 
 
 class Mixtures:
-    """The weighted fits along the path of `path.walk`."""
+    """The weighted fits along the path of `path.walk`.
+
+    If the ridge `is_learnt`, it is a prior. A group's credibility then rests on the effective
+    degrees of freedom, and a group whose rows are noisier than the others needs more of them.
+    """
 
     blends = BLENDS
 
-    def __init__(self, problem: FairRegression, checked: Array, deadline: Deadline) -> None:
+    def __init__(
+        self,
+        problem: FairRegression,
+        ordinary: Start,
+        groups: Groups,
+        deadline: Deadline,
+        is_learnt: bool = False,
+    ) -> None:
         self._problem = problem
-        sizes, scale = _sizes_and_scale(problem)
-        #: For each blend, the groups' weights on all rows.
-        self._weights = [ordinary_weights(sizes, scale)]
-        ordinary = weighted(problem, self._weights[0]).solve(
-            "auto", time_limit=deadline.remaining()
-        )
-        self.groups = Groups.of(problem, ordinary, checked)
+        self.groups = groups
+        sizes = problem.data.membership @ problem.data.moments.weights
+        #: For each tilt, the groups' weights on all rows.
+        self.weights = [ordinary_weights(sizes, groups.scale)]
         # A coefficient that a lasso or a bound holds at zero fits no noise.
         in_use = np.atleast_2d(ordinary.coef.T).any(axis=0)
-        self._n_coefficients = int(in_use.sum()) + problem.intercept
+        self._n_coefficients: Array | float = int(in_use.sum()) + problem.intercept
         self._fits: Callable[[Fold | None], WeightedFits]
-        if has_gram_route(problem):
-            whitened = Whitened(problem, scale)
-            self._fits = whitened.fits
-            self._n_coefficients = min(self._n_coefficients, len(whitened.ordinary))  # the rank
+        if has_quadratic_models(problem):
+            quadratics = Quadratics(problem, ordinary)
+            self._fits = quadratics.fits
+            if is_learnt:
+                freedom = quadratics.freedom(self.weights[0] * groups.scale)
+                self._n_coefficients = freedom * quadratics.dispersions()
+            else:
+                self._n_coefficients = min(self._n_coefficients, quadratics.rank())
         elif smoothed := Smoothed.where_it_applies(problem, ordinary):
             self._fits = partial(SmoothedFits, smoothed, deadline)
         else:
             self._fits = partial(SolverFits, problem, deadline)
         with suppress(OutOfTime):  # then no fold is scored either, and the first weights are used
             steps = walk(self._fits(None), self.groups, self._n_coefficients)
-            self._weights = [weights for weights, _ in steps]
+            self.weights = [weights for weights, _ in steps]
 
     def score(self, fold: Fold) -> Scores:
         """Walk the path on a fold's training rows, and measure it on the test rows."""
@@ -82,14 +97,14 @@ class Mixtures:
         return fits.score([model for _, model in walk(fits, self.groups, self._n_coefficients)])
 
     def final(self, position: int) -> tuple[Problem[Any], dict[str, Any]]:
-        """The problem with the weights that the path on all rows has at the chosen blend."""
-        weights = self._weights[position]
+        """The problem with the weights that the path on all rows has at the chosen tilt."""
+        weights = self.weights[position]
         description = (
-            f"Tuning chose blend {self.blends[position]:g}: the fit minimises a weighted sum of "
-            "the groups' losses, with extra weight on the groups likely to be worst."
+            f"Tuning chose a tilt of {self.blends[position]:g}: the fit minimises a weighted sum "
+            "of the groups' losses, with extra weight on the groups likely to be worst."
         )
         if not position:
-            description = "Tuning chose blend 0: the ordinary fit, in which all rows count alike."
+            description = "Tuning chose no tilt: the ordinary fit, in which all rows count alike."
         record = {"problem": "mixture", "description": description, "weights": weights.tolist()}
         return weighted(self._problem, weights), record
 
@@ -104,7 +119,7 @@ class PlainBlends:
         self.blends = PLAIN_BLENDS
         if problem.objective in ("ratio", "relative"):
             # The worst loss is then a pure number, but the overall loss is in the data's units.
-            sizes, scale = _sizes_and_scale(problem)
+            sizes, scale = sizes_and_scale(problem)
             unit = sizes.sum() / (sizes / scale).sum()
             self.blends = PLAIN_BLENDS / (PLAIN_BLENDS + (1 - PLAIN_BLENDS) * unit)
         ordinary = problem.replace(blend=0.0).solve("auto", time_limit=deadline.remaining())
@@ -127,7 +142,7 @@ class PlainBlends:
         return self._problem.replace(blend=blend), record
 
 
-def _sizes_and_scale(problem: Problem[Any]) -> tuple[Array, Array]:
+def sizes_and_scale(problem: Problem[Any]) -> tuple[Array, Array]:
     """Each group's weight, and the factor from its mean loss to the objective's scale."""
     data, reference = problem.data, problem.group_loss
     return data.membership @ data.moments.weights, reference.scale * reference.per_row

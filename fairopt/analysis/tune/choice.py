@@ -1,4 +1,4 @@
-"""Picking a blend from the groups' held-out losses."""
+"""Picking a tilt from the groups' held-out losses."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from fairopt.data.types import Array
 
-#: A smaller blend is preferred if it gives up at most this share of the best gain, and of the
+#: A smaller tilt is preferred if it gives up at most this share of the best gain, and of the
 #: worst group's standard error. The second limit leaves nothing to give up in a large sample.
 CAUTION = 0.15
 #: The fits in the folds are only so accurate, so a smaller relative gain may be no gain at all.
@@ -33,7 +33,7 @@ def expected_worst(losses: Array, standard_errors: Array) -> float:
 
 
 def choose(expected: Array, standard_error: float) -> int:
-    """The first position whose expected worst loss is nearly the least. Position 0 is blend 0."""
+    """The first position whose expected worst loss is nearly the least. Position 0 is tilt 0."""
     best = expected.min()
     if expected[0] - best <= LEAST_GAIN * abs(expected[0]):
         return 0

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from fairopt.data.block import Block
+from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.model.losses import Loss, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
-from fairopt.validation.predictions import Members, members_of, predict_groups
+from fairopt.validation.predictions import Members, Model, members_of, predict_groups, score
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +38,20 @@ class Groups:
     checked: Array
 
     @classmethod
-    def of(cls, problem: Problem[Any], ordinary: Solution, checked: Array) -> Groups:
-        """Measure the noise of the ordinary fit's losses, in one pass over the rows."""
-        data, reference = problem.data, problem.group_loss
+    def of(
+        cls, problem: Problem[Any], ordinary: Model, checked: Array, data: GroupedData | None = None
+    ) -> Groups:
+        """Measure the noise of the ordinary fit's losses.
+
+        The problem sets the scale. `data` is what the model was fitted to, if that is other columns
+        or a sample of the problem's rows.
+        """
+        data, reference = data or problem.data, problem.group_loss
         scale = reference.scale * reference.per_row
-        means = (np.array([*ordinary.group_losses.values()]) + reference.offset) / scale
+        if isinstance(ordinary, Solution):
+            means = (np.array([*ordinary.group_losses.values()]) + reference.offset) / scale
+        else:
+            (means,) = score(problem, [ordinary], data.rows, np.ones(data.n_groups, bool)).means
         sizes = data.membership @ data.moments.weights
         sums = partial(_noise_sums, problem.loss, members_of(data), ordinary, means, sizes)
         try:
@@ -70,7 +80,7 @@ def _share_not_cancelled(means: Array, own_best: Array) -> Array:
 
 
 def _noise_sums(
-    loss: Loss, members: Members, model: Solution, means: Array, sizes: Array, block: Block
+    loss: Loss, members: Members, model: Model, means: Array, sizes: Array, block: Block
 ) -> Array:
     """By group, the sums of share² and of (share * (loss / mean - 1))² over a block's rows.
 

@@ -9,7 +9,7 @@ little more weight, and refits. Group g takes, of that offer::
 - `chance_g` stands for the chance that g is the worst group on new rows, under the current fit.
 - `credibility_g` is the share of what sets g's rows apart that can be taken for signal.
 
-What the groups do not take stays with the ordinary weights. The blend is the sum of the offers.
+What the groups do not take stays with the ordinary weights. The tilt is the sum of the offers.
 With many rows both factors tend to 0 or 1. The path is then fictitious play (Brown, 1951) in the
 game between model and groups, and ends near the min-max fit.
 """
@@ -47,7 +47,9 @@ class WeightedFits(Protocol):
         """Measure models from `fit` on the fold's test rows."""
 
 
-def walk(fits: WeightedFits, groups: Groups, n_coefficients: int) -> Iterator[tuple[Array, Any]]:
+def walk(
+    fits: WeightedFits, groups: Groups, n_coefficients: Array | float
+) -> Iterator[tuple[Array, Any]]:
     """For each of `BLENDS`, the groups' weights, which sum to 1, and the model that they give."""
     ordinary = ordinary_weights(fits.sizes, groups.scale)
     rows = groups.effective_rows

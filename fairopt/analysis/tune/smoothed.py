@@ -23,9 +23,9 @@ from fairopt.data.runs import run_starts
 from fairopt.data.types import Array
 from fairopt.model.losses.residual import PiecewiseLinear
 from fairopt.regression.problem import FairRegression
-from fairopt.regression.solution import RegressionSolution
+from fairopt.regression.solution import Linear, Start
 from fairopt.validation.folds import Fold
-from fairopt.validation.predictions import Linear, Scores, score
+from fairopt.validation.predictions import Scores, score
 
 #: With fewer rows for each coefficient, the kinks are too far apart to be smoothed over.
 LEAST_ROWS_PER_COEFFICIENT = 100
@@ -54,7 +54,7 @@ class Smoothed:
     spread : for each row, the median size of the errors in its cell.
     """
 
-    def __init__(self, problem: FairRegression, ordinary: RegressionSolution) -> None:
+    def __init__(self, problem: FairRegression, ordinary: Start) -> None:
         self.problem = problem
         self.block = block = local_block(problem.data, "Tuning")
         self.rows, self.cells = block.sorted_rows(problem.data.moments.index)
@@ -71,9 +71,7 @@ class Smoothed:
         self.spread = np.maximum(medians, LEAST_SPREAD * np.median(sizes))[self.cells]
 
     @classmethod
-    def where_it_applies(
-        cls, problem: FairRegression, ordinary: RegressionSolution
-    ) -> Smoothed | None:
+    def where_it_applies(cls, problem: FairRegression, ordinary: Start) -> Smoothed | None:
         """The rows, unless the problem's own solvers must make the fits."""
         data, stated = problem.data, problem.specification
         width = data.n_features + 1

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -38,12 +39,12 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     """Fit for the worst group on new rows, as cautiously as cross-validation calls for.
 
     The min-max fit follows the noise of the groups that look worst in the sample. This tries fits
-    from the ordinary one (blend 0) towards the min-max one (blend 1), and takes the smallest blend
+    from the ordinary one (tilt 0) towards the min-max one (tilt 1), and takes the smallest tilt
     whose expected worst loss on held-out rows is nearly the least. It then solves, on all rows::
 
         minimise  sum_g weight_g * loss_g + penalty
 
-    The weights sum to 1. The blend is the weight that was offered to the groups likely to be worst,
+    The weights sum to 1. The tilt is the weight that was offered to the groups likely to be worst,
     and a small group takes only part of its offer. So the result is not that of
     ``problem.replace(blend=...)``. Low rank, p-norms and a user's norm are the exception: for them
     the candidates are the problem's own blends.
@@ -69,7 +70,7 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
         Its `group_losses` are those of the training rows. Its value, bound and status describe the
         final problem on those rows, and say nothing of new ones. ``info["tuning"]`` holds:
 
-        - "blend": the choice.
+        - "blend": the tilt that was chosen.
         - "problem" ("mixture" or "blend") and "description": what was finally minimised.
         - "groups" and "weights": the labels as text, and for a mixture their weights.
         - "results": the lists "blend", "worst", "expected_worst" and "overall", from the held-out
@@ -87,7 +88,7 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     See Also
     --------
     FairRegressorCV : The same as a scikit-learn estimator.
-    plot_tuning : The held-out losses against the blend.
+    plot_tuning : The held-out losses against the tilt.
 
     Examples
     --------
@@ -114,31 +115,39 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
 
     data = problem.data
     folds = make_folds(data, cv, seed, repeats_for(data))
+    candidates = partial(candidates_for, problem, folds.checked, options, folds_deadline)
+    final, record = tilted(problem, candidates, folds, folds_deadline)
+    options["time_limit"] = deadline.remaining()
+    solution = final.solve(**options)
+    record["seed"] = seed
+    seconds = time.perf_counter() - started
+    return replace(solution, info=solution.info | {"tuning": record}, seconds=seconds)
+
+
+def tilted(
+    problem: Problem[Any], make: Callable[[], Candidates], folds: Folds, deadline: Deadline
+) -> tuple[Problem[Any], dict[str, Any]]:
+    """The candidate that the folds choose, and the record of that choice."""
+    data = problem.data
     # Whatever the folds could say of the input, the problem or the final solve says too.
     with quietly(), blas_for(data.n_features), _nothing_to_keep():
-        candidates = candidates_for(problem, folds.checked, options, folds_deadline)
-        scores, refusals = _score_folds(candidates, folds, folds_deadline)
+        candidates = make()
+        scores, refusals = _score_folds(candidates, folds, deadline)
         tested = sum((fold.sizes for fold in scores), np.zeros(data.n_groups)) > 0
         results, position = _judge(problem, candidates, scores, tested)
         final, record = candidates.final(position)
     unchecked = [data.labels[group] for group in np.flatnonzero(~tested)]
     _warn_of_gaps(unchecked, refusals, len(scores), len(folds))
-
-    options["time_limit"] = deadline.remaining()
-    solution = final.solve(**options)
-    record |= {
+    return final, record | {
         "blend": float(candidates.blends[position]),
         "groups": [label_text(label) for label in data.labels],
         "results": results,
         "cv": folds.n_splits,
-        "seed": seed,
         "source": folds.source,
         "n_folds": len(scores),
         "unchecked": [label_text(label) for label in unchecked],
         "timed_out": len(scores) + len(refusals) < len(folds),
     }
-    seconds = time.perf_counter() - started
-    return replace(solution, info=solution.info | {"tuning": record}, seconds=seconds)
 
 
 def _checked(problem: Any) -> Problem[Any]:
@@ -190,7 +199,7 @@ def _score_folds(
 def _judge(
     problem: Problem[Any], candidates: Candidates, scores: Sequence[Scores], tested: Array
 ) -> tuple[dict[str, list[float]], int]:
-    """The held-out results by blend, and the position of the chosen one."""
+    """The held-out results by tilt, and the position of the chosen one."""
     if not tested.any():
         return {name: [] for name in RESULTS}, 0
     power = problem.loss.power
@@ -211,7 +220,7 @@ def _warn_of_gaps(
     unchecked: Sequence[Label], refusals: Sequence[str], finished: int, n_folds: int
 ) -> None:
     """Say what the choice could not take into account."""
-    basis = "which alone chose the blend" if finished else "so the blend is 0"
+    basis = "which alone chose the tilt" if finished else "so there is no tilt"
     if refusals:
         warn(f"Tuning could use {finished} of {n_folds} folds, {basis}. {refusals[0]}")
     if finished + len(refusals) < n_folds:
@@ -227,5 +236,5 @@ def _warn_of_gaps(
     elif unchecked and finished:
         warn(
             f"Unchecked in tuning: no fold tests group {listing(unchecked)}. Its rows are fitted, "
-            "but it had no say in the blend."
+            "but it had no say in the tilt."
         )

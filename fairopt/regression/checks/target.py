@@ -134,7 +134,11 @@ def check_range(loss: Loss, block: Block) -> None:
 
 
 def _counted(block: Block) -> Array:
-    return np.ones(len(block.Y), bool) if block.weights is None else block.weights > 0
+    """A mask of the rows in some cell, which those of weight zero or withheld by a fold are not."""
+    counted = np.zeros(len(block.Y), bool)
+    for rows in block.cells.values():
+        counted[rows] = True
+    return counted
 
 
 def _count_ends(loss: Loss, block: Block) -> Array:

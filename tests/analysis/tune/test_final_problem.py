@@ -27,7 +27,7 @@ def test_the_squared_loss_ends_as_weighted_least_squares():
     peer = LinearRegression().fit(X, y, row_weights(solution))
     losses = group_means((y - peer.predict(X)) ** 2, GROUPS)
     assert tuning["blend"] > 0 and tuning["problem"] == "mixture" and not tuning["timed_out"]
-    assert f"blend {tuning['blend']:g}: the fit minimises a weighted sum" in str(solution.summary())
+    assert f"a tilt of {tuning['blend']:g}: the fit minimises a weighted sum" in str(solution.summary())
     assert sum(tuning["weights"]) == pytest.approx(1)
     assert solution.coef == pytest.approx(peer.coef_)
     assert [*solution.group_losses.values()] == pytest.approx(losses)
@@ -97,7 +97,7 @@ def test_the_problems_own_blend_is_ignored_and_options_reach_the_final_solve():
 
 def test_one_group_gives_the_ordinary_fit():
     solution = fo.tune(fo.FairRegression(fo.GroupedData(X, y, 0 * GROUPS)))
-    assert "blend 0: the ordinary fit" in solution.info["tuning"]["description"]
+    assert "no tilt: the ordinary fit" in solution.info["tuning"]["description"]
     assert solution.info["tuning"]["blend"] == 0
     assert solution.coef == pytest.approx(LinearRegression().fit(X, y).coef_)
 

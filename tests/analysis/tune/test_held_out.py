@@ -159,7 +159,7 @@ def test_a_fold_with_one_class_to_train_on_is_left_out_and_reported():
     with pytest.warns(fo.FairoptWarning, match="1 of 2 folds.* fold 1: .* both classes"):
         solution = tuned(y=outcome, cv=cv, loss="logistic")
     assert results(solution) == pytest.approx(results(tuned(y=outcome, cv=cv[1:], loss="logistic")))
-    with pytest.warns(fo.FairoptWarning, match="0 of 1 folds, so the blend is 0"):
+    with pytest.warns(fo.FairoptWarning, match="0 of 1 folds, so there is no tilt"):
         assert tuned(y=outcome, cv=cv[:1], loss="logistic").info["tuning"]["blend"] == 0
 
 
