@@ -14,6 +14,8 @@ register_former_modules()
 
 if TYPE_CHECKING:  # the same names as below, for editors and type checkers
     from fairopt import datasets as datasets
+    from fairopt.analysis.additive.fitting import fit as fit
+    from fairopt.analysis.additive.repairing import repair as repair
     from fairopt.analysis.audit import Audit as Audit, audit as audit
     from fairopt.analysis.compare import (
         Comparison as Comparison,
@@ -65,7 +67,9 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         Solution as Solution,
         Status as Status,
     )
+    from fairopt.regression.additive import AdditiveSolution as AdditiveSolution
     from fairopt.regression.problem import FairRegression as FairRegression
+    from fairopt.regression.repaired import RepairedSolution as RepairedSolution
     from fairopt.regression.solution import (
         LogisticSolution as LogisticSolution,
         RegressionSolution as RegressionSolution,
@@ -83,6 +87,10 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
 
 #: The public names, by the module that defines them.
 _HOMES = {
+    "analysis.additive.fitting": "fit",
+    "analysis.additive.repairing": "repair",
+    "regression.additive": "AdditiveSolution",
+    "regression.repaired": "RepairedSolution",
     "analysis.audit": "Audit audit",
     "analysis.compare": "Comparison HeldOut compare",
     "analysis.frontier": "Frontier frontier",

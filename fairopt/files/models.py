@@ -23,6 +23,7 @@ from fairopt.columns.solution import ColumnSolution
 from fairopt.data.atomic import replacing
 from fairopt.data.types import Label
 from fairopt.encoding import storage
+from fairopt.encoding.encoder import Encoding
 from fairopt.errors import InputError, unknown
 from fairopt.files.plain import (
     plain,
@@ -33,17 +34,20 @@ from fairopt.files.plain import (
     write_label,
 )
 from fairopt.lowrank.solution import CentredSolution, Leaf, LowRankSolution, Proof, Split
+from fairopt.model.basis import Basis, Curve
 from fairopt.model.links import Link
 from fairopt.model.losses.logistic import check_threshold
 from fairopt.optim.search import Step
 from fairopt.optim.solution import Solution, Status
+from fairopt.regression.additive import AdditiveLogisticSolution, AdditiveSolution, Profile
+from fairopt.regression.repaired import RepairedLogisticSolution, RepairedSolution
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 from fairopt.tables.decoding import read_text
 
 FORMAT = "fairopt-model"
 NEWEST_VERSION = 3
 #: `--json` leaves out the fields that are long, and adds these properties.
-UNPRINTED_FIELDS = ("history", "encoding", "definition", "proof")
+UNPRINTED_FIELDS = ("history", "encoding", "definition", "proof", "basis", "profiles")
 PRINTED_PROPERTIES = ("worst", "rank", "column_names")
 
 
@@ -89,6 +93,23 @@ def _is_linear_model(solution: RegressionSolution) -> bool:
     )
 
 
+def _is_additive(solution: AdditiveSolution) -> bool:
+    basis = solution.basis
+    terms = basis.terms[:-1] if isinstance(solution, RepairedSolution) else basis.terms
+    points = [term.grid().shape[0] for term in basis.terms] + [0] * len(basis.pairs)
+    if solution.coef.shape != (basis.width,) or not _is_linear_model(solution.linear()):
+        return False
+    if not basis.terms or [len(each.errors) for each in solution.profiles] != points:
+        return False
+    if not terms:  # a repair that kept the old model reads no feature
+        return True
+    if isinstance(solution.encoding, Encoding):
+        features = [(f.column, f.width, f.levels is None) for f in solution.encoding.features]
+        if features != [(term.name, term.span, isinstance(term, Curve)) for term in terms]:
+            return False
+    return _has_features(solution, sum(term.span for term in terms))
+
+
 def _is_centred(solution: CentredSolution) -> bool:
     d = len(solution.mean)
     means = [solution.mean, *(solution.group_means or {}).values()]
@@ -104,6 +125,10 @@ def _is_selection(solution: ColumnSolution) -> bool:
     shapes = {each.shape for each in solution.coefficients.values()}
     in_range = all(0 <= column < d for column in columns)
     return _is_centred(solution) and shapes == {(len(columns), d)} and in_range
+
+
+def _read_profiles(stored: Any) -> tuple[Profile, ...]:
+    return tuple(Profile(read_number(m), read_number(s), read_array(e)) for m, s, e in stored)
 
 
 def _read_classes(stored: Any) -> tuple[Label, Label]:
@@ -130,6 +155,10 @@ def _read_proof(stored: Any) -> Proof:
 
 #: A subclass comes before its base, so that the first match is a solution's own kind.
 KINDS: dict[str, Kind] = {
+    "repaired-logistic": Kind(RepairedLogisticSolution, _is_additive, since=3),
+    "repaired": Kind(RepairedSolution, _is_additive, since=3),
+    "additive-logistic": Kind(AdditiveLogisticSolution, _is_additive, since=3),
+    "additive": Kind(AdditiveSolution, _is_additive, since=3),
     "logistic": Kind(LogisticSolution, _is_linear_model, since=2),
     "regression": Kind(RegressionSolution, _is_linear_model),
     "lowrank": Kind(LowRankSolution, _is_subspace),
@@ -155,6 +184,9 @@ FIELDS: dict[str, Field] = {
     "classes": Field(_read_classes, write_label),
     "threshold": Field(check_threshold, since=3),
     "proof": Field(_read_proof, _write_proof, since=3),
+    "basis": Field(Basis.from_json, Basis.to_json),
+    "profiles": Field(_read_profiles),
+    "mean_losses": Field(read_number, by_group=True),
     "columns": Field(lambda columns: [*map(operator.index, columns)]),
     "coefficients": Field(read_array, by_group=True),
 }

@@ -1,0 +1,198 @@
+"""`repair`: an additive correction to anyone's model, kept only if the folds show a gain."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from fairopt.analysis.additive.fitting import AdditiveFit, Settings
+from fairopt.analysis.tune.choice import expected_worst
+from fairopt.analysis.tune.groups import Groups
+from fairopt.data.grouped import GroupedData, local_block
+from fairopt.data.labels import label_text
+from fairopt.data.types import Array
+from fairopt.errors import InputError, keeps_warnings, quietly, warn
+from fairopt.model.basis import Basis, Curve
+from fairopt.model.losses import Loss
+from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
+from fairopt.regression.additive import AdditiveSolution, Profile, features_of
+from fairopt.regression.checks.given import loss_for, means_for, misreading, own_threshold
+from fairopt.regression.problem import FairRegression
+from fairopt.regression.repaired import RepairedLogisticSolution, RepairedSolution, with_old_scores
+from fairopt.regression.solution import Linear
+from fairopt.validation.folds import Folds, make_folds
+
+#: The prior variance of the slope on the old score, which is as good as no penalty.
+OLD_SLOPE_VARIANCE = 100.0
+
+
+@keeps_warnings
+def repair(
+    data: GroupedData,
+    predictions: Any = None,
+    loss: str | Loss | None = None,
+    objective: str = "mean",
+    *,
+    curves: bool = True,
+    interactions: int = 10,
+    cv: Any = 5,
+    seed: int | None = 0,
+    threshold: float | None = None,
+) -> RepairedSolution:
+    """Correct anyone's model, so that it serves the worst group better on new rows.
+
+    This is `fit`, with the old model's score as one more feature. The whole fit is repeated in each
+    fold, and the old model is returned unchanged unless the worst group gains on the held-out rows.
+    Use rows that the old model was not trained on.
+
+    Parameters
+    ----------
+    data : GroupedData
+        With one target column, and in memory.
+    predictions : array-like of shape (rows,), or a fitted object
+        As for `audit`. By default, the column that `read` was given as `prediction`.
+    loss : str or Loss, optional
+        One that `fit` takes. The default is that of `audit`.
+    objective, curves, interactions, cv, seed
+        As for `fit`. The folds also decide whether to keep the correction.
+    threshold : float, optional
+        For two classes, as for `fit`. By default a fitted object's own, or one half.
+
+    Returns
+    -------
+    RepairedSolution
+        Its `predict` takes new rows and the old model's output for them. It is explained, saved
+        and verified as a model from `fit` is.
+
+    Warns
+    -----
+    FairoptWarning
+        If the folds show no gain, so that the result predicts as the old model does.
+
+    Examples
+    --------
+    >>> import fairopt as fo
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-2, 2, size=(2000, 2))
+    >>> y = X[:, 0] + X[:, 1] ** 2 + rng.normal(scale=0.1, size=2000)
+    >>> better = repair(fo.GroupedData(X, y, groups=np.arange(2000) % 2), X[:, 0])
+    >>> better.repaired, better.predict([[1.0, 1.0]], [1.0]).round(1).tolist()
+    (True, [2.0])
+    """
+    if not isinstance(data, GroupedData):
+        raise InputError(f"repair takes a GroupedData first, not {type(data).__name__}.")
+    if predictions is None:
+        predictions = getattr(data.source, "predictions", None)
+    if predictions is None:
+        raise InputError("repair needs the old model, or its predictions for the rows.")
+    loss = loss_for(data, predictions, "logistic" if threshold and loss is None else loss)
+    means = means_for(data, predictions, loss)
+    if misread := misreading(data, means):
+        raise InputError(misread)
+    if threshold is None:
+        is_binary = loss.is_binary
+        threshold = (
+            own_threshold(predictions, data, means[:, 0]) if is_binary else DEFAULT_THRESHOLD
+        )
+    settings = Settings(loss, objective, curves, interactions, seed, threshold)
+
+    old, name = loss.link.score(means[:, 0]), _name_of_old(data)
+    extended = with_old_scores(data, old, name)
+    known = {len(features_of(data)): OLD_SLOPE_VARIANCE}
+    whole = AdditiveFit(extended, settings, cv, known)
+    folds = make_folds(extended, cv, whole.settings.seed)
+    held_out = _cross_fitted(whole, folds, known)
+    record = _judged(whole, folds, old, held_out)
+    if record["repaired"]:
+        model = whole.solve()
+    else:
+        warn(record["description"])
+        model = _unchanged(whole, with_old_scores(data, old, name, alone=True), name)
+
+    values = {each.name: getattr(model, each.name) for each in fields(model)}
+    values |= {"feature_names": data.feature_names, "encoding": data.encoding}
+    kind = RepairedLogisticSolution if loss.is_binary else RepairedSolution
+    repaired = kind(**values | {"info": model.info | {"repair": record}})
+    repaired.remember(data=data, old_scores=old, held_out_scores=held_out)
+    return repaired
+
+
+def _name_of_old(data: GroupedData) -> str:
+    """The column that held the predictions, or else a name that no feature has."""
+    roles = getattr(data.encoding, "roles", None)
+    name = getattr(roles, "prediction", None) or "old prediction"
+    while name in [feature.column for feature in features_of(data)]:
+        name = f"({name})"
+    return name
+
+
+def _cross_fitted(whole: AdditiveFit, folds: Folds, known: dict[int, float]) -> Array:
+    """Each row's score from a repair that did not see it, or NaN if no fold tests it."""
+    block = local_block(whole.data, "A repair")
+    scores = np.full(len(block.Y), np.nan)
+    for number, fold in enumerate(folds, 1):
+        try:
+            with quietly():  # the whole data gave these warnings already
+                training = fold.training_data(whole.data)
+                model = AdditiveFit(training, whole.settings, folds.within(fold), known).solve()
+        except InputError as error:
+            raise InputError(f"In fold {number} of {len(folds)}: {error}") from error
+        rows = fold.test(block)
+        scores[rows] = model.scores(block.X[rows])
+    return scores
+
+
+def _judged(whole: AdditiveFit, folds: Folds, old: Array, held_out: Array) -> dict[str, Any]:
+    """Each group's held-out loss before and after, and whether the worst is expected to gain."""
+    data, loss = whole.data, whole.linear.loss
+    block = local_block(data, "A repair")
+    rows, cells = block.only(~np.isnan(held_out)).sorted_rows(data.moments.index)
+    weights, y = block.weights_of(rows), block.Y[rows, 0].astype(float)
+
+    def by_group(values: Array) -> Array:
+        return data.membership @ np.bincount(cells, weights * values, len(data.moments.keys))
+
+    sizes = by_group(np.ones(len(rows)))
+    tested = sizes > 0
+    identity = Linear(np.eye(1, data.n_features, data.n_features - 1)[0], np.zeros(1), loss.link)
+    groups = Groups.of(whole.linear, identity, tested)
+    assert loss.summand is not None
+    totals = [by_group(loss.summand.pointwise(y, each[rows])[0]) for each in (old, held_out)]
+    before, after = (groups.losses(each / np.where(tested, sizes, 1))[tested] for each in totals)
+
+    is_gain = False
+    description = "No fold could test a repair, so the old model is kept."
+    if tested.any():
+        errors = groups.standard_errors[tested]
+        is_gain = expected_worst(after, errors) < expected_worst(before, errors)
+        change = f"the worst group's loss goes from {before.max():.4g} to {after.max():.4g}"
+        description = f"In {folds.source}, {change}."
+        if not is_gain:
+            description = (
+                f"The folds show no gain, so the old model is kept: with a repair, {change}."
+            )
+    return {
+        "repaired": bool(is_gain),
+        "description": description,
+        "groups": [label_text(data.labels[group]) for group in np.flatnonzero(tested)],
+        "before": before.tolist(),
+        "after": after.tolist(),
+        "source": folds.source,
+    }
+
+
+def _unchanged(whole: AdditiveFit, alone: GroupedData, name: str) -> AdditiveSolution:
+    """The old model, as the one point of a problem whose slope on its score is held at one."""
+    settings, ends = whole.settings, whole.chosen.basis.terms[-1].grid()[[0, -1], 0]
+    knots = np.unique(ends)
+    line = Curve(name, 0.0, 1.0, knots, np.arange(len(knots)) * 1.0, 0, np.zeros(0), False, None)
+    fixed = {"bounds": (1.0, 1.0), "blend": 0.0, "threshold": settings.threshold}
+    with quietly():
+        solution = FairRegression(alone, whole.linear.loss, intercept=False, **fixed).solve()  # type: ignore[arg-type]
+    old, weights = whole.sample.X[:, [-1]] @ np.ones(1), whole.sample.targets.weights
+    mean = np.average(old, weights=weights)
+    spread = np.sqrt(np.average((old - mean) ** 2, weights=weights))
+    profile = Profile(float(mean), float(spread), np.zeros(len(knots)))
+    return whole.model(solution, Basis((line,)), (profile,), tuning=None)
