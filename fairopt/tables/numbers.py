@@ -30,6 +30,7 @@ DOUBTFUL_WORDS = ("none", "-")
 SPACERS = " \u00a0\u202f\u2009'’"  # these separate thousands under either mark
 LONGEST_NUMBER = 400  # characters; the largest float has 309 digits
 PROBE = 32  # cells tried before a whole column, because Arrow is slow to fail on many
+SAMPLE_CELLS = 1000  # looked at to see whether a column has gaps
 #: A number has a digit, and no letter but an exponent's. This spares other text the rewrites.
 MAY_BE_NUMBER = "^(true|false|[^a-df-z]*[0-9][^a-df-z]*)$"
 #: Each rewrite turns one way of dressing a number into the plain one.
@@ -170,8 +171,21 @@ def _ends_in_digit(text: Cells) -> Array:
     return (last >= ord("0")) & (last <= ord("9")) & (offsets[1:] > offsets[:-1])
 
 
+def _cast(text: Cells) -> Array | None:
+    """The numbers as Arrow reads them, or None if it cannot read every cell."""
+    try:
+        text[:PROBE].cast(pa.float64())
+        return to_numpy(text.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+
+
 def _read_plain(text: Cells) -> Numbers | None:
     """The quick way: Arrow reads the cells that end in a digit. None if it cannot."""
+    if _ends_in_digit(text[:SAMPLE_CELLS]).all():  # so probably all do, and none need be masked
+        values = _cast(text)
+        if values is not None and np.isfinite(values).all():
+            return Numbers(values, np.zeros(len(text), bool))
     present = to_numpy(text.is_valid())
     plain = _ends_in_digit(text) & present
     if not plain.any():
@@ -179,11 +193,8 @@ def _read_plain(text: Cells) -> Numbers | None:
     # The same bytes, with the other cells marked as null.
     validity = pa.py_buffer(np.packbits(plain, bitorder="little"))
     buffers = [validity, pa.py_buffer(_offsets(text)), text.buffers()[2]]
-    masked = pa.Array.from_buffers(pa.string(), len(text), buffers)
-    try:
-        masked[:PROBE].cast(pa.float64())
-        values = to_numpy(masked.cast(pa.float64()))
-    except pa.ArrowInvalid:
+    values = _cast(pa.Array.from_buffers(pa.string(), len(text), buffers))
+    if values is None:
         return None
     bad = np.zeros(len(text), bool)
     odd = present & ~plain

@@ -4,13 +4,14 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import fairopt as fo
 from fairopt.data.arrays import to_dense
 from fairopt.encoding import encoder, evidence, loading
 from fairopt.encoding.roles import Roles
-from fairopt.tables import delimited
+from fairopt.tables import delimited, numbers
 from tests.tables.samples import CLEAN, FRAME, rows
 
 N_ROWS = 150
@@ -111,3 +112,14 @@ def test_the_statistics_of_one_hot_columns_are_those_of_the_rows(weight):
         together = np.column_stack([X, y])[members]
         scatter = np.cov(together.T, aweights=weights[members], bias=True) * weights[members].sum()
         assert cell.factor.T @ cell.factor == pytest.approx(scatter, rel=1e-9, abs=1e-6)
+
+
+def test_arrow_and_the_grammar_agree_on_what_is_a_number():
+    rng = np.random.default_rng(0)
+    pieces = [*"0159..--+e,% ", "E", "x", "inf", "nan", "true", "$", "(", ")"]
+    for _ in range(300):
+        cell = "".join(rng.choice(pieces, rng.integers(1, 5)))
+        cells = pa.array(["1.5"] * numbers.SAMPLE_CELLS + [cell])
+        found, expected = numbers.read_numbers(cells), numbers._read_dressed(cells[-1:], ".")
+        if not np.isinf(expected.values[0]):
+            np.testing.assert_array_equal(found.at([-1]), expected, cell)
