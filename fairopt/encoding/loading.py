@@ -148,6 +148,12 @@ def _partitions(
     if on_dask:
         read = require_dask().delayed(_all_chunks)
         return OnWorkers([read(part) for part in table.parts], persist=False)
+    chunks = counted_passes(table, name, progress)
+    return Streamed(chunks) if table.size >= STREAM_FROM else InMemory(list(chunks()))
+
+
+def counted_passes(table: Table, name: str, progress: Progress | None = None) -> Part:
+    """`table.chunks`, with a check that each pass brings the same number of rows, and some."""
     total: int | None = None
 
     def chunks() -> Iterator[Chunk]:
@@ -164,7 +170,7 @@ def _partitions(
             raise InputError(f"{name} changed while it was read.")
         total = seen
 
-    return Streamed(chunks) if table.size >= STREAM_FROM else InMemory(list(chunks()))
+    return chunks
 
 
 def _all_chunks(part: Part) -> list[Chunk]:

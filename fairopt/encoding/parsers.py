@@ -75,15 +75,15 @@ def warn_about_spellings(name: str, written: Iterable[str]) -> None:
     """Warn about cells of a column that were probably meant to be the same."""
     alike: dict[str, list[str]] = {}
     for cell in sorted(written):
-        alike.setdefault(folded(level_of(cell)).replace(" ", ""), []).append(cell)
+        key = folded(level_of(cell)).replace(" ", "").removesuffix(".")
+        alike.setdefault(key, []).append(cell)
     doubtful = [cells for key, cells in alike.items() if key and len(cells) > 1]
     for cells in doubtful[:MOST_WARNINGS]:
         levels = {*map(level_of, cells)}
         outcome = f"all read as {levels.pop()!r}" if len(levels) == 1 else "kept apart"
-        warn(
-            f"In the column {name!r}, {listing(cells)} differ only in case or spaces. "
-            f"They are {outcome}."
-        )
+        has_point = len({tidy(cell).endswith(".") for cell in cells}) > 1
+        how = "case, spaces or a final point" if has_point else "case or spaces"
+        warn(f"In the column {name!r}, {listing(cells)} differ only in {how}. They are {outcome}.")
 
 
 class Grouping(NamedTuple):

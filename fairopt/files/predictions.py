@@ -17,6 +17,7 @@ from fairopt.data.arrays import to_dense
 from fairopt.data.sources.streaming import Streamed
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_averaged
+from fairopt.encoding.loading import counted_passes
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, warn
 from fairopt.grid import csv_text, inert
@@ -60,11 +61,12 @@ def predict_table(
     roles = Roles().with_defaults(dialect)
     table = encoding.open(name, roles, name)
     copied = split_columns(keep, table.names)
-    columns, _ = encoding.find_columns(table, Streamed(table.chunks), roles)
+    chunks = counted_passes(table, name)
+    columns, _ = encoding.find_columns(table, Streamed(chunks), roles)
     required = [] if encoding.imputes else encoding.columns
     n_empty = 0
     averaged: Averaged = Counter()
-    for chunk in table.chunks():
+    for chunk in chunks():
         complete = ~columns.gaps(chunk, required, None if missing == "drop" else GAP_ADVICE)
         X = encoding.matrix([encoding.pieces(chunk, columns, complete, unseen)])
         results = _apply(solution, encoding, X)

@@ -185,8 +185,9 @@ def _is_second_header(row: list[str], data: list[list[str]], na_values: Sequence
     ]
     if any(map(looks_numeric, tops)):
         return False
-    words = [top for top in tops if top.lower() not in MISSING_WORDS and top not in na_values]
-    one_unit = len(words) == 1 and _count_filled(row) == 1 and len(tops) > 1
+    written = [cell for cell in row if cell.lower() not in MISSING_WORDS and cell not in na_values]
+    words = [top for top in tops if top in written]
+    one_unit = len(words) == len(written) == 1 and len(tops) > 1
     return len(words) >= 2 or one_unit
 
 

@@ -84,6 +84,8 @@ def test_an_option_is_spelt_as_its_reader_would_type_it(saved, regress, tmp_path
 
 def test_warnings(regress):
     assert "differ only in case or spaces" in regress(with_cell("region", 0, "zürich")).err
+    assert "a final point" in regress(with_cell("plan", 0, "basic.")).err
+    assert "a second header" in regress(CLEAN.replace("\n", "\n,-,$,,-,-\n", 1)).err
     assert "'row' looks like an ID" in regress(FRAME.to_csv(index_label="row")).err
     assert "binning" in regress(CLEAN, "--group=age").err
     assert regress(CLEAN).err == ""
