@@ -114,6 +114,6 @@ class Moments:
         carries its mean, and the others are its factor.
         """
         offsets = np.sqrt(self.weights)[:, None] * (self.means - centre)
-        parts = [part for pair in zip(offsets, self.factors, strict=True) for part in pair]
+        parts = [part for pair in zip(offsets[:, None], self.factors, strict=True) for part in pair]
         heights = np.array([len(factor) + 1 for factor in self.factors])
-        return np.vstack(parts), np.cumsum(heights) - heights
+        return np.concatenate(parts), np.cumsum(heights) - heights

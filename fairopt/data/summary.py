@@ -43,9 +43,12 @@ SHIFT_SAMPLE = 15
 
 #: Numbers in one thread's task, so that one large cell still uses every core.
 TASK_SIZE = 2**23
-#: Threads pay from this many numbers in all, and from this many in the average task.
+#: Small cells of about one height share a task of about this many numbers. Reading all and then
+#: factoring all keeps each stage's code in the cache.
+BATCH_SIZE = 2**21
+#: Threads pay from this many numbers in all, and from this many in the average cell.
 THREADED_SIZE = 2**21
-THREADED_TASK_SIZE = 2**14
+THREADED_CELL_SIZE = 2**14
 #: Cells with at least this share of the rows lie close together in memory, and are read together.
 INTERLEAVED_SHARE = 1 / 64
 #: The least rows per column in a piece, so that adding up the pieces' Gram matrices costs little.
@@ -180,7 +183,7 @@ class CellRows:
     def pieces(self, count: int) -> Iterator[Matrix]:
         """The matrix in `count` pieces of equal height. Each is sparse if the block is."""
         gather = self._sparse_piece if self.block.schema.sparse else self._dense_piece
-        return map(gather, np.array_split(self.rows, count))
+        return map(gather, np.array_split(self.rows, count) if count > 1 else [self.rows])
 
     def _dense_piece(self, rows: Array) -> Array:
         if _is_stored_by_column(self.block):
@@ -267,7 +270,7 @@ def summarise(block: Block, one_hot: Sequence[slice] = ()) -> Summary:
     tasks = _tasks(block)
     run = partial(_run_task, block, one_hot)
     size = block.X.shape[0] * block.width
-    is_large = size > max(THREADED_SIZE, len(tasks) * THREADED_TASK_SIZE)
+    is_large = size > max(THREADED_SIZE, len(block.cells) * THREADED_CELL_SIZE)
     blas_threads_do_better = block.width >= WIDE and len(tasks) < MANY_TASKS
     threaded = is_large and not blas_threads_do_better
     with blas_for(block.width):
@@ -284,10 +287,13 @@ def _tasks(block: Block) -> list[Task]:
     least = max(INTERLEAVED_SHARE * block.X.shape[0], block.width)
     large = {key: rows for key, rows in cells.items() if len(rows) > least}
     tasks = _divide(large, block.width) if large else []
-    for key, rows in cells.items():
+    batches: dict[tuple[bool, int], Task] = {}
+    size = 0
+    for key, rows in sorted(cells.items(), key=lambda cell: len(cell[1])):
         if key not in large:
-            tasks += _divide({key: rows}, block.width)
-    return tasks
+            size += len(rows) * block.width
+            batches.setdefault((len(rows) > block.width, size // BATCH_SIZE), {})[key] = rows
+    return tasks + [task for batch in batches.values() for task in _divide(batch, block.width)]
 
 
 def _divide(task: Task, width: int) -> list[Task]:
@@ -346,8 +352,8 @@ def _short_cell(cell: CellRows) -> Cell:
 def _tall_cell(cell: CellRows, gram: Array, one_hot: Sequence[slice]) -> Cell:
     """Centre the Gram matrix of the shifted rows, and factor it."""
     mean = cell.mean(gram[-1, :-1])
-    scatter = gram[:-1, :-1] - mean.weight * np.outer(mean.delta, mean.delta)
-    squares = np.diag(gram)[:-1].copy()
+    scatter = gram[:-1, :-1] - mean.weight * (mean.delta[:, None] * mean.delta)
+    squares = gram.diagonal()[:-1].copy()
     # Centred, a one-hot range sums to zero. So its largest column is factored as if it were zero,
     # and is then minus the sum of the others.
     implied = [span.start + squares[span].argmax() for span in one_hot]

@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 from fairopt.data.types import EPS, Array
 from fairopt.errors import SolverError
 
-#: Added in turn to a unit diagonal, until the Cholesky factorisation succeeds.
+#: Shares of the diagonal that are added in turn, until the Cholesky factorisation succeeds.
 DAMPINGS = (1e-15, 1e-13, 1e-10, 1e-6, 1e-2)
 #: Under quadratic constraints, a step aims to cut the gap to no less than this share's square.
 LEAST_CENTRING = 0.03
@@ -127,29 +127,16 @@ def longest_step(values: Array, change: Array) -> float:
 
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
     """Solve with a positive semidefinite matrix, damped as little as its rounding allows."""
-    if solve := _cholesky_solver(matrix):
-        return solve
-    # A row that is nothing but rounding error has no scale of its own.
-    if solve := _cholesky_solver(matrix + EPS * np.trace(matrix) * np.eye(len(matrix))):
-        return solve
-    raise SolverError("The Newton system is not finite. Rescale the data or the penalties.")
-
-
-def _cholesky_solver(matrix: Array) -> Callable[[Array], Array] | None:
     diagonal = np.diag(matrix)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    scaled = matrix * scale * scale[:, None]
-    for damping in DAMPINGS:
-        np.fill_diagonal(scaled, 1 + damping)
-        factor, failed = lapack.dpotrf(scaled)
+    diagonal = np.where(diagonal > 0, diagonal, 1.0)
+    # The last resort is for a row that is nothing but rounding error, and has no scale of its own.
+    for damping in [*(share * diagonal for share in DAMPINGS), EPS * np.trace(matrix)]:
+        damped = matrix.copy()
+        np.fill_diagonal(damped, diagonal + damping)
+        # The transpose is in LAPACK's order, so it is not copied again.
+        factor, failed = lapack.dpotrf(damped.T, lower=True, clean=False, overwrite_a=True)
         if not failed:
             break
     else:
-        return None
-
-    def solve(right: Array) -> Array:
-        # The transposes scale the rows of a vector and of a matrix alike.
-        solution, _ = lapack.dpotrs(factor, (scale * right.T).T)
-        return (scale * solution.T).T
-
-    return solve
+        raise SolverError("The Newton system is not finite. Rescale the data or the penalties.")
+    return lambda right: lapack.dpotrs(factor, right, lower=True)[0]

@@ -5,6 +5,7 @@ import pytest
 
 import fairopt as fo
 from fairopt.optim.ball import Ball
+from fairopt.regression.solvers import newton
 from tests.reference import (
     assert_brackets,
     assert_certified,
@@ -106,3 +107,24 @@ def test_a_loss_near_zero_counts_beside_a_small_penalty():
     nearly_exact = 1 + 2.0**-49
     assert problem.replace(lasso=0).evaluate([nearly_exact]) == {0: 0.0}
     assert problem.evaluate([nearly_exact])[0] == pytest.approx(3 * 2.0**-49, rel=0.1, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:Group")
+@pytest.mark.parametrize(
+    "options", [{}, {"objective": "regret"}, {"lasso": 0.3}, {"bounds": (0, 0.2)}], ids=str
+)
+@pytest.mark.parametrize("share", [0.3, 0.9], ids=["one round", "several rounds"])
+def test_solving_for_the_worst_groups_first_changes_no_answer(monkeypatch, options, share):
+    X, y, labels = sample(7, n=400, d=2, groups=40)
+    problem = fo.FairRegression(fo.GroupedData(X, y, labels), **options)
+    plain = problem.solve("newton")
+    assert min(plain.group_weights.values()) > 0
+    monkeypatch.setattr(newton, "TERMS_PER_UNKNOWN", 1)
+    monkeypatch.setattr(newton, "LEAST_TERMS", 3 if share > 0.5 else 12)
+    monkeypatch.setattr(newton, "MOST_TERMS_SHARE", share)
+    solution = problem.solve("newton")
+    assert_certified(solution, regression_optimum(X, y, masks_of(labels), **options))
+    assert solution.coef == pytest.approx(plain.coef, abs=1e-5)
+    assert share < 0.5 or min(solution.group_weights.values()) == 0
+    for steps in (0, 1, 12):
+        assert_brackets(solve_briefly(problem, "newton", max_iter=steps), plain.value)

@@ -92,6 +92,12 @@ class Terms:
             np.append(np.ones(len(others), bool), self.capped),
         )
 
+    def select(self, which: Array) -> tuple[Terms, Array]:
+        """Some terms, where none is shared, over just the cells that they use. And those cells."""
+        parts = self.matrix[which]
+        cells = np.unique(parts.indices)
+        return Terms(parts[:, cells], self.offsets[which], self.capped[which]), cells
+
     def mean(self, weights: Array, power: float) -> Terms:
         """One term that is nowhere above the largest: a power mean, for weights that sum to one."""
         own = self.matrix[: len(self)]

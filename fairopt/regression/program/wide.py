@@ -202,6 +202,8 @@ class WideProgram:
 
     def on_columns(self, columns: Array) -> WideProgram:
         """The program with all other coefficients held at zero."""
+        if len(columns) == self.design.shape[0]:
+            return self
         positions = np.arange(self.ridge.size).reshape(self.ridge.shape)[columns[1:] - 1]
         penalty = self.penalty.select(positions.ravel())
         return replace(self, design=self.design.on_columns(columns), penalty=penalty)
@@ -227,7 +229,7 @@ class WideProgram:
             yield np.where(effects < share * tolerance, 0.0, point)
 
     def residuals(self, point: Array) -> Array:
-        return self.design.Y - self.design.Z @ point
+        return self.design.Y - self.design.Z @ point if point.any() else self.design.Y
 
     def term_values(self, residuals: Array) -> Array:
         return self.terms.of_cells(self.design.squares(residuals)) - self.terms.offsets

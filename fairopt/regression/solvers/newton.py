@@ -26,7 +26,10 @@ differentiable convex minimization", SIAM J. Optimization 13, 2003.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
@@ -48,6 +51,11 @@ TARGET_GAP = 1e-11
 STALL_SHARE = 1e-3
 #: A value nearer to zero counts as this large, so that the accuracy asked for is not zero.
 LEAST_VALUE = 1e-12
+#: Of very many terms, a round takes in this many for each unknown, and at least the second number.
+#: Beyond a share of all terms, leaving out the rest no longer pays.
+TERMS_PER_UNKNOWN = 3
+LEAST_TERMS = 100
+MOST_TERMS_SHARE = 0.4
 
 #: The expanded program is solved to this share of the size of its losses, or for so many steps.
 INNER_ACCURACY = 1e-13
@@ -96,8 +104,12 @@ def newton(program: Program, search: Search) -> None:
 
 
 def _solve_quadratic(program: Program, quadratics: FactorOracle, search: Search) -> None:
-    method = PrimalDual(program, quadratics, search.candidate)
     target_gap = min(TARGET_GAP, search.tol / 10)
+    if not (program.terms.n_shared or program.terms.capped.any()):
+        _solve_worst_terms(program, quadratics, search, target_gap)
+        if search.weights is not None and search.gap <= target_gap:
+            return
+    method = PrimalDual(program, quadratics, search.candidate)
 
     def prove() -> None:
         duals = Duals(method.multipliers, method.penalty_slope)
@@ -113,6 +125,32 @@ def _solve_quadratic(program: Program, quadratics: FactorOracle, search: Search)
             break
         method.step()
     prove()
+
+
+def _solve_worst_terms(
+    program: Program, quadratics: FactorOracle, search: Search, target_gap: float
+) -> None:
+    """Among very many terms, solve for the largest alone, and take in more while others are above.
+
+    No more than `size + 1` terms set the optimum. The rest get multipliers of zero in the bound.
+    """
+    count = max(TERMS_PER_UNKNOWN * program.size, LEAST_TERMS)
+    point, kept = search.candidate, np.zeros(0, int)
+    while len(kept) + count <= MOST_TERMS_SHARE * len(program.terms) and not search.limited:
+        largest = np.argpartition(-program.measure(point).values, count)[:count]
+        if np.isin(largest, kept).all():
+            return
+        kept = np.union1d(kept, largest)
+        terms, cells = program.terms.select(kept)
+        method = PrimalDual(replace(program, terms=terms), quadratics.on_cells(cells), point)
+        accuracy = target_gap * max(abs(search.value), LEAST_VALUE) / 10
+        while not method.has_finished(accuracy) and search.step(MAX_ITER):
+            method.step()
+        point, multipliers = method.point, np.bincount(kept, method.multipliers, len(program.terms))
+        program.offer(search, point)
+        prove_quadratic(program, search, point, Duals(multipliers, method.penalty_slope))
+        if search.gap <= target_gap:
+            return
 
 
 class _Proposal(NamedTuple):

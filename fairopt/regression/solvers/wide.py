@@ -48,11 +48,11 @@ SLOW_PROGRESS = 0.3
 #: A working set with more columns than this is not factored, but solved by conjugate gradients.
 MAX_FACTORED = 2500
 #: The set at most doubles at a time, but can always take in this many columns.
-LEAST_GROWTH = 300
+LEAST_GROWTH = 450
 #: A column can be in the set if its correlation is at least this share of the lasso.
 NEAR_ACTIVE = 0.8
 #: The set changes once its own gap is this share of the gap over all columns.
-SET_GAP_SHARE = 0.1
+SET_GAP_SHARE = 0.3
 #: A set of more than this share of the columns takes them all, which saves further rounds.
 MOST_COLUMNS = 2 / 3
 #: From this round on no column leaves, so the sets cannot cycle.
@@ -100,14 +100,17 @@ def working_set(program: WideProgram, search: Search) -> None:
     iterate: _Iterate | None = _first_iterate(program, search)
     columns = np.union1d([0], np.flatnonzero(search.candidate.any(axis=1)))
     rounds = 0
+    system: System | None = None
     with search.polishing(TARGET_GAP), serial_blas():
         while iterate is not None and not search.closed and search.in_time():
             rounds += 1
-            columns = _next_set(program, columns, iterate.dual, prune=rounds < LAST_PRUNING)
+            columns = _next_set(program, columns, iterate.dual, rounds)
             search.info["working_set"] = len(columns) - 1
             part = program.on_columns(columns)
-            is_small = len(columns) <= MAX_FACTORED
-            system = Cholesky(part.design) if is_small else ConjugateGradients(part.design, search)
+            if len(columns) <= MAX_FACTORED:
+                system = Cholesky(part.design, columns, system)
+            else:
+                system = ConjugateGradients(part.design, search)
             iterate = _follow_path(program, part, columns, system, iterate, search)
 
 
@@ -160,15 +163,18 @@ def _follow_path(
     return None
 
 
-def _next_set(program: WideProgram, columns: Array, dual: DualPoint, prune: bool) -> Array:
+def _next_set(program: WideProgram, columns: Array, dual: DualPoint, rounds: int) -> Array:
     """The sorted columns of the next working set. The first is the intercept's."""
     if not program.penalty.has_lasso:
         return np.arange(program.design.shape[0])
     correlations = np.append(math.inf, (dual.correlations / program.lasso).max(axis=1))
     is_near = correlations >= NEAR_ACTIVE
-    kept = columns[is_near[columns]] if prune else columns
+    kept = columns[is_near[columns]] if rounds < LAST_PRUNING else columns
     outside = np.setdiff1d(np.flatnonzero(is_near), kept)
     strongest = np.argsort(-correlations[outside], kind="stable")[: max(len(kept), LEAST_GROWTH)]
-    if len(kept) + len(strongest) > MOST_COLUMNS * len(correlations):
+    # After a first fit to more rows than columns, most of those that are near will be needed.
+    is_tall = len(correlations) <= min(len(program.design.Y), MAX_FACTORED)
+    expected = outside if is_tall and rounds > 1 else strongest
+    if len(kept) + len(expected) > MOST_COLUMNS * len(correlations):
         return np.arange(len(correlations))
     return np.union1d(kept, outside[strongest])

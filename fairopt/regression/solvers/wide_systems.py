@@ -82,13 +82,13 @@ class System(Protocol):
 class Cholesky:
     """Solve exactly, with a square matrix whose side is the number of columns."""
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
+    def __init__(self, design: Design, columns: Array, earlier: System | None = None) -> None:
+        """`design` holds these `columns` of a larger one. An earlier system may share some."""
+        self.design, self.columns, self.grams = design, columns, None
         side, n_cells = design.shape[0], len(design.starts)
         # Mixing the cells' matrices is quicker than a product of the rows, if there are few cells.
-        is_worth_keeping = n_cells * side**2 <= MAX_GRAM_NUMBERS and n_cells < len(design.Y) / 8
-        cells = [Z for _, Z in design.cells]
-        self.grams = np.array(parallel_map(_gram, cells)) if is_worth_keeping else None
+        if n_cells * side**2 <= MAX_GRAM_NUMBERS and n_cells < len(design.Y) / 8:
+            self.grams = self._cell_grams(earlier)
 
     def prepare(self, equations: Equations) -> Solve:
         hessian = self._hessian(equations.cell_weights)
@@ -105,6 +105,27 @@ class Cholesky:
 
     def tighten(self) -> None:
         """The solutions are exact already."""
+
+    def _cell_grams(self, earlier: System | None) -> Array:
+        """Each cell's Gram matrix. Where most columns are not new, their products are reused."""
+        cells, side = [Z for _, Z in self.design.cells], len(self.columns)
+        grams = np.empty((len(cells), side, side))
+        known = earlier.grams if isinstance(earlier, Cholesky) else None
+        before = earlier.columns if isinstance(earlier, Cholesky) else self.columns[:0]
+        new = np.flatnonzero(~np.isin(self.columns, before))
+        places = np.searchsorted(before, self.columns).clip(max=len(before) - 1)
+
+        def fill(cell: int) -> None:
+            Z = cells[cell]
+            if known is None or 2 * len(new) > side:
+                grams[cell] = _gram(Z)
+                return
+            grams[cell] = known[cell][places][:, places]
+            grams[cell, new] = to_dense(Z[:, new].T @ Z)
+            grams[cell, :, new] = grams[cell, new]
+
+        parallel_map(fill, range(len(cells)))
+        return grams
 
     def _hessian(self, cell_weights: Array) -> Array:
         if self.grams is not None:

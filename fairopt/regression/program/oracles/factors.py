@@ -15,6 +15,9 @@ from fairopt.regression.program.oracles.base import LossOracle, Rows
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured
 
+#: Below this share of the cells, a Hessian is formed from their rows alone.
+FEW_CELLS = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class FactorOracle(LossOracle):
@@ -52,7 +55,19 @@ class FactorOracle(LossOracle):
 
     def hessian(self, cell_weights: Array) -> Array:
         """The Hessian of a weighted sum of the losses, which is the same for each target."""
+        used = np.flatnonzero(cell_weights)
+        if 0 < len(used) < FEW_CELLS * len(cell_weights):
+            return self.on_cells(used).hessian(cell_weights[used])
         return self._grams.weighted_sum(2 * cell_weights)
+
+    def on_cells(self, cells: Array) -> FactorOracle:
+        """The losses of some of the cells, which are given in order."""
+        heights = np.diff(self.starts, append=len(self.design))
+        is_kept = np.repeat(np.isin(np.arange(len(heights)), cells), heights)
+        starts = np.cumsum(heights[cells]) - heights[cells]
+        return replace(
+            self, design=self.design[is_kept], target=self.target[is_kept], starts=starts
+        )
 
     def second_order(self, step: Array) -> Array:
         """What a step adds to each loss beyond its linear part."""
