@@ -27,6 +27,7 @@ def solve(path: str, **settings: Any) -> int:
     from fairopt.cli.answer import Request, answer
     from fairopt.cli.progress import working
     from fairopt.files.problems import load_problem
+    from fairopt.files.tuned_problems import AdditiveRegression
 
     request = Request(**settings)
     request.check_outputs(path)
@@ -37,6 +38,8 @@ def solve(path: str, **settings: Any) -> int:
         if request.blend is not None:
             if problem.kind == "columns":
                 raise InputError("A choice of columns has no blend, so leave out --blend.")
+            if isinstance(problem, AdditiveRegression):
+                raise InputError("An additive model tunes its own weights, so leave out --blend.")
             problem = problem.replace(blend=request.fixed_blend.get("blend", 1.0))
     return answer(problem, request)
 

@@ -12,13 +12,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from fairopt.analysis.additive.fitting import fit
 from fairopt.arguments import check_version, number
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sizes import check_size
 from fairopt.errors import InputError
-from fairopt.files.sections import as_section, call_with, checked_keys, choose, read_data
-from fairopt.files.tuned_problems import TUNED
+from fairopt.files.sections import (
+    arguments_of,
+    as_section,
+    call_with,
+    checked_keys,
+    choose,
+    read_data,
+)
+from fairopt.files.tuned_problems import TUNED, AdditiveRegression
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.model.losses import parse_loss
 from fairopt.optim.problem import Problem, automatic_solver
@@ -30,7 +38,7 @@ from fairopt.tables.messages import spelling_options
 VERSION = 1
 PROBLEMS: dict[str, Any] = {
     each.kind: each for each in (FairRegression, FairLowRank, FairColumnSelection)
-}
+} | {"additive": AdditiveRegression}
 REQUIRED_KEYS = ("version", "data", "problem")
 OPTIONAL_KEYS = ("description", "solver", "optimum", "sweep", "bench")
 SOLVER_KEYS = ("name", "tol", "time_limit", "seed", "max_iter")
@@ -54,7 +62,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem[Any]:
     Problem
         Its `settings` hold the [solver] section, and are the defaults of `solve`. Its `optimum`
         is the value that the file records, if any. With ``blend = "auto"``, its `solve` stands
-        for `tune`.
+        for `tune`, and with ``kind = "additive"`` for `fit`.
     """
     return ProblemFile(path).problem()
 
@@ -159,8 +167,12 @@ def _swept_lists(sweep: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _data(document: dict[str, Any], folder: Path) -> GroupedData:
-    loss = as_section(document["problem"], "[problem]").get("loss", "squared")
-    return read_data(document["data"], folder, parse_loss(loss))
+    stated = as_section(document["problem"], "[problem]")
+    if stated.get("kind") == "additive" and "loss" not in stated:
+        return read_data(document["data"], folder, None, needs_rows=True)
+    loss = parse_loss(stated.get("loss", "squared"))
+    needs_rows = stated.get("kind") == "additive" or not loss.is_quadratic
+    return read_data(document["data"], folder, loss.is_binary, needs_rows)
 
 
 def _build(document: dict[str, Any], folder: Path) -> Problem[Any]:
@@ -170,11 +182,21 @@ def _build(document: dict[str, Any], folder: Path) -> Problem[Any]:
         problem_class = TUNED[problem_class.kind]
         del arguments["blend"]
     data = _data(document, folder)
+    if problem_class is AdditiveRegression:
+        return _additive(document, arguments, data)
     problem: Problem[Any] = call_with(problem_class, "[problem]", arguments, data)
     problem.settings = _solver_settings(document.get("solver", {}), problem)
     if "optimum" in document:
         optimum = checked_keys(document["optimum"], "[optimum]", ("value", "source"), ("value",))
         problem.optimum = number("The optimum's value", optimum["value"], -float("inf"))
+    return problem
+
+
+def _additive(document: dict[str, Any], arguments: Any, data: GroupedData) -> Problem[Any]:
+    for name in sorted(document.keys() & {"solver", "optimum"}):
+        raise InputError(f"An additive model chooses its own problem and solver, so drop [{name}].")
+    problem = AdditiveRegression(data, **arguments_of(fit, "[problem]", arguments, skipped=1))
+    problem.settings = {"seed": arguments["seed"]} if "seed" in arguments else {}
     return problem
 
 

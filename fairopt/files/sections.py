@@ -17,7 +17,6 @@ from fairopt.datasets import BUILTIN, GENERATORS
 from fairopt.encoding.loading import load_data
 from fairopt.encoding.roles import Roles, checked_options
 from fairopt.errors import InputError, unknown
-from fairopt.model.losses import Loss, Norm
 
 #: Arguments that are functions, which a file cannot hold.
 CODE_ARGUMENTS = ("constraints",)
@@ -60,14 +59,24 @@ def choose(what: str, name: Any, choices: Mapping[str, Any]) -> Any:
 
 def call_with(function: Callable[..., Any], where: str, section: Any, *first: Any) -> Any:
     """Call a function with the arguments `first`, and a section's keys for the others."""
-    parameters = list(inspect.signature(function).parameters.values())[len(first) :]
+    return function(*first, **arguments_of(function, where, section, len(first)))
+
+
+def arguments_of(
+    function: Callable[..., Any], where: str, section: Any, skipped: int
+) -> dict[str, Any]:
+    """A section's keys, checked against a function's arguments after the first few."""
+    parameters = list(inspect.signature(function).parameters.values())[skipped:]
     known = [each.name for each in parameters if each.name not in CODE_ARGUMENTS]
     required = [each.name for each in parameters if each.default is each.empty]
-    return function(*first, **checked_keys(section, where, known, required))
+    return checked_keys(section, where, known, required)
 
 
-def read_data(section: Any, folder: Path, loss: Loss | Norm) -> GroupedData:
-    """The data that a section names. `folder` is the problem file's, and `loss` its problem's."""
+def read_data(section: Any, folder: Path, classify: bool | None, needs_rows: bool) -> GroupedData:
+    """The data that a section names. `folder` is the problem file's.
+
+    A table's target is read as classes if `classify` says so. With None, the column decides.
+    """
     sources = [key for key in SOURCES if isinstance(section, dict) and key in section]
     if len(sources) != 1:
         raise InputError(f"[data] needs exactly one of the keys {', '.join(SOURCES)}.")
@@ -81,7 +90,7 @@ def read_data(section: Any, folder: Path, loss: Loss | Norm) -> GroupedData:
         case "blocks":
             return _from_blocks(source, keys)
         case _:
-            return _from_file(_table_path(source, folder), keys, loss)
+            return _from_file(_table_path(source, folder), keys, classify, needs_rows)
 
 
 def _from_blocks(blocks: Any, keys: dict[str, Any]) -> GroupedData:
@@ -100,7 +109,9 @@ def _table_path(name: Any, folder: Path) -> Path:
     return folder.absolute() / name.replace("\\", "/")  # written on Windows, perhaps
 
 
-def _from_file(path: Path, keys: dict[str, Any], loss: Loss | Norm) -> GroupedData:
+def _from_file(
+    path: Path, keys: dict[str, Any], classify: bool | None, needs_rows: bool
+) -> GroupedData:
     checked_keys(keys, "[data]", TABLE_KEYS, ["groups"])
-    roles = Roles(**checked_options(keys), classify=loss.is_binary)
-    return load_data(str(path), roles, keep_rows=not loss.is_quadratic)
+    roles = Roles(**checked_options(keys), classify=classify)
+    return load_data(str(path), roles, keep_rows=needs_rows)

@@ -142,3 +142,39 @@ def test_a_file_names_the_low_rank_solvers_and_objectives(solver, objective, tmp
     solution = fo.load_problem(tmp_path / "problem.toml").solve()
     expected = fo.FairLowRank(fo.datasets.linear(90, 4, 3), 2, objective).solve(solver, tol=1e-3)
     assert (solution.solver, solution.value) == (solver, pytest.approx(expected.value))
+
+
+LOANS = {"target": "repaid", "groups": ["region"], "drop": ["score"]}
+
+
+def additive_file(folder, rest):
+    keys = "".join(f"{key} = {json.dumps(value)}\n" for key, value in LOANS.items())
+    (folder / "additive.toml").write_text(
+        f"version = 1\n[data]\nfile = '{LIBRARY / 'loans.csv'}'\n{keys}"
+        f"[problem]\nkind = 'additive'\n{rest}"
+    )
+    return folder / "additive.toml"
+
+
+def test_a_file_declares_an_additive_model(cli, tmp_path):
+    path = additive_file(tmp_path, "interactions = 0\ncv = 3\nseed = 4\nthreshold = 0.3")
+    data = fo.read(LIBRARY / "loans.csv", **LOANS)
+    expected = fo.fit(data, interactions=0, cv=3, seed=4, threshold=0.3)
+    assert fo.load_problem(path).solve().info["tuning"] == expected.info["tuning"]
+
+    (run,) = fo.bench(path)
+    assert (run.method, run.seed, run.value) == ("auto", 4, pytest.approx(expected.value))
+
+
+@pytest.mark.parametrize(
+    ("rest", "arguments", "message"),
+    [
+        ("curve = false", {}, "Did you mean 'curves'"),
+        ("ridge = 1", {}, "Unknown key"),
+        ("[solver]\ntol = 0.1", {}, r"drop \[solver\]"),
+        ("", {"solver": "newton", "time_limit": 1}, "Leave out 'solver', 'time_limit'"),
+    ],
+)
+def test_what_an_additive_model_does_not_take_is_named(rest, arguments, message, tmp_path):
+    with pytest.raises(fo.InputError, match=message):
+        fo.load_problem(additive_file(tmp_path, rest)).solve(**arguments)

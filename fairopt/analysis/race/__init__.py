@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_info
 from fairopt.analysis.race.entrants import (
     PLAIN_CVXPY,
     Entrant,
+    chooses_for_itself,
     every_entrant,
     run_entrant,
     warm_up,
@@ -164,12 +165,12 @@ def _plan(heat: Heat, problem: Problem[Any], environment: dict[str, Any]) -> lis
     fingerprint = _fingerprint(problem, heat)
     entrants = heat.entrants or every_entrant(problem)
     obstacles = [entrant.obstacle(problem) for entrant in entrants]
+    limits = {} if chooses_for_itself(problem) else {"tol": heat.tol, "time_limit": heat.time_limit}
     plans = []
     for repeat in range(heat.repeats):
         for entrant, obstacle in zip(entrants, obstacles, strict=True):
             seed = entrant.options.get("seed", problem.settings.get("seed", 0)) + repeat
             settings = _digest(entrant.solver, entrant.options, problem.settings)
-            limits = {"tol": heat.tol, "time_limit": heat.time_limit}
             run = template._replace(
                 solver=entrant.solver,
                 backend=entrant.options.get("backend"),
@@ -215,7 +216,7 @@ def _resumed(log: Log, planned: Sequence[Run]) -> dict[Key, Run]:
 
 def _outcome(worker: Worker, problem: Problem[Any], plan: Planned) -> dict[str, Any]:
     """The fields of one run. A solver's failure is a row of the result, and the race goes on."""
-    time_limit = plan.options["time_limit"]
+    time_limit = plan.options.get("time_limit", plan.run.time_limit)
     patience = time_limit + max(GRACE_SECONDS, GRACE_SHARE * time_limit)
     try:
         return worker.call(_request(problem, plan), patience)

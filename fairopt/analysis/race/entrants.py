@@ -61,6 +61,9 @@ class Entrant:
 
     def obstacle(self, problem: Problem[Any]) -> str | None:
         """Why the entrant does not apply, or None. An option that it lacks is an InputError."""
+        if chooses_for_itself(problem):
+            is_plain = self.solver == "auto" and self.options.keys() <= {"seed"}
+            return None if is_plain else "an additive model chooses its own solver and limits"
         entry = self.entry(problem)
         if entry is not None:
             self._check_options([*entry.options, *COMMON_OPTIONS])
@@ -82,8 +85,15 @@ class Entrant:
             raise unknown(f"option of the solver {self.solver!r}:", option, known)
 
 
+def chooses_for_itself(problem: Problem[Any]) -> bool:
+    """Whether the problem stands for `fit`, which takes no solver, tolerance or time limit."""
+    return getattr(problem, "is_tuned", False) and not problem.solvers
+
+
 def every_entrant(problem: Problem[Any]) -> list[Entrant]:
     """Each solver that applies, on each of its backends."""
+    if chooses_for_itself(problem):
+        return [parse_entrant("auto")]
     return [
         parse_entrant({"solver": solver, "backend": backend})
         for solver in problem.solvers
