@@ -15,6 +15,7 @@ Algorithms for Low Rank Approximation: Offline and Online.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,14 @@ ZERO_LEVERAGE = 1e-30  # a row with less is zero but for rounding, and has no lo
 MIN_RESIDUAL = 1e-4
 RIDGE = 1e-12  # keeps the weighted Gram matrices invertible when a large p leaves few rows a weight
 TINY = 1e-300  # divides in place of zero, for a column that is fitted exactly
+
+#: Says whether there is time for another step.
+InTime = Callable[[], bool]
+
+
+def no_limit() -> bool:
+    """There is always time."""
+    return True
 
 
 def gaussian_embedding(size: int, n: int, rng: np.random.Generator) -> Array:
@@ -90,7 +99,9 @@ def leverage_scores(matrix: Array) -> Array:
     return _squared_row_lengths(_column_basis(matrix))
 
 
-def lewis_weights(matrix: Array, p: float, iterations: int = 200, tol: float = 1e-8) -> Array:
+def lewis_weights(
+    matrix: Array, p: float, iterations: int = 200, tol: float = 1e-8, in_time: InTime = no_limit
+) -> Array:
     """The w that equals the leverage scores of `diag(w ** (1/2 - 1/p)) @ matrix`.
 
     With a_i the rows, the plain iteration sets w_i to `(a_i @ inv(M) @ a_i) ** (p/2)`, where M is
@@ -107,6 +118,8 @@ def lewis_weights(matrix: Array, p: float, iterations: int = 200, tol: float = 1
         The most steps.
     tol : float, default 1e-8
         The relative change in every weight that ends the iteration.
+    in_time : callable, optional
+        The iteration also ends once this returns False.
 
     Returns
     -------
@@ -123,6 +136,8 @@ def lewis_weights(matrix: Array, p: float, iterations: int = 200, tol: float = 1
     log_weights = np.log(leverage[nonzero])
     damping = min(1.0, 4 / (p + 2))
     for _ in range(iterations):
+        if not in_time():
+            break
         reweighted = basis * np.exp((0.5 - 1 / p) * log_weights)[:, None]
         root = np.linalg.qr(reweighted, mode="r")  # M is root.T @ root
         quadratic_forms = _squared_row_lengths(basis @ np.linalg.inv(root))
@@ -211,7 +226,9 @@ class _Attempt(NamedTuple):
     surviving: Array
 
 
-def lp_costs(design: Array, targets: Array, p: float, iterations: int = 6) -> Array:
+def lp_costs(
+    design: Array, targets: Array, p: float, iterations: int = 6, in_time: InTime = no_limit
+) -> Array:
     """Regress each target on the design in the p-norm, by iteratively reweighted least squares.
 
     Parameters
@@ -224,6 +241,8 @@ def lp_costs(design: Array, targets: Array, p: float, iterations: int = 6) -> Ar
         The norm, at least 1.
     iterations : int, default 6
         The reweighted steps after least squares. A few are enough to rank the targets.
+    in_time : callable, optional
+        The steps also end once this returns False.
 
     Returns
     -------
@@ -233,6 +252,8 @@ def lp_costs(design: Array, targets: Array, p: float, iterations: int = 6) -> Ar
     basis = np.linalg.qr(design).Q
     residuals = targets - basis @ (basis.T @ targets)
     for _ in range(0 if p == 2 else iterations):
+        if not in_time():
+            break
         residuals = residuals - _reweighted_step(basis, residuals, p)
     peaks = _peaks(residuals)  # dividing by them keeps the powers from overflowing
     return peaks * np.linalg.norm(residuals / peaks, p, axis=0)
@@ -256,7 +277,12 @@ def _reweighted_step(basis: Array, residuals: Array, p: float) -> Array:
 
 
 def select_lp_columns(
-    matrix: Array, count: int, p: float, rng: np.random.Generator, tries: int = 3
+    matrix: Array,
+    count: int,
+    p: float,
+    rng: np.random.Generator,
+    tries: int = 3,
+    in_time: InTime = no_limit,
 ) -> Array:
     """Choose columns that fit the others well in the p-norm.
 
@@ -275,6 +301,8 @@ def select_lp_columns(
         The source of the samples.
     tries : int, default 3
         The samples in a round. The one whose retired columns cost least is kept.
+    in_time : callable, optional
+        Once this returns False, random survivors make up the count.
 
     Returns
     -------
@@ -293,8 +321,12 @@ def select_lp_columns(
         n_retired = n_others if rounds_left == 1 else min(n_others // 2, n_others - n_needed_later)
         attempts = []
         for _ in range(tries):
+            if not in_time():
+                return np.sort(np.append(chosen, rng.permutation(surviving))[:count])
             sample, others = np.split(rng.permutation(surviving), [n_sampled])
-            costs = lp_costs(matrix[:, np.append(chosen, sample)], matrix[:, others], p)
+            costs = lp_costs(
+                matrix[:, np.append(chosen, sample)], matrix[:, others], p, in_time=in_time
+            )
             retired, kept = np.split(np.argsort(costs, kind="stable"), [n_retired])
             attempts.append(_Attempt(costs[retired].sum(), sample, others[kept]))
         best = min(attempts, key=lambda attempt: attempt.cost)

@@ -32,6 +32,7 @@ Optimization, chapter 11.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,11 @@ MAX_STALLS = 4  # the steps that may gain less than one of them
 NO_GAIN = 1e-12  # a promised gain under this multiple of mu is none
 THRESHOLD_RTOL = 1e-12  # of the root-finder that sets the trace
 TINY = 1e-300  # keeps mu positive when every constant is zero
+
+#: With more groups than entries of P, Newton's system is solved by an SVD, which keeps more digits.
+#: Beyond this many entries that is too slow, unless the groups outnumber them several times.
+MAX_SVD_ENTRIES = 300
+MAX_CHOLESKY_RATIO = 4
 
 MAX_STEPS = 300
 MAX_HALVINGS = 25
@@ -189,11 +195,11 @@ def maximise_dual(
             break
         if target is not None and not solution.lower < target < solution.upper + uncertainty:
             break
-        step, promised = _newton_step(affine, iterate, mu, mu)
+        step_towards = _newton_steps(affine, iterate, mu)
+        step, promised = step_towards(mu)
         if promised <= CENTRED * mu and mu > final_mu:
-            next_mu = max(mu / MU_DIVISOR, final_mu)
-            step, _ = _newton_step(affine, iterate, mu, next_mu)
-            mu = next_mu
+            mu = max(mu / MU_DIVISOR, final_mu)
+            step, _ = step_towards(mu)
             predicted = _evaluate(affine, k, _advance(solution.weights, step), mu)
             unmoved = _evaluate(affine, k, solution.weights, mu)
             iterate = predicted if predicted.smoothed >= unmoved.smoothed else unmoved
@@ -279,10 +285,10 @@ def _evaluate(affine: AffineLosses, k: int, weights: Array, mu: float) -> _Itera
     return _Iterate(solution, dual_value + mu * smoothing, losses, margins)
 
 
-def _newton_step(
-    affine: AffineLosses, iterate: _Iterate, mu: float, next_mu: float
-) -> tuple[Array, float]:
-    """Newton's step in the weights, and the gain that its slope promises.
+def _newton_steps(
+    affine: AffineLosses, iterate: _Iterate, mu: float
+) -> Callable[[float], tuple[Array, float]]:
+    """For a `next_mu`, Newton's step in the weights, and the gain that its gradient promises.
 
     The iterate was evaluated at `mu`. With a lower `next_mu`, the step also follows the tangent of
     the central path. The unknowns are relative changes, step / weights, in which the Hessian of
@@ -297,23 +303,39 @@ def _newton_step(
     # The threshold moves too, to keep the trace. `diagonals` is a view, so this changes `rotated`.
     diagonals = np.einsum("ijj->ij", rotated)
     diagonals -= (diagonals @ diagonal_rates / diagonal_rates.sum())[:, None]
-    a, b = np.triu_indices(len(p))
+    a, b = _upper_triangle(len(p))
     multiplicity = np.where(a == b, 1, 2)
     root = rotated[:, a, b] * np.sqrt(rates[a, b] * multiplicity) * weights[:, None]
+    solve = _ridge_solver(root, mu)
+    tangent = diagonals @ (diagonal_rates * iterate.margins)
 
-    losses = iterate.losses - (mu - next_mu) * diagonals @ (diagonal_rates * iterate.margins)
-    gradient = weights * (losses - weights @ losses) + next_mu * (1 - len(weights) * weights)
-    free_step, correction = _solve_ridge(root, mu, np.column_stack([gradient, weights])).T
-    # Take off as much of the correction as keeps the weights' sum.
-    relative_step = free_step - correction * (weights @ free_step) / (weights @ correction)
-    return weights * relative_step, float(gradient @ relative_step)
+    def step_towards(next_mu: float) -> tuple[Array, float]:
+        losses = iterate.losses - (mu - next_mu) * tangent
+        gradient = weights * (losses - weights @ losses) + next_mu * (1 - len(weights) * weights)
+        free_step, correction = solve(np.column_stack([gradient, weights])).T
+        # Take off as much of the correction as keeps the weights' sum.
+        relative_step = free_step - correction * (weights @ free_step) / (weights @ correction)
+        return weights * relative_step, float(gradient @ relative_step)
+
+    return step_towards
 
 
-def _solve_ridge(root: Array, mu: float, right: Array) -> Array:
+@lru_cache(maxsize=1)
+def _upper_triangle(size: int) -> tuple[Array, Array]:
+    """The rows and columns of its entries. Every step of a solve asks for the same ones."""
+    return np.triu_indices(size)
+
+
+def _ridge_solver(root: Array, mu: float) -> Callable[[Array], Array]:
     """Solve `(root @ root.T + mu * I) @ x = right`, on the shorter side of `root`."""
-    if len(root) <= root.shape[1]:
-        return solver_for(root @ root.T + mu * np.eye(len(root)))(right)
+    n_groups, n_entries = root.shape
+    if n_groups <= n_entries * (MAX_CHOLESKY_RATIO if n_entries > MAX_SVD_ENTRIES else 1):
+        return solver_for(root @ root.T + mu * np.eye(n_groups))
     basis, singular_values, _ = np.linalg.svd(root, full_matrices=False)
-    inside = basis.T @ right
-    outside = right - basis @ inside
-    return outside / mu + basis @ (inside / (singular_values**2 + mu)[:, None])
+
+    def solve(right: Array) -> Array:
+        inside = basis.T @ right
+        outside = right - basis @ inside
+        return outside / mu + basis @ (inside / (singular_values**2 + mu)[:, None])
+
+    return solve

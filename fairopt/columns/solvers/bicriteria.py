@@ -56,7 +56,7 @@ def bicriteria(
     for run in range(repeats):
         if not search.step() and run > 0:
             break
-        basis = right_factor(*sketch(low_rank, sizes, rng), sizes.rank)
+        basis = right_factor(*sketch(low_rank, sizes, rng, search.in_time), sizes.rank)
         scores = leverage_scores(basis)[program.free] + MIN_SCORE
         sampled = program.free[sample_rows(scores, n_sampled, rng).rows] if n_sampled else ()
         program.offer(search, [*program.include, *sampled])

@@ -33,7 +33,14 @@ from fairopt.lowrank.bases import complete
 from fairopt.lowrank.program import LowRankProgram
 from fairopt.lowrank.relaxation import solve_relaxation
 from fairopt.optim.search import Search
-from fairopt.sketch import dvoretzky_embedding, lewis_weights, sample_rows, select_lp_columns
+from fairopt.sketch import (
+    InTime,
+    dvoretzky_embedding,
+    lewis_weights,
+    no_limit,
+    sample_rows,
+    select_lp_columns,
+)
 
 # Practical sizes. Those of the paper's proofs are far larger than any data.
 EXPERIMENT_SIZE = 30  # rows of G and columns of H in the paper's experiments
@@ -119,7 +126,7 @@ def bicriteria(
     for run in range(repeats):
         if not search.step() and run > 0:
             break
-        basis = right_factor(*sketch(program, sizes, rng), rank)
+        basis = right_factor(*sketch(program, sizes, rng, search.in_time), rank)
         basis = complete(basis, min(rank, program.dimension))
         values.append(search.unit * program.offer(search, basis))
     search.info["run_values"] = values
@@ -137,9 +144,12 @@ def checked_rank(rank: int | None, k: int, n_features: int) -> int:
 
 
 def sketch(
-    program: LowRankProgram, sizes: SketchSizes, rng: np.random.Generator
+    program: LowRankProgram,
+    sizes: SketchSizes,
+    rng: np.random.Generator,
+    in_time: InTime = no_limit,
 ) -> tuple[Array, Array]:
-    """Steps 1 to 3: T G A H S and T G A."""
+    """Steps 1 to 3: T G A H S and T G A. When time is up, S and T are drawn with less care."""
     p, rank = sizes.p, sizes.rank
     blocks = program.blocks()
     if sizes.simplified:
@@ -150,9 +160,9 @@ def sketch(
         GAHS = GAH
         n_samples = rank  # without S, it is T that limits the rank
     else:
-        GAHS = GAH[:, select_lp_columns(GAH, rank, p, rng)]
+        GAHS = GAH[:, select_lp_columns(GAH, rank, p, rng, in_time=in_time)]
         n_samples = math.ceil(OVERSAMPLING * rank * math.log(rank + 2))
-    T = sample_rows(lewis_weights(GAHS, p, tol=LEWIS_TOL), n_samples, rng, p)
+    T = sample_rows(lewis_weights(GAHS, p, tol=LEWIS_TOL, in_time=in_time), n_samples, rng, p)
     return T(GAHS), T(GA)
 
 

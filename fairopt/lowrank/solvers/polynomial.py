@@ -59,7 +59,7 @@ MAX_SECONDS = 1e20
 def polynomial(
     program: LowRankProgram, k: int, search: Search, *, eps: float = 0.01, sketch: int | None = None
 ) -> None:
-    """End with `value <= (1 + eps)**2 * bound`. With a sketch, that holds in the sketch alone."""
+    """End with value and bound a factor (1 + eps)² apart at most. With a sketch, in that alone."""
     eps = number("eps", eps, 0, 1, closed=False)
     if sketch is None:
         dimension = max(k + 1, math.ceil(k**2 * math.log(program.n_groups + 1) / eps**2))
@@ -127,8 +127,11 @@ def _lower_level(
 ) -> None:
     """Algorithm 2: lower the level until the system has no solution. `lift` gets each one found."""
     factor = (1 + eps) ** 2 * (1 - EPS_MARGIN * eps)
-    while search.value / factor > search.bound and search.running():
-        value, level = search.value, search.value / factor
+    while True:
+        value = search.value
+        level = min(value / factor, value * factor)  # the second, where the value is negative
+        if level <= search.bound or not search.running():
+            return
         affine = program.affine_losses()
         if k >= program.dimension or not can_decide(affine, level):
             return

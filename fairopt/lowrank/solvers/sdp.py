@@ -30,6 +30,11 @@ MAX_DIMENSION = {"scs": 500, "clarabel": 80}
 MAX_COEFFICIENTS = 50_000_000  # in the groups' constraints together
 MIN_WEIGHT = 1e-300  # keeps the weights' sum positive, whatever the backend returns
 
+# Nothing interrupts cvxpy or a backend before its first step ends. These are rough costs of that.
+SECONDS_PER_COEFFICIENT = 1e-6
+CLARABEL_SECONDS = 5e-11  # times the dimension's sixth power
+MAX_OVERRUN = 1.5  # it is not begun if it should take this many times the time that is left
+
 
 def sdp(program: LowRankProgram, k: int, search: Search, *, backend: str = "scs") -> None:
     """Solve the relaxation on a cvxpy backend, and round it."""
@@ -38,6 +43,9 @@ def sdp(program: LowRankProgram, k: int, search: Search, *, backend: str = "scs"
         raise InputError(f"The solver 'sdp' does not apply: {obstacle}. Use 'spectral'.")
     program.try_weights(search, program.equal_weights, k)
     if k >= program.dimension or not search.running():
+        return
+    if _setup_seconds(program, backend) > MAX_OVERRUN * search.seconds_left:
+        search.limited = True
         return
 
     affine = program.affine_losses()
@@ -56,6 +64,11 @@ def sdp(program: LowRankProgram, k: int, search: Search, *, backend: str = "scs"
     eigenvalues = np.clip(eigenvalues, 0, 1)
     solution = RelaxedSolution(weights, vectors[:, ::-1], eigenvalues[::-1], -np.inf, np.inf)
     round_relaxation(program, Relaxation(affine, solution, None), k, search)
+
+
+def _setup_seconds(program: LowRankProgram, backend: str) -> float:
+    seconds = SECONDS_PER_COEFFICIENT * program.n_groups * program.dimension**2
+    return seconds + (backend == "clarabel") * CLARABEL_SECONDS * program.dimension**6
 
 
 def too_large(dimension: int, n_groups: int, backend: str = "scs") -> str | None:
