@@ -200,9 +200,10 @@ def maximise_dual(
         if promised <= CENTRED * mu and mu > final_mu:
             mu = max(mu / MU_DIVISOR, final_mu)
             step, _ = step_towards(mu)
-            predicted = _evaluate(affine, k, _advance(solution.weights, step), mu)
-            unmoved = _evaluate(affine, k, solution.weights, mu)
-            iterate = predicted if predicted.smoothed >= unmoved.smoothed else unmoved
+            iterate = _evaluate(affine, k, _advance(solution.weights, step), mu)
+            if iterate.solution.upper - iterate.solution.lower > uncertainty / 2:  # it may be worse
+                unmoved = _evaluate(affine, k, solution.weights, mu)
+                iterate = max(iterate, unmoved, key=lambda each: each.smoothed)
             continue
         if promised <= NO_GAIN * mu:
             break
@@ -255,11 +256,12 @@ def _projector_eigenvalues(margins: Array) -> Array:
 def _margins(variances: Array, k: int, mu: float) -> Array:
     """`(variances - threshold) / mu`, for the threshold that gives P the trace k."""
     margins = (variances - (variances[k - 1] + variances[k]) / 2) / mu
+    sides = np.where(np.arange(len(margins)) < k, -1.0, 1.0)
 
     def excess_trace(shift: float) -> float:
-        gained = _projector_eigenvalues(margins[k:] - shift).sum()
-        lost = _projector_eigenvalues(shift - margins[:k]).sum()
-        return float(gained - lost)
+        """What P has outside the top k, less what it lacks inside them."""
+        outwards = sides * (margins - shift)  # never above `reach`, so that few digits cancel
+        return float(sides @ (2 / (2 - outwards + np.hypot(outwards, 2))))
 
     # This far from the threshold, all the eigenvalues on one side add up to less than a half.
     reach = 2.0 * len(margins)
