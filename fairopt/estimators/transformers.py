@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
+from fairopt.analysis.tune import tune
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.data.frames import column_names, select_columns
-from fairopt.data.grouped import GroupedData, assemble, cells_of
+from fairopt.data.grouped import GroupedData, assemble
 from fairopt.data.sources.lazy import computed_together
 from fairopt.data.sources.partitions import InMemory
 from fairopt.data.types import Array
@@ -21,6 +23,7 @@ from fairopt.estimators.base import IncrementalEstimator
 from fairopt.estimators.scoring import share_explained
 from fairopt.estimators.validation import WARNING_FILTERS_LOCK, check_order, with_visible_names
 from fairopt.lowrank.problem import FairLowRank
+from fairopt.lowrank.reconstruction import centred_factors
 from fairopt.lowrank.solution import LowRankSolution
 
 #: A share that falls short by no more than this has only met rounding.
@@ -72,12 +75,16 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         1 asks for the fewest components with which every group keeps that share of its variance.
         If at that number `objective` and `blend` would leave a group short of the share, the
         objective "relative" is solved in their place, as ``solution_.objective`` then says.
-    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
-        How the groups' errors are put on one scale.
+    objective : {"mean", "total", "regret", "ratio", "relative", "variance"}, default "mean"
+        How the groups' errors are put on one scale. Under "variance" a loss is minus what is kept.
     center : {"pooled", "group", False}, default "pooled"
         Subtract the mean of all rows, each group's own mean, or nothing.
-    blend : float, default 1
-        Minimise ``blend * worst + (1 - blend) * overall``. At 0 that is ordinary PCA.
+    blend : float or "auto", default 1
+        Minimise ``blend * worst + (1 - blend) * overall``. At 0 that is ordinary PCA. With "auto",
+        `tune` chooses the blend that is best for the worst group on held-out rows. That needs the
+        rows themselves, so there is then no `partial_fit`.
+    cv : int, scikit-learn splitter, or list of (train, test), default 5
+        The folds for ``blend="auto"``.
     overlapping : bool, default False
         If true, each value of each label column is a group, and not each combination of values.
     solver : str, default "auto"
@@ -94,11 +101,14 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
     Attributes
     ----------
     components_ : ndarray of shape (n_components_, n_features)
-        The components, from the most variance to the least.
+        The components, from the most variance to the least. With ``solver="nested"`` they are in
+        an order that makes the first few fair too.
     explained_variance_ratio_ : ndarray of shape (n_components_,)
         Each component's share of the variance of all rows, centred as `center` says.
     n_components_ : int
         The number of components.
+    blend_ : float
+        The blend of the problem that was solved.
     mean_ : ndarray of shape (n_features,)
         What `transform` subtracts: the mean of all rows, or zero without centring.
     solution_ : LowRankSolution
@@ -112,7 +122,9 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
     (2, array([0.9, 0.1]))
     """
 
-    blend = 1.0  # for pickles that lack it
+    # For pickles that lack them.
+    blend: float | str = 1.0
+    cv: Any = 5
 
     def __init__(
         self,
@@ -120,7 +132,8 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         objective: str = "mean",
         *,
         center: str | bool = "pooled",
-        blend: float = 1.0,
+        blend: float | str = 1.0,
+        cv: Any = 5,
         overlapping: bool = False,
         solver: str = "auto",
         tol: float = 1e-6,
@@ -132,6 +145,7 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         self.objective = objective
         self.center = center
         self.blend = blend
+        self.cv = cv
         self.overlapping = overlapping
         self.solver = solver
         self.tol = tol
@@ -183,7 +197,14 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         return float(asked) if isinstance(asked, numbers.Real) and 0 < float(asked) < 1 else None
 
     def _problem(self, data: GroupedData) -> FairLowRank:
-        return FairLowRank(data, self._rank(data), self.objective, self.center, blend=self.blend)
+        blend: Any = 1.0 if self._is_tuned() else self.blend
+        return FairLowRank(data, self._rank(data), self.objective, self.center, blend=blend)
+
+    def _is_one_pass(self) -> bool:
+        return not self._is_tuned()
+
+    def _is_tuned(self) -> bool:
+        return isinstance(self.blend, str) and self.blend == "auto"
 
     def _rank(self, data: GroupedData) -> int:
         """The number of components, or 1 as the start of the search for a share."""
@@ -195,16 +216,26 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         return _count(asked, "n_components must be a whole number, or a share above 0 and below 1")
 
     def _find_solution(self, data: GroupedData) -> Any:
-        share = self._share()
-        if share is None:
-            return super()._find_solution(data)
-        return fewest_components(self._problem(data), share, self._solver_settings())
+        problem, share, settings = self._problem(data), self._share(), self._solver_settings()
+
+        def solve(final: FairLowRank) -> LowRankSolution:
+            if not self._is_tuned():
+                return final.solve(**settings)
+            if data.n_rows == 1:
+                raise InputError("Cross-validation needs more than 1 sample.")
+            # None is scikit-learn's word for the default folds.
+            return tune(final, **({} if self.cv is None else {"cv": self.cv}), **settings)
+
+        return (
+            solve(problem) if share is None else fewest_components(problem, share, settings, solve)
+        )
 
     def _set_fitted_attributes(self, data: GroupedData) -> None:
         self.components_ = self.solution_.components
         self.mean_ = self.solution_.mean
+        self.blend_ = self.solution_.specification.blend
         self.n_components_ = self._n_features_out = len(self.components_)
-        groups = centred_groups(data, self.center)
+        groups = centred_factors(data, self.center)
         self.explained_variance_ratio_ = variance_ratios(groups, self.components_)
 
     def _mean_errors(self, data: GroupedData) -> Array:
@@ -227,8 +258,8 @@ class FairFeatureSelector(SelectorMixin, Reconstructor):
     ----------
     n_features : int, optional
         The number of features to choose. By default half of them.
-    objective : {"mean", "total", "regret", "ratio", "relative"}, default "mean"
-        How the groups' errors are put on one scale.
+    objective : {"mean", "total", "regret", "ratio", "relative", "variance"}, default "mean"
+        How the groups' errors are put on one scale. Under "variance" a loss is minus what is kept.
     center : {"pooled", "group", False}, default "pooled"
         Subtract the mean of all rows, each group's own mean, or nothing.
     include, exclude : sequence of int or str, optional
@@ -336,18 +367,6 @@ def _count(value: Any, rule: str) -> int:
     return int(value)
 
 
-def centred_groups(data: GroupedData, center: str | bool) -> list[Array]:
-    """For each group, a matrix with the Gram matrix of its rows, centred as FairLowRank does."""
-    moments = data.moments
-    common = moments.mean if center else -moments.origin  # centres are measured from the origin
-    groups = []
-    for group in range(data.n_groups):
-        own = moments.subset(cells_of(data, group))
-        rows, _ = own.about(own.mean if center == "group" else common)
-        groups.append(rows)
-    return groups
-
-
 def variance_ratios(groups: list[Array], components: Array) -> Array:
     """Each component's share of the variance of all rows."""
     rows = np.vstack(groups)
@@ -357,21 +376,24 @@ def variance_ratios(groups: list[Array], components: Array) -> Array:
 
 
 def fewest_components(
-    problem: FairLowRank, share: float, settings: dict[str, Any]
+    problem: FairLowRank,
+    share: float,
+    settings: dict[str, Any],
+    solve: Callable[[FairLowRank], LowRankSolution],
 ) -> LowRankSolution:
     """The solution of least rank under which every group keeps `share` of its variance.
 
     The objective "relative" minimises the largest share that a group loses, so it decides whether
-    a rank is enough. At the rank found, the problem's own objective and blend are used if they
-    keep the share too.
+    a rank is enough. At the rank found, `solve` answers the problem itself, and that answer is
+    used if it keeps the share too.
     """
-    groups = [rows for rows in centred_groups(problem.data, problem.center) if rows.any()]
+    groups = [rows for rows in problem.factors if rows.any()]
 
     def keeps_share(solution: LowRankSolution) -> bool:
         kept = (variance_ratios([rows], solution.components).sum() for rows in groups)
         return all(each >= share - SHARE_ROUNDING for each in kept)
 
-    with quietly():  # any doubts about the data came with `problem`
+    with quietly():  # any warnings about the data came with `problem`
         try:
             by_share = problem.replace(objective="relative", blend=1.0)
         except UndefinedObjectiveError:  # a group has no variance to take a share of
@@ -388,7 +410,7 @@ def fewest_components(
                 enough, best = rank, solution
             else:
                 too_few, step = rank, 2 * step
-        own = problem.replace(k=enough).solve(**settings)
+        own = solve(problem.replace(k=enough))
     return own if best is None or keeps_share(own) else best
 
 

@@ -82,8 +82,11 @@ class Reconstruction(Problem[C]):
         # Overlapping groups count every row the same number of times, which this divides out.
         total_weight = data.moments.weights.sum() if objective == "total" else 1.0
         self.overall_scale = total_weight / self.sizes.sum()
-        with blas_for(data.n_features):
-            self._centre_and_factor()
+        origin = data.moments.origin
+        common, own = _centres(data, self.center)
+        self.mean = (origin + common)[: data.n_features]
+        self.group_means = (origin + own)[:, : data.n_features]
+        self.factors = centred_factors(data, self.center)
         self._own_bests = OwnBests(self.factors, self.k)
         self._needs_own_bests = check_objective(objective, RECONSTRUCTION_OBJECTIVES) in (
             "regret",
@@ -163,22 +166,6 @@ class Reconstruction(Problem[C]):
         """What is minimised, given the worst and the overall loss."""
         return float(worst)
 
-    def _centre_and_factor(self) -> None:
-        """Set the means and factors. The moments' own means are relative to their origin."""
-        moments, n_features = self.data.moments, self.data.n_features
-        sums = self.data.membership @ (moments.weights[:, None] * moments.means)
-        own = sums / self.sizes[:, None]
-        common = moments.mean if self.center else -moments.origin
-        centres = own if self.center == "group" else np.broadcast_to(common, own.shape)
-        self.mean = (moments.origin + common)[:n_features]
-        self.group_means = (moments.origin + own)[:, :n_features]
-        self.factors = [self._factor(group, centre) for group, centre in enumerate(centres)]
-
-    def _factor(self, group: int, centre: Array) -> Array:
-        cells = cells_of(self.data, group)
-        rows = self.data.moments.subset(cells).about(centre)[0][:, : self.data.n_features]
-        return rows if len(cells) == 1 or not rows.any() else compress(rows)
-
     @cached_property
     def _column_lengths(self) -> Array:
         """The length of each centred column, for each group."""
@@ -213,6 +200,27 @@ class Reconstruction(Problem[C]):
         losses = self.group_loss(errors)
         overall = float(self.overall_scale * errors.sum())
         return Outcome(model, losses, overall, float(losses.max()))
+
+
+def centred_factors(data: GroupedData, center: str | bool) -> list[Array]:
+    """Each group's factor, under this centring."""
+    common, own = _centres(data, center)
+    factors = []
+    with blas_for(data.n_features):
+        for group in range(data.n_groups):
+            cells = cells_of(data, group)
+            centre = own[group] if center == "group" else common
+            rows = data.moments.subset(cells).about(centre)[0][:, : data.n_features]
+            factors.append(rows if len(cells) == 1 or not rows.any() else compress(rows))
+    return factors
+
+
+def _centres(data: GroupedData, center: str | bool) -> tuple[Array, Array]:
+    """The common centre and each group's own mean, both relative to the moments' origin."""
+    moments = data.moments
+    sums = data.membership @ (moments.weights[:, None] * moments.means)
+    own = sums / (data.membership @ moments.weights)[:, None]
+    return moments.mean if center else -moments.origin, own
 
 
 class OwnBests:

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_digits
 
 import fairopt as fo
 from fairopt.columns import screening, solvers
@@ -114,7 +115,28 @@ def test_auto_stops_when_its_work_is_spent(monkeypatch):
     X, labels = correlated(3, 30)
     solution = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 10).solve()
     assert (solution.solver, solution.status) == ("exact", "approximate")
-    assert 30 <= solution.info["nodes"] < 800
+    assert 5 <= solution.info["nodes"] < 800
+    assert solution.info["restarts"] > 10
+
+
+def test_a_search_that_cannot_finish_leaves_its_work_to_restarts():
+    X, digits = load_digits(return_X_y=True)
+    problem = fo.FairColumnSelection(fo.GroupedData(X, groups=digits), 10)
+    solution = problem.solve(max_work=4e8)
+    assert solution.info["restarts"] >= 30
+    assert solution.value <= problem.solve("greedy", restarts=30).value
+    assert solution.value < 0.995 * problem.solve("greedy").value
+
+
+@pytest.mark.parametrize(("share", "status"), [(0.0, "optimal"), (1.0, "approximate")])
+def test_a_search_goes_on_only_if_its_trial_settled_enough(share, status, monkeypatch):
+    monkeypatch.setattr(exact, "HOPEFUL_SHARE", share)
+    monkeypatch.setattr(exact, "HOPEFUL_GAP", 0)
+    monkeypatch.setattr(exact, "TRIAL_SHARE", 1e-3)
+    monkeypatch.setattr(exact, "MAX_RESTARTS", 3)
+    X, digits = load_digits(return_X_y=True)
+    problem = fo.FairColumnSelection(fo.GroupedData(X, groups=digits % 4), 50)
+    assert problem.solve(max_work=4e9).status == status
 
 
 def test_a_time_limit_inside_a_screen_leaves_its_node_open(poor_start, monkeypatch):

@@ -68,3 +68,42 @@ def test_a_share_of_features_is_refused_by_name():
     X, _, labels = sample()
     with pytest.raises(fo.InputError, match="n_features must be a whole number"):
         fo.FairFeatureSelector(0.5).fit(X, sensitive_features=labels)
+
+
+@pytest.mark.parametrize("objective", ["mean", "variance"])
+def test_an_automatic_blend_is_that_of_tune(objective):
+    X, _, labels = sample(0, n=200, d=6)
+    model = fo.FairPCA(2, objective, blend="auto", cv=3).fit(X, sensitive_features=labels)
+    tuned = fo.tune(fo.FairLowRank(fo.GroupedData(X, groups=labels), 2, objective), cv=3)
+    assert model.blend_ == tuned.info["tuning"]["blend"]
+    assert model.components_ == pytest.approx(tuned.components)
+    assert not hasattr(model, "partial_fit")
+
+
+def test_an_automatic_blend_is_not_misled_by_a_tiny_group():
+    """All rows come from one distribution, so PCA is the best that any group can have."""
+    rng = np.random.default_rng(1)
+    scales = np.linspace(2, 1, 12)
+    X, new = rng.normal(size=(2000, 12)) * scales, rng.normal(size=(20_000, 12)) * scales
+    labels = np.arange(2000) < 14
+    X[labels] *= 1.3
+    scores = {
+        blend: fo.FairPCA(4, blend=blend).fit(X, sensitive_features=labels).score(new)
+        for blend in ("auto", 1.0)
+    }
+    assert scores["auto"] > scores[1.0]
+
+
+def test_an_automatic_blend_keeps_a_share_of_variance():
+    X, _, labels = sample(1, n=200, d=6)
+    model = fo.FairPCA(0.7, blend="auto", cv=2).fit(X, sensitive_features=labels)
+    assert least_share(model, X, labels) >= 0.7
+
+
+def test_nested_components_keep_their_order():
+    X, _, labels = sample(0, n=200, d=6)
+    model = fo.FairPCA(4, solver="nested").fit(X, sensitive_features=labels)
+    first_two = model.inverse_transform(model.transform(X) * [1, 1, 0, 0])
+    errors = ((X - first_two) ** 2).sum(axis=1)
+    worst = max(errors[mask].mean() for mask in masks_of(labels))
+    assert worst == pytest.approx(model.solution_.info["prefixes"][1]["value"])

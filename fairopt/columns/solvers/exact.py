@@ -14,6 +14,9 @@ Every set of columns lies below an open node, was ruled out by a bound, or was m
 
     optimum >= the least of the open nodes' bounds, the bounds that ruled out, and those values.
 
+The search goes depth first, so the bound hardly moves unless it finishes. Under a limit on work,
+a search that will not finish leaves the rest to restarts of "greedy", which find better columns.
+
 Reference: Narendra and Fukunaga (1977), A Branch and Bound Algorithm for Feature Subset Selection.
 """
 
@@ -44,13 +47,19 @@ from fairopt.columns.screening import (
     can_screen,
     setup_work,
 )
-from fairopt.columns.solvers.greedy import greedy
+from fairopt.columns.solvers.greedy import greedy, run_work
 from fairopt.data.types import Array
 from fairopt.optim.search import DEFAULT_TOL, Search
 
 MIN_SAVING = 4  # a bound is computed if it could save this many times its own work
 NODES_BETWEEN_PROOFS = 100  # how often the search hears of the bound
 TOL_SHARE = 0.9  # of a loose tolerance that near misses may use; the rest is for rounding
+
+# Where `max_work` cannot test every choice, a trial shows whether the search may finish.
+TRIAL_SHARE = 0.15  # of the work. As much again goes to restarts, if the search goes on.
+HOPEFUL_SHARE = 0.03  # it goes on if the trial settled this share of all choices,
+HOPEFUL_GAP = 0.1  # or if the gap is this small
+MAX_RESTARTS = 200
 
 # Estimates of work, in about nanoseconds.
 NODE_WORK = 120_000  # for the Python calls in one split, bound or measurement
@@ -72,16 +81,20 @@ def exact(
     max_work = math.inf if max_work is None else number("max_work", max_work)
     greedy(program, k, search)
     tree = Tree(program, k, search, max_work)
-    nodes = 0
+    n_more = k - len(program.include)
+    can_enumerate = enumeration_work(program.shape, len(program.free), n_more) <= max_work
     try:
-        while tree.open and nodes < max_nodes and tree.work < max_work and search.step():
-            tree.expand()
-            nodes += 1
-            if nodes % NODES_BETWEEN_PROOFS == 0:
-                tree.prove()
+        tree.grow(max_nodes, max_work if can_enumerate else TRIAL_SHARE * max_work)
+        if can_enumerate or not tree.open or tree.n_nodes >= max_nodes or search.limited:
+            return
+        tree.prove()
+        may_finish = search.gap <= HOPEFUL_GAP or tree.settled_share() >= HOPEFUL_SHARE
+        tree.restart(TRIAL_SHARE * max_work if may_finish else max_work - tree.work)
+        if may_finish:
+            tree.grow(max_nodes, max_work)
     finally:
         tree.prove()
-        search.info["nodes"] = nodes
+        search.info["nodes"] = tree.n_nodes
 
 
 def enumeration_work(shape: Shape, n_candidates: int, n_more: int) -> float:
@@ -137,6 +150,7 @@ class Tree:
         self.open = [Node(chosen, program.free, residual, no_errors, math.inf, is_sorted=False)]
         self.closed_bound = math.inf  # no choice outside the open nodes has a lower worst loss
         self.best_errors = program.errors(search.candidate)
+        self.n_nodes = 0
         self._own_work = 0.0  # all but that of the screens
 
     @property
@@ -149,9 +163,30 @@ class Tree:
         open_bounds = [float(self.program.worst(node.errors)) for node in self.open]
         self.search.prove(min(self.search.value, self.closed_bound, *open_bounds))
 
-    def expand(self) -> None:
-        """Replace the last open node by its children. It stays open until they are known."""
-        self.open[-1:] = self._children(self.open[-1])
+    def grow(self, max_nodes: float, max_work: float) -> None:
+        """Replace the last open node by its children, again and again up to these totals."""
+        while self.open and self.n_nodes < max_nodes and self.work < max_work:
+            if not self.search.step():
+                return
+            self.open[-1:] = self._children(self.open[-1])  # it stays open until they are known
+            self.n_nodes += 1
+            if self.n_nodes % NODES_BETWEEN_PROOFS == 0:
+                self.prove()
+
+    def settled_share(self) -> float:
+        """The share of all choices that lie below no open node."""
+        n_open = sum(
+            math.comb(len(node.candidates), self.k - len(node.chosen)) for node in self.open
+        )
+        return 1 - n_open / math.comb(len(self.program.free), self.k - len(self.program.include))
+
+    def restart(self, work: float) -> None:
+        """Spend about this much work on restarts of "greedy"."""
+        restarts = int(np.clip(work / run_work(self.program, self.k), 0, MAX_RESTARTS))
+        self.search.info["restarts"] = restarts
+        if restarts:
+            greedy(self.program, self.k, self.search, restarts=restarts)
+            self.best_errors = self.program.errors(self.search.candidate)
 
     def _children(self, node: Node) -> list[Node]:
         n_more = self.k - len(node.chosen)

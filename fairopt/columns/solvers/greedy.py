@@ -43,6 +43,11 @@ CHEAP_WORK = 3e7  # of `ColumnProgram.work`: what restarts may take by default
 CONCENTRATION = 0.5  # of a restart's Dirichlet weights: under one, so that a few groups lead
 UPDATE_ERROR = 1e-6  # a generous relative error for a value that was reached by many updates
 
+# Estimates of work for one run, in about nanoseconds. They allow for its swaps.
+STEP_WORK = 300_000  # for the Python calls that go with each column
+UPDATE_WORK = 15  # for each column, and each number in the blocks
+REFRESH_WORK = 0.1  # for each unit of `ColumnProgram.work`
+
 #: Once an error is under this share of its peak, the updates have cancelled too many digits.
 REFRESH_SHARE = 1e-3
 GAIN_ROUNDING = 1e-13  # the relative rounding error of a gain
@@ -81,6 +86,11 @@ def greedy(program: ColumnProgram, k: int, search: Search, *, restarts: int | No
         merit = partial(np.dot, rng.dirichlet(np.full(program.n_groups, CONCENTRATION)))
     if not is_cheap:
         prove_first_bound(program, k, search)
+
+
+def run_work(program: ColumnProgram, k: int) -> float:
+    """The work for one run of "greedy", in about nanoseconds."""
+    return k * (STEP_WORK + UPDATE_WORK * program.blocks.size) + REFRESH_WORK * program.work
 
 
 def _swap_while_it_helps(
