@@ -45,6 +45,8 @@ UNWRITTEN_SUFFIXES = (
     help="With average, a new category gets the average effect of the training categories.",
 )
 @options.threshold
+@option("--prediction", metavar="COL", help="For a repaired model, the old model's output.")
+@option("--explain", is_flag=True, help="For a model from fit or repair, add the score's terms.")
 @options.dialect
 def predict(
     model: str,
@@ -54,6 +56,8 @@ def predict(
     missing: str,
     unseen: str,
     threshold: float | None,
+    prediction: str | None,
+    explain: bool,
     **dialect: Any,
 ) -> None:
     """Predict, project or select with a saved model.
@@ -71,7 +75,17 @@ def predict(
     suffix = Path(out or "").suffix.lower()
     if suffix in UNWRITTEN_SUFFIXES:
         raise InputError(f"--out writes .csv, .tsv or .parquet, not {suffix}.")
-    tables = predict_table(load(model), file, Dialect(**dialect), keep, missing, unseen, threshold)
+    tables = predict_table(
+        load(model),
+        file,
+        Dialect(**dialect),
+        keep,
+        missing,
+        unseen,
+        threshold=threshold,
+        prediction=prediction,
+        explain=explain,
+    )
     try:
         if path is None:  # the rows themselves show the progress
             write_tables(tables, sys.stdout.buffer, suffix)

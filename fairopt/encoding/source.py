@@ -189,7 +189,7 @@ class Source:
     ----------
     file : str or None
         The file or folder as it was named; None for a data frame.
-    target, weight : str or None
+    target, weight, prediction : str or None
         The columns with those roles.
     groups : tuple of str
         The group columns, with any bins, as in "age:40,60".
@@ -220,6 +220,7 @@ class Source:
     rows: RowCounts
     by_group: dict[Label, RowCounts] = field(repr=False)
     left_out: dict[str, str]
+    prediction: str | None = None
     kept_rows: Array | None = field(default=None, repr=False)
     predictions: Array | None = field(default=None, repr=False)
     frame: Any = field(default=None, repr=False)
@@ -244,6 +245,7 @@ def describe_source(file: str | None, columns: Columns, roles: Roles, contents: 
         file=file,
         target=columns.target,
         weight=columns.weight,
+        prediction=columns.prediction,
         groups=tuple(map(str, columns.groupings)),
         missing=roles.missing,
         rows=RowCounts(*counts.sum(axis=0).tolist()),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.data.frames import row_index
+from fairopt.data.frames import row_as_frame, row_index
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Label, Matrix
 from fairopt.encoding.encoder import Encoding
@@ -119,6 +119,7 @@ class AdditiveSolution(RegressionSolution):
             A column for each of the table's columns, one for each pair, named "a × b", and
             "intercept".
         """
+        X = row_as_frame(X)
         return self._explanation(self._inputs(X, unseen), row_index(X))
 
     def effects(self) -> list[Effect]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.frames import column_names, row_index, select_columns
+from fairopt.data.frames import column_names, row_as_frame, row_index, select_columns
 from fairopt.data.grouped import GroupedData, assemble, local_block
 from fairopt.data.sources.partitions import InMemory
 from fairopt.data.types import Array, Matrix
@@ -75,6 +75,7 @@ class RepairedSolution(AdditiveSolution):
 
     def explain(self, X: Any, predictions: Any = None, *, unseen: str | None = None) -> Any:
         """Each row's terms, as for `AdditiveSolution`. The parameters are those of `predict`."""
+        X = row_as_frame(X)
         return self._explanation(self._inputs(_paired(X, predictions), unseen), row_index(X))
 
     def inputs(self, X: Matrix, old_scores: Array) -> Matrix:
@@ -82,7 +83,9 @@ class RepairedSolution(AdditiveSolution):
         return _beside(X, old_scores)[:, -self.basis.span :]
 
     def _inputs(self, X: Any, unseen: str | None) -> Matrix:
-        X, predictions = X
+        X, predictions = row_as_frame(X[0]), X[1]
+        if np.isscalar(predictions):
+            predictions = [predictions]
         if predictions is None:
             if self.prediction not in (column_names(X) or ()):
                 raise InputError(
@@ -91,7 +94,7 @@ class RepairedSolution(AdditiveSolution):
                 )
             predictions = select_columns(X, [self.prediction])
         means = as_means(predictions, self.link, getattr(self, "classes", None))
-        matrix = np.zeros((len(X), 0))
+        matrix = np.zeros((X.shape[0] if sparse.issparse(X) else len(X), 0))
         if self.basis.span > 1:
             matrix = self._matrix(X, self.basis.span - 1, unseen)
         if means.shape != (matrix.shape[0], 1):

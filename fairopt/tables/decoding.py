@@ -214,6 +214,12 @@ def bounded_line(text: IO[str], source: str, start: int = 0) -> str:
     return line
 
 
+def bounded_lines(text: IO[str], source: str) -> Iterator[str]:
+    """The lines from here on."""
+    while line := bounded_line(text, source):
+        yield line
+
+
 def read_text(path: Path) -> str:
     """A small text file, in whatever encoding an editor gave it."""
     try:

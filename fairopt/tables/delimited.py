@@ -25,6 +25,7 @@ from fairopt.tables.decoding import (
     LONGEST_LINE,
     arrow_copy,
     bounded_line,
+    bounded_lines,
     detect_encoding,
     is_packed,
     opened,
@@ -96,13 +97,9 @@ def _text(file: IO[bytes], encoding: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(file, "utf-8-sig" if is_utf8 else encoding)
 
 
-def _rest_of(text: IO[str], source: str) -> Iterator[str]:
-    return iter(partial(bounded_line, text, source), "")
-
-
 def _lines(path: Path, source: str, encoding: str, skipped: int) -> Iterator[str]:
     with opened(path, source) as file, _text(file, encoding) as text:
-        for line in itertools.islice(_rest_of(text, source), skipped, None):
+        for line in itertools.islice(bounded_lines(text, source), skipped, None):
             yield line.lstrip("\ufeff")
 
 
@@ -190,7 +187,7 @@ class _Reader:
     def _chunks(self) -> Iterator[Chunk]:
         row = self.layout.first_row
         with opened(self.path, self.source) as file, _text(file, self.encoding) as text:
-            lines = _rest_of(text, self.source)
+            lines = bounded_lines(text, self.source)
             for _ in range(self.skip_rows):  # as lines, because a title may hold a stray quote
                 next(lines, None)
             with long_cells():

@@ -178,10 +178,22 @@ def from_arrow(array: Any, field: Any = None) -> Cells:
     if is_number(array):
         return array
     try:
-        return array.cast(pa.string())
+        text = array.cast(pa.string())
+        text.validate(full=True)  # a file can hold text that is not UTF-8
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        texts = [None if item is None else str(item) for item in array.to_pylist()]
-        return pa.array(texts, pa.string())
+        return pa.array([_spelled(array, row) for row in range(len(array))], pa.string())
+    return text
+
+
+def _spelled(array: Any, row: int) -> str | None:
+    """One value that Arrow cannot cast to text, such as a list."""
+    try:
+        item = array[row].as_py()
+    except UnicodeDecodeError as error:
+        return error.object.decode(errors="backslashreplace")
+    except (pa.ArrowException, ValueError, LookupError, OverflowError):  # Python has no such time
+        return " ".join(array[row : row + 1].to_string().split())[1:-1].strip()
+    return None if item is None else str(item)
 
 
 def _period_frequency(array: Any, field: Any) -> str | None:

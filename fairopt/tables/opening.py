@@ -68,6 +68,7 @@ JSON_START = re.compile(rb'\s*((#|//|```)[^\n]*\n\s*)*(\[\s*)?\{\s*"')
 NOT_TEXT = b"\x00\xef\xbb\xbf\xfe\xff"
 
 ROW_OPTIONS = ("skip_rows", "header_row", "skip_footer")
+MOST_ROWS = 10**12  # that such an option may count
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"  # the value in a subfolder's name for a missing one
 
 OpenFile = Callable[[Path, str, Sequence[str]], Table]  # path, name in messages, wanted columns
@@ -84,8 +85,8 @@ def open_table(
     if dialect.decimal not in (None, ".", ","):
         raise OptionError(Option("decimal"), f" must be '.' or ','; got {dialect.decimal!r}.")
     for option in ROW_OPTIONS:
-        if (getattr(dialect, option) or 0) < 0:
-            raise OptionError(Option(option), " must not be negative.")
+        if not 0 <= (getattr(dialect, option) or 0) <= MOST_ROWS:
+            raise OptionError(Option(option), f" must not be negative, or above {MOST_ROWS:,}.")
     open_file = partial(_open_file, dialect=dialect, trained=trained or Dialect())
     if name == "-":
         return open_file(_spool(sys.stdin.buffer), "standard input", wanted)
@@ -132,9 +133,9 @@ def _open_file(
     if trained.encoding is not None and not is_unicode(path, source):
         dialect = dialect.with_defaults(Dialect(encoding=trained.encoding))
     start = head.translate(None, NOT_TEXT)
-    if JSON_START.match(start):
+    if match := JSON_START.match(start):
         _warn_about_row_options(dialect, source)
-        return open_json(path, source, dialect.encoding)
+        return open_json(path, source, dialect.encoding, is_list=match[0].lstrip()[:1] == b"[")
     if ARFF_START.match(start) and not (dialect.skip_rows or trained.skip_rows):
         raise OptionError(
             f"{source} is an ARFF file. Convert it to CSV, as with scipy.io.arff.loadarff. Or skip "

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +29,7 @@ from fairopt.tables.cells import (
 )
 from fairopt.tables.decoding import (
     arrow_copy,
+    bounded_lines,
     detect_encoding,
     is_packed,
     opened,
@@ -183,14 +184,15 @@ def _partly_labelled(labelled: Any, codes: Any) -> Cells:
     return paired(pa.array(texts, pa.string()), pa.array(values, pa.float64()))
 
 
-def open_json(path: Path, source: str, stated_encoding: str | None) -> Table:
+def open_json(path: Path, source: str, stated_encoding: str | None, is_list: bool) -> Table:
     """Read JSON objects into memory, one a line or all in a list. An absent key is a gap.
 
     Arrow's reader is of no use here: it rounds long codes, and refuses a column of mixed types.
     """
     encoding = detect_encoding(path, source, stated_encoding)
     with opened(path, source) as file:
-        records = _records(read_whole(file, source).decode(encoding).lstrip("\ufeff"), source)
+        records = _listed(file, encoding, source) if is_list else _by_line(file, encoding, source)
+    _check_records(records, source)
     keys = list(dict.fromkeys(key for record in records.values() for key in record))
     n_filled = sum(map(len, records.values()))
     check_extent(len(records), len(keys), n_filled, source, "Give its objects the same keys.")
@@ -203,22 +205,27 @@ def open_json(path: Path, source: str, stated_encoding: str | None) -> Table:
     return Table(names, [chunks.__iter__], copies=copies)
 
 
-def _records(text: str, source: str) -> dict[int, dict[str, Any]]:
-    """The objects by their row, which is their line, or their position in the list from 1."""
-    if text.lstrip().startswith("["):
-        listed = _from_json(text)
-        if listed is None:
-            raise InputError(f"{source} is not one whole JSON list. {JSON_ADVICE}")
-        records = dict(enumerate(listed, 1))
-    else:
-        lines = enumerate(io.StringIO(text, newline=None), 1)
-        records = {row: _from_json(line) for row, line in lines if line.strip()}
+def _listed(file: IO[bytes], encoding: str, source: str) -> dict[int, Any]:
+    """The values of a list, by their position from 1."""
+    listed = _from_json(read_whole(file, source).decode(encoding))
+    if listed is None:
+        raise InputError(f"{source} is not one whole JSON list. {JSON_ADVICE}")
+    return dict(enumerate(listed, 1))
+
+
+def _by_line(file: IO[bytes], encoding: str, source: str) -> dict[int, Any]:
+    """Each line's value, by the line's number."""
+    with io.TextIOWrapper(file, encoding) as text:
+        lines = enumerate(bounded_lines(text, source), 1)
+        return {row: _from_json(line) for row, line in lines if line.strip("\ufeff \t\n")}
+
+
+def _check_records(records: dict[int, Any], source: str) -> None:
     for row, record in records.items():
         if not isinstance(record, dict):
             raise InputError(f"{source}, row {row} is not one whole JSON object. {JSON_ADVICE}")
     if len(records) == 1 and all(isinstance(value, dict | list) for value in record.values()):
         raise InputError(f"{source} is one nested JSON object. {JSON_ADVICE}")
-    return records
 
 
 def _from_json(text: str) -> Any:

@@ -171,3 +171,17 @@ def test_a_labelled_code_can_be_named_as_missing(tmp_path):
     with pytest.warns(match="Dropped 20 of 60"):
         data = read(path, groups="gpa:3.3", missing="drop", na_values="refused")
     assert data.sizes == {"<3.3": 20, "3.3+": 20}
+
+
+@pytest.mark.parametrize(
+    ("column", "level"),
+    [
+        (pa.array([b"a\xff"] * 60).view(pa.string()), "a\\xff"),
+        (pa.array([0] * 60, pa.timestamp("s", "Mars/Olympus")), "1970-01-01 00:00:00+00:00"),
+        (pa.array([[2**62]] * 60, pa.list_(pa.timestamp("us"))), "["),
+    ],
+    ids=["not UTF-8", "unknown zone", "far time in a list"],
+)
+def test_values_that_python_cannot_hold_are_text(column, level):
+    table = pa.table(SMALL).append_column("odd", column)
+    assert read(table).feature_names[1].startswith(f"odd={level}")

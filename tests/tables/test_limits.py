@@ -59,3 +59,10 @@ def test_a_file_that_must_be_read_whole(saved, monkeypatch):
     assert_is_the_sample(saved(gzip.compress(content)))
     with pytest.raises(fo.InputError, match="must be read whole"):
         fo.read(saved(gzip.compress(content + b" ")), "spend", "region")
+
+
+def test_the_longest_line_of_json(saved, monkeypatch):
+    monkeypatch.setattr(decoding, "LONGEST_LINE", 50)
+    assert_is_the_sample(saved(FRAME.to_json(orient="records")))  # a list needs no line breaks
+    with pytest.raises(fo.InputError, match="line above the limit"):
+        fo.read(saved(FRAME.to_json(orient="records", lines=True)), "spend", "region")

@@ -121,8 +121,7 @@ def repair(
 
 def _name_of_old(data: GroupedData) -> str:
     """The column that held the predictions, or else a name that no feature has."""
-    roles = getattr(data.encoding, "roles", None)
-    name = getattr(roles, "prediction", None) or "old prediction"
+    name = getattr(data.source, "prediction", None) or "old prediction"
     while name in [feature.column for feature in features_of(data)]:
         name = f"({name})"
     return name
