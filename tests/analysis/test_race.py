@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fairopt as fo
@@ -182,6 +183,9 @@ def test_a_race_resumes_from_its_file(cli, tmp_path):
     race = fo.bench(suite, solvers="pooled", out=out, progress=pytest.fail)
     assert race.to_frame().replace(np.nan, None).to_dict("records") == rows[::2]
     assert race[0].best_bound == rows[1]["lower_bound"] and race[0].history
+
+    pd.read_csv(out).astype({"iterations": float}).to_csv(edited := tmp_path / "edited.csv")
+    assert len(fo.bench(suite, solvers="auto", out=edited, progress=pytest.fail)) == 4
 
     for change, solvers, limits in [
         ("rows = 61", "auto", {}),

@@ -86,6 +86,7 @@ def test_only_a_sweep_of_one_combination_can_be_solved(suite):
         ('[sweep]\n"data.rows" = [20]\ndata.rows = [30]', "the key 'data.rows' twice"),
         ('[sweep]\n"data.rows" = [20]\n[optimum]\nvalue = 1', "that of one problem"),
         ('[sweep]\n"solver.name" = ["newton"]\n[bench]\nsolvers = ["auto"]', "chooses the solvers"),
+        ('[solver]\nseed = "a"', "seed must be"),
         ("[bench]\nrepeat = 2", "Did you mean 'repeats'"),
         ('[bench]\nsolvers = ["mine.py:solver"]', "runs no code"),
         ('[sweep]\n"solver.name" = ["mine.py:solver"]', "runs no code"),

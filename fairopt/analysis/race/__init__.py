@@ -30,6 +30,7 @@ from fairopt.analysis.race.entrants import (
 from fairopt.analysis.race.log import Log
 from fairopt.analysis.race.results import Race as Race, Run as Run, measured
 from fairopt.analysis.race.worker import Worker
+from fairopt.arguments import integer
 from fairopt.errors import InputError, Warned, keeps_warnings, quietly, unknown
 from fairopt.optim.problem import Problem
 
@@ -166,10 +167,11 @@ def _plan(heat: Heat, problem: Problem[Any], environment: dict[str, Any]) -> lis
     entrants = heat.entrants or every_entrant(problem)
     obstacles = [entrant.obstacle(problem) for entrant in entrants]
     limits = {} if chooses_for_itself(problem) else {"tol": heat.tol, "time_limit": heat.time_limit}
+    first_seed = integer("seed", problem.settings.get("seed") or 0, 0)
     plans = []
     for repeat in range(heat.repeats):
         for entrant, obstacle in zip(entrants, obstacles, strict=True):
-            seed = entrant.options.get("seed", problem.settings.get("seed", 0)) + repeat
+            seed = entrant.options.get("seed", first_seed) + repeat
             settings = _digest(entrant.solver, entrant.options, problem.settings)
             run = template._replace(
                 solver=entrant.solver,

@@ -81,12 +81,18 @@ def _as_run(headers: Sequence[str], line: Sequence[str]) -> Run:
         raise ValueError(f"a line has {len(line)} cells, and the header {len(headers)}")
     cells = dict(zip(headers, map(_as_text, line), strict=True))
     history = tuple(Step(*step) for step in json.loads(cells.pop("history", "[]")))
-    fields: dict[str, Any] = {}
-    for name, kind in TYPES.items():
-        text = cells.pop(name)
-        fields[name] = text.lower() == "true" if kind is bool else kind(text) if text else None
+    fields = {name: _typed(cells.pop(name), kind) for name, kind in TYPES.items()}
     swept = {key: _swept_value(text) for key, text in cells.items() if text}
     return Run(**fields, swept=swept, history=history)
+
+
+def _typed(text: str, kind: type) -> Any:
+    """pandas and spreadsheets, with which people delete runs, write 7 as 7.0 and True as TRUE."""
+    if kind is bool:
+        return text.lower() == "true"
+    if not text:
+        return None
+    return int(text.removesuffix(".0")) if kind is int else kind(text)
 
 
 def _as_text(cell: str) -> str:
