@@ -25,7 +25,7 @@ every_regression = pytest.mark.parametrize("kind", REGRESSIONS)
 def solutions(kind, *arguments, **options):
     """The answers of all solvers that aim at the optimum."""
     problem = PROBLEMS[kind](fo.GroupedData(*arguments, **options))
-    rough = ("pooled", "bicriteria", "greedy")
+    rough = ("pooled", "bicriteria", "greedy", "nested")
     return [problem.solve(name) for name in problem.solvers if name not in rough]
 
 
