@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 @options.overlapping
 @options.weight
 @option("--missing", type=options.MISSING_CHOICES, help="What was done with missing values.")
+@option("--prediction", metavar="COL", help="For a repaired model, the old model's output.")
 @options.dialect
 @options.as_json
 def verify(model: str, file: str, as_json: bool, **roles: Any) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from fairopt.data.frames import name_order
 from fairopt.data.grouped import GroupedData, split_by_class
 from fairopt.data.sentinels import sentinel_columns
-from fairopt.data.types import Array
+from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
 from fairopt.model.losses import parse_loss
 from fairopt.verification.claims import Objective, Recomputed
@@ -29,14 +29,16 @@ class RegressionEvidence:
 
     own_best_tol = OPTIMUM_TOL
 
-    def __init__(self, solution: Any, data: GroupedData, users_loss: Any) -> None:
+    def __init__(
+        self, solution: Any, data: GroupedData, users_loss: Any, rows: TrainingRows | None = None
+    ) -> None:
         self.solution, self.data = solution, data
         self.users_loss = users_loss
         coef = solution.coef.reshape(len(solution.coef), -1)
         self.model = np.vstack([np.atleast_1d(solution.intercept), coef])
         self.allowed = _penalty(solution, self.model)
         self.penalty = self.allowed.value(self.model)
-        self.rows = _rows(solution, data, n_targets=coef.shape[1])
+        self.rows = rows or rows_of_regression(solution, data, *coef.shape)
         self.members: list[Array | slice] = [*self.rows.groups, slice(None)]
 
     @cached_property
@@ -95,18 +97,20 @@ class RegressionEvidence:
         totals = np.array([self.loss.total(y[rows], f[rows], w[rows]) for rows in self.members])
         return np.where(totals > 0, totals, totals[-1] * self.sizes / self.sizes[-1])
 
+    def own_best_models(self) -> tuple[Matrix, bool, Array]:
+        """The features of a group's own best, whether it has an intercept, and a first guess."""
+        return self.rows.X, self.allowed.intercept, self.model
+
     def own_best(self, features: bool) -> Recomputed:
         if self.solution.info.get("own_bests") == "unfinished":
             raise CannotCheck("the solve ran out of time before it knew the groups' own bests")
-        X, y, w, groups = self.rows
-        start = self.model
+        _, y, w, groups = self.rows
+        X, intercept, start = self.own_best_models()
         if not features:
             X, start = X[:, :0], np.median(scores(X, start), axis=0, keepdims=True)
         values, errors = [], []
         for rows in groups:
-            fit = WeightedFit(
-                X[rows], y[rows], w[rows], self.loss, Regulariser(self.allowed.intercept)
-            )
+            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Regulariser(intercept))
             best = minimum(fit, min(start, 0 * start, key=fit.value))
             width = best.upper - best.lower
             if width > WIDEST_TOL * best.upper + best.error:
@@ -148,6 +152,7 @@ class RegressionEvidence:
         return None
 
     def _has_sentinels(self) -> bool:
+        """Whether a few huge values hide the rest of some feature."""
         spreads = np.sqrt(self.data.moments.variances[: self.data.n_features])
         return bool(sentinel_columns(self.data.rows, spreads).size)
 
@@ -165,7 +170,9 @@ def _penalty(solution: Any, model: Array) -> Regulariser:
     return penalty._replace(low=low, high=high)
 
 
-def _rows(solution: Any, data: GroupedData, n_targets: int) -> TrainingRows:
+def rows_of_regression(
+    solution: Any, data: GroupedData, n_features: int, n_targets: int
+) -> TrainingRows:
     """The rows, with the targets and the classes in the solution's order."""
     stated, is_reversed = solution.specification, has_classes_reversed(solution, data)
     targets: Any = slice(None)
@@ -177,7 +184,7 @@ def _rows(solution: Any, data: GroupedData, n_targets: int) -> TrainingRows:
             targets = name_order(data.target_names, stated.targets, "its targets")
     except InputError as error:
         raise OtherData(str(error).rstrip(".")) from None
-    rows = rows_for(solution, data, len(solution.coef))
+    rows = rows_for(solution, data, n_features)
     if rows.Y.shape[1] != n_targets:
         raise OtherData(f"there are {rows.Y.shape[1]} target columns, not {n_targets}")
     return rows._replace(Y=1 - rows.Y if is_reversed else rows.Y[:, targets])

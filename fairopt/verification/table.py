@@ -31,15 +31,25 @@ def records_its_table(solution: Any) -> bool:
     return solution.encoding is not None and solution.encoding.roles is not None
 
 
-def training_rows(solution: Any, table: Any, **stated: Any) -> GroupedData:
-    """Read a file or a data frame. `stated` are options for reading, over the model's own."""
+def training_rows(solution: Any, table: Any, with_old: bool, **stated: Any) -> GroupedData:
+    """Read a file or a data frame. `stated` are options for reading, over the model's own.
+
+    `with_old` says that for a repair, the old model's output is one of the columns.
+    """
     encoding = solution.encoding or _numeric_encoding(solution)
     if not records_its_table(solution):
         _check_stated(solution, stated)
         stated["classify"] = hasattr(solution, "classes") or None
+    old = (
+        {"prediction": solution.prediction} if with_old and hasattr(solution, "prediction") else {}
+    )
     try:
-        return reload_data(table, encoding, **stated)
+        return reload_data(table, encoding, **old | stated)
     except InputError as error:
+        if old and "prediction" not in stated:
+            training_rows(solution, table, False, **stated)  # which raises if more is wrong
+            advice = " Give the old model's output, or name its column with "
+            raise OptionError(*error.args, advice, Option("prediction"), ".") from None
         # The training table could be read in this way, so a table that cannot is another one.
         if stated or _asks_about_layout(error) or not _is_a_table(table, encoding.roles):
             raise

@@ -24,9 +24,9 @@ from fairopt.verification.result import CannotCheck
 from fairopt.verification.rows import Expansion, check_size, column_sums, dense, row_blocks
 from fairopt.verification.tolerances import ROUNDING, SOLVER_TOL
 
-#: A combination of columns that is this small beside their entries is rounding error. Fitting it
-#: would be fitting the last digits of the data.
-NULL_DIRECTION = 20 * EPS
+#: A combination of columns that is this small beside their spreads, or beside their centres, is
+#: rounding error, as in a column computed from others. To fit it is to fit their last digits.
+NULL_OF_SPREAD, NULL_OF_CENTRE = 1e-13, 20 * EPS
 #: An eigenvalue of a Gram matrix is trusted down to this share of the largest. The rounding error
 #: of the smaller ones grows with the number of rows, so they are measured on the rows themselves.
 TRUSTED_EIGENVALUE = 1e-6
@@ -139,7 +139,7 @@ class Axes(NamedTuple):
         terms: Any = sum(abs(columns[rows]).T @ sizes[rows] for rows in row_blocks(columns))
         terms[1:] += np.outer(abs(self.centre), sizes.sum(axis=0))
         along = self.null.T @ column_sums(columns, gradient)
-        return bool((abs(along) > ROUNDING * abs(self.null).T @ terms).any())
+        return bool((abs(along) > NULL_OF_SPREAD * abs(self.null).T @ terms).any())
 
     def gradient(self, by_row: Array) -> Array:
         """The gradient in z, from that in the scores."""
@@ -166,7 +166,7 @@ def axes_for(X: Matrix, w: Array, intercept: bool, stiffness: Array, mixed: bool
     lengths = np.sqrt(gram.diagonal())
     offsets = np.sqrt(w.sum()) * np.append(0.0, centre)
     spreads = np.sqrt(np.maximum(lengths**2 - stiffness**2, 0))
-    rounding = NULL_DIRECTION * np.hypot(spreads, offsets)  # in each column
+    rounding = np.hypot(NULL_OF_SPREAD * spreads, NULL_OF_CENTRE * offsets)  # in each column
 
     is_real = lengths > rounding
     directions = np.diag(1 / np.where(is_real, lengths, 1.0))

@@ -22,7 +22,11 @@ READING_OPTIONS = ("sheet", "decimal", "skip_rows", "header_row", "skip_footer",
 def describe_problem(solution: Any) -> str:
     """The problem in a line, so that a reviewer can see that it is the one that was meant."""
     settings = solution.specification.differences()
-    if hasattr(solution, "coef"):
+    if hasattr(solution, "basis"):
+        kind = "a repair" if hasattr(solution, "prediction") else "an additive model"
+        columns = f"{solution.basis.width:,} column{'s' * (solution.basis.width != 1)}"
+        model, size = f"{kind}, linear in {columns} of its basis, {solution.loss} loss", None
+    elif hasattr(solution, "coef"):
         model, size = f"{solution.loss} loss", None
     elif hasattr(solution, "columns"):
         model, size = f"{len(solution.columns)} columns", len(solution.columns)
@@ -64,7 +68,7 @@ def describe_scope(solution: Any, data: GroupedData) -> str:
     """The rows that the certificate is about, and what it leaves out."""
     stated = solution.specification
     given = {
-        "the basis": hasattr(solution, "basis"),
+        "the basis, the centres and bands of its effects": hasattr(solution, "basis"),
         "the old model's output": hasattr(solution, "prediction"),
         "the penalties": stated.is_penalised,
         "the fixed weights of the groups": stated.mixture is not None,

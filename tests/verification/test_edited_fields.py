@@ -10,11 +10,11 @@ import pytest
 import fairopt as fo
 
 #: Fields that are neither a claim nor part of the model. An edit must still change no prediction.
-RECORDS = ("version", "solver", "iterations", "seconds", "history", "info")
+RECORDS = ("version", "solver", "iterations", "seconds", "history", "info", "profiles")
 #: Reading the raw table takes most of the time, so its record is edited in these models only.
 ON_THE_RAW_TABLE = ("penalised", "logistic")
 OTHER_WORDS = {
-    "kind": ["regression", "logistic", "lowrank", "columns"],
+    "kind": ["regression", "logistic", "lowrank", "columns", "additive", "repaired"],
     "objective": ["mean", "total", "regret", "ratio", "relative"],
     "loss": ["squared", "absolute", "logistic", "poisson", "gamma", "tweedie:1.5"],
     "link": ["identity", "log", "logit"],
@@ -42,6 +42,7 @@ def table(n=120):
     return rows.assign(
         rent=score + rng.normal(size=n),
         paid=np.where(score + rng.logistic(size=n) > 1, "yes", "no"),
+        old=1 / (1 + np.exp(-(rows["size"] - 50) / 30)),
         count=rng.poisson(np.exp(score / 4)),
     )
 
@@ -81,6 +82,8 @@ MODELS = {
     "logistic": (PAID | {"positive": "no"}, regression("logistic", threshold=0.3)),
     "by class": (PAID, regression("logistic", by_class=True)),
     "poisson": ({"target": "count"}, regression("poisson", ridge={"size": 5})),
+    "additive": (RENT, lambda data: fo.fit(data, objective="regret")),
+    "repaired": (PAID | {"prediction": "old"}, lambda data: fo.repair(data, cv=2)),
     "low rank": (
         {"standardize": True},
         lambda data: fo.FairLowRank(data, 2, center="group").solve(),
@@ -134,6 +137,8 @@ def edited(document, path, value):
 
 
 def outputs(model):
+    if hasattr(model, "repaired"):
+        return [*model.predict(NEW_ROWS, NEW_ROWS.old, unseen="average")]
     if hasattr(model, "predict_class"):
         chances = model.predict(NEW_ROWS, unseen="average")
         return [*chances, *model.predict_class(NEW_ROWS, unseen="average")]
@@ -145,8 +150,13 @@ def outputs(model):
 def claims(model):
     numbers = model.value, model.lower_bound, model.gap, model.status, model.overall
     by_group = [*model.group_losses.values(), *(model.group_weights or {}).values()]
+    by_group += getattr(model, "mean_losses", {}).values()
     settings = model.specification.differences()
     settings.pop("k", None)  # which without a record is the model's own size
+    settings["objective"] = model.objective
+    # The ridge of a coefficient that is zero makes no difference.
+    coef = getattr(model, "coef", np.zeros(1))
+    settings["ridge"] = round(np.sum(model.specification.ridge * coef**2), 7)
     return numbers, np.round(by_group, 8).tolist(), [*model.group_losses], settings
 
 

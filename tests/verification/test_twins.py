@@ -28,7 +28,7 @@ def test_the_deviance_and_its_minimum_are_scikit_learns(p):
     assert expected * 0.9999 < max(bounds) <= expected * (1 + 1e-9)
 
 
-@pytest.mark.parametrize(("difference", "rank"), [(0, 3), (1e-12, 4)])
+@pytest.mark.parametrize(("difference", "rank"), [(0, 3), (1e-13, 3), (1e-12, 4)])
 def test_a_tiny_direction_is_told_from_none(difference, rank):
     a, b, c = np.random.default_rng(0).normal(size=(3, 50_000))
     X = np.c_[a, b, a + b + difference * c]
