@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,7 @@ class Expansion:
     source: Matrix
     expand: Callable[[Matrix], Array]
     n_columns: int
+    _last_product: list[Array] = field(default_factory=list, init=False)  # its factor, and itself
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,7 +58,15 @@ class Expansion:
         return self.expand(source) if isinstance(rows, slice) else replace(self, source=source)
 
     def __matmul__(self, other: Array) -> Array:
-        return np.concatenate([self[rows] @ other for rows in row_blocks(self)])
+        if not (self._last_product and np.array_equal(self._last_product[0], other)):
+            product = np.concatenate([self[rows] @ other for rows in row_blocks(self)])
+            self._last_product[:] = other.copy(), product
+        return self._last_product[1].copy()
+
+    @cached_property
+    def peaks(self) -> Array:
+        """The largest size of an entry in each column."""
+        return np.max([abs(self[rows]).max(axis=0) for rows in row_blocks(self)], axis=0)
 
 
 def rows_for(solution: Any, data: GroupedData, n_features: int) -> TrainingRows:

@@ -73,6 +73,8 @@ def scores(X: Matrix, model: Array) -> Array:
 
 def score_rounding(X: Matrix, y: Array, model: Array, loss: Any) -> float:
     """The most that rounding can move a score, or the residual that is made of it."""
+    if isinstance(X, Expansion):  # one row that is as large as any spares a pass
+        X, y = X.peaks[None], y[[loss.target_size(y).argmax()]]
     blocks = row_blocks(X)
     terms = (abs(X[rows]) @ abs(model[1:]) + loss.target_size(y[rows]) for rows in blocks)
     return ROUNDING * max(float((each + abs(model[0])).max()) for each in terms)
