@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fairopt.analysis.audit import LINEAR, MODEL, ORDINARY, Audit
 from fairopt.analysis.audit.result import AS_GOOD
+from fairopt.analysis.avoidable import FEWEST_TESTED, MATTERS, Avoidable
+from fairopt.data.types import Label
 from fairopt.grid import (
     Grid,
     Heading,
@@ -20,11 +23,14 @@ from fairopt.grid import (
     rmse_column,
     with_interval,
 )
+from fairopt.optim.solution import Solution
 from fairopt.report import describe, head, plots, rates
 from fairopt.validation.bootstrap import LEVEL, Change
 
 #: A share that does not show in five digits.
 NO_MARGIN = 1e-5
+#: The underserved groups that a note names with their figures.
+MOST_NAMED = 5
 
 
 def parts(audit: Audit, frontier: Any = None) -> list[Part]:
@@ -36,6 +42,8 @@ def parts(audit: Audit, frontier: Any = None) -> list[Part]:
         *describe.settings_text(best),
         *map(Note, notes(audit)),
         *head.missing_values(audit.head),
+        *_avoidable(audit),
+        *_slices(audit),
         *_by_group(audit),
         *_decisions(audit),
         *plots.frontier_section(frontier, best, LINEAR),
@@ -49,8 +57,102 @@ def notes(audit: Audit) -> list[str]:
     if audit.misread is not None:
         findings = [f"There is no verdict. {audit.misread}"]
     else:
-        findings = [_verdict(audit), *_check(audit)]
+        findings = [_underserved(audit), *_worst_slice(audit), _verdict(audit), *_check(audit)]
     return [*findings, *_certainty(audit), *head.dropping_notes(audit.head)]
+
+
+def underserved_notes(underserved: Mapping[Label, Avoidable], fit: Solution) -> list[str]:
+    """For a report on one of our fits: whom it underserves, and whether noise has set it."""
+    if not underserved:
+        return []
+    note = (
+        "Underserved by this fit: on rows that it was not fitted to, a linear correction of the "
+        f"group's own lowers the loss by {_avoidable_text(underserved, [*underserved])}."
+    )
+    worst = max(fit.group_losses, key=fit.group_losses.__getitem__)
+    if worst not in underserved and fit.objective not in ("regret", "ratio"):
+        note += (
+            f" The worst group, {group_name(worst)}, is not among them, and may be only the "
+            'noisiest. objective="regret" judges each group by what it could have.'
+        )
+    return [note]
+
+
+def _avoidable_text(avoidable: Mapping[Label, Avoidable], labels: Sequence[Label]) -> str:
+    """The first few groups, each with its avoidable share, for a sentence."""
+    named = [f"{_share(avoidable[label])} for group {group_name(label)}" for label in labels]
+    if len(named) > MOST_NAMED:
+        named[MOST_NAMED:] = [f"and less for {len(named) - MOST_NAMED} more"]
+    return "; ".join(named)
+
+
+def _share(avoidable: Avoidable) -> str:
+    return f"{percent(avoidable.share)} ({percent(avoidable.low)} to {percent(avoidable.high)})"
+
+
+def _underserved(audit: Audit) -> str:
+    if audit.underserved:
+        return (
+            "Underserved: on rows that it was not fitted to, a correction of the model lowers the "
+            f"loss by {_avoidable_text(audit.avoidable, audit.underserved)}. To fit one that does "
+            "not need the group, use fairopt repair."
+        )
+    sentence = (
+        f"No group is shown to be underserved: no correction lowers a group's loss by "
+        f"{MATTERS:.0%} or more, beyond chance."
+    )
+    highs = {label: each.high for label, each in audit.avoidable.items() if each.high >= MATTERS}
+    if highs:
+        label = max(highs, key=highs.__getitem__)
+        sentence += (
+            f" The rows are too few to rule that out: for group {group_name(label)} it could be "
+            f"as much as {percent(highs[label])}."
+        )
+    return sentence
+
+
+def _worst_slice(audit: Audit) -> list[str]:
+    if not audit.slices:
+        return []
+    worst, *others = audit.slices
+    more = f" The table of slices has {len(others)} more." if others else ""
+    return [
+        f"The model is off where {worst.rule}: in that slice, of size {figure(worst.size)}, its "
+        f"bias is {bias_text(worst.bias)}, and {_share(worst.avoidable)} of the loss is "
+        f"avoidable.{more}"
+    ]
+
+
+def _avoidable(audit: Audit) -> list[Part]:
+    if not audit.avoidable:
+        return []
+    underserved = set(audit.underserved)
+    columns = {
+        "mean loss": [each.loss for each in audit.avoidable.values()],
+        "avoidable": [rates.share_text(*each[:3]) for each in audit.avoidable.values()],
+        "underserved": ["yes" if label in underserved else "no" for label in audit.avoidable],
+    }
+    key = (
+        "The avoidable loss is the share that a correction of the model removes on rows that it "
+        f"was not fitted to, with a {LEVEL:.0%} interval. The correction may depend on the group. "
+        "A large loss with no avoidable share is noise, as far as these columns can tell. A group "
+        f"of fewer than {FEWEST_TESTED} rows is never called underserved."
+    )
+    return [Heading("Who is underserved"), Grid.by_group([*audit.avoidable], columns), key]
+
+
+def _slices(audit: Audit) -> list[Part]:
+    if not audit.slices:
+        return [] if audit.misread else ["No slice was found in which the model is clearly off."]
+    rows = [
+        [each.rule, each.size, bias_text(each.bias), rates.share_text(*each.avoidable[:3])]
+        for each in audit.slices
+    ]
+    key = (
+        "Each rule was found on one half of the rows. Its bias, the mean of prediction less "
+        "target, and the share of its loss that one shift removes were measured on the other half."
+    )
+    return [Heading("Slices"), Grid(["rule", "size", "bias", "avoidable"], rows), key]
 
 
 def _linear_wins_on_new_rows(audit: Audit) -> bool:

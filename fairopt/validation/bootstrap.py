@@ -162,14 +162,15 @@ class Estimates:
         """The worst group's loss under two models. It need not be the same group."""
         first, second = self._scaled(before), self._scaled(after)
         worst_groups = [first[0].argmax(), second[0].argmax()]
-        return _change(first.max(axis=1), second.max(axis=1), self.n_rows[worst_groups].min())
+        return change_of(first.max(axis=1), second.max(axis=1), self.n_rows[worst_groups].min())
 
     def overall_change(self, before: str, after: str) -> Change:
         """The mean loss over all tested rows under two models."""
-        return _change(self.means[before][:, -1], self.means[after][:, -1], self.n_rows.max())
+        return change_of(self.means[before][:, -1], self.means[after][:, -1], self.n_rows.max())
 
 
-def _change(before: Array, after: Array, n_rows: float) -> Change:
+def change_of(before: Array, after: Array, n_rows: float) -> Change:
+    """From a loss of so many rows under two models, each as the estimate and then its draws."""
     gains = fraction_of(before[1:], before[1:] - after[1:])
     return Change(float(before[0]), float(after[0]), *_interval(gains, n_rows))
 
@@ -194,11 +195,7 @@ def estimate(
     n_rows = predictions.sum_by_group(1 / predictions.repeats)[tested].round()
 
     terms = _terms(problem.loss, predictions, rng)
-    n_draws = int(np.clip(TERMS_IN_ALL_DRAWS // len(terms.weights), *RANGE_OF_DRAWS))
-    n_bundles = int(terms.bundles.max()) + 1
-    counts = np.ones((1 + n_draws, n_bundles))
-    for draw in counts[1:]:
-        draw[:] = np.bincount(rng.integers(n_bundles, size=n_bundles), minlength=n_bundles)
+    counts = _counts(terms, rng)
     means = {name: _redrawn_means(terms, name, counts) for name in predictions.by_model}
     by_label = dict(zip(labels, sizes.round(10).tolist(), strict=True))
     is_power_mean = problem.loss.splits and problem.loss.power < np.inf
@@ -207,6 +204,15 @@ def estimate(
         for name in (means if is_power_mean else ())
     }
     return Estimates(by_label, n_rows, Scale.of(problem, labels), means, highs)
+
+
+def redrawn_losses(
+    loss: Loss, predictions: Predictions, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Each model's mean losses, (1 + draws, groups with predictions), the estimates first."""
+    terms = _terms(loss, predictions, rng)
+    counts = _counts(terms, rng)
+    return {name: _redrawn_means(terms, name, counts)[:, :-1] for name in predictions.by_model}
 
 
 class _Terms(NamedTuple):
@@ -261,6 +267,16 @@ def _terms(loss: Loss, predictions: Predictions, rng: np.random.Generator) -> _T
         np.tile(bundles[order], 2),
         np.append(run_starts(groups[order]), len(order)),
     )
+
+
+def _counts(terms: _Terms, rng: np.random.Generator) -> Array:
+    """How often each draw takes each bundle. The first takes each once."""
+    n_draws = int(np.clip(TERMS_IN_ALL_DRAWS // len(terms.weights), *RANGE_OF_DRAWS))
+    n_bundles = int(terms.bundles.max()) + 1
+    taken = rng.integers(n_bundles, size=(n_draws, n_bundles))
+    taken += n_bundles * np.arange(n_draws)[:, None]  # so that one pass counts all draws
+    counts = np.bincount(taken.ravel(), minlength=taken.size).reshape(taken.shape)
+    return np.vstack([np.ones(n_bundles), counts])
 
 
 def _redrawn_means(terms: _Terms, model: str, counts: Array) -> Array:

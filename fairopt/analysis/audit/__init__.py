@@ -1,4 +1,4 @@
-"""Anyone's model, judged group by group against the best that a linear model can do."""
+"""Anyone's model, judged group by group: against a correction, and the best linear model."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairopt.analysis.audit.result import Audit as Audit
-from fairopt.analysis.given import loss_for, means_for, misreading, own_threshold
+from fairopt.analysis.audit.slices import find_slices
+from fairopt.analysis.avoidable import avoidable_by_group, own_folds, underserved_among
 from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData, by_label, local_block
 from fairopt.data.types import Array, Label
@@ -17,6 +18,7 @@ from fairopt.errors import InputError, keeps_warnings, warn
 from fairopt.model.losses import Loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.optim.pooled import pooled_fit
+from fairopt.regression.checks.given import loss_for, means_for, misreading, own_threshold
 from fairopt.regression.problem import FairRegression
 from fairopt.validation.bootstrap import Change, estimate
 from fairopt.validation.check import cross_validate
@@ -54,10 +56,12 @@ def audit(
     seed: int | None = 0,
     **settings: Any,
 ) -> Audit:
-    """Measure any model group by group, and say whether a linear model would do better.
+    """Measure any model group by group, and find who is served worse than they need be.
 
-    The yardstick is ``min over linear models of max over groups of the loss``, solved on the same
-    rows with a certificate. Audit on rows that the model was not trained on.
+    Each group is judged against what a correction of the model could give it, and the table's
+    columns are searched for unnamed groups where the model is off. The worst group is also set
+    against ``min over linear models of max over groups of the loss``, solved on the same rows with
+    a certificate. Audit on rows that the model was not trained on.
 
     Parameters
     ----------
@@ -84,7 +88,8 @@ def audit(
     ridge, lasso : float, default 0
         The linear model's penalties, as for `FairRegression`. They suit many features.
     cv : int, "auto", scikit-learn splitter or list of (train, test), default "auto"
-        The folds for the linear model's cross-validated loss, as for `compare`.
+        The folds for the linear model's cross-validated loss, as for `compare`. A splitter or a
+        list also splits the rows for the avoidable loss and the slices.
     seed : int or None, default 0
         For the folds, the bootstrap and the solver.
     **settings
@@ -126,7 +131,8 @@ def audit(
     if misread := misreading(data, means):
         warn(misread)
     errors = means - block.Y
-    column = loss.link.score(means[:, 0])
+    scores = loss.link.score(means)
+    column = scores[:, 0]
     if means.shape[1] > 1:
         column = np.linalg.norm(errors, axis=1)  # as `Predictions` holds an error that is a vector
 
@@ -135,10 +141,16 @@ def audit(
     seen = _with_audited(predict_all(problem.data, models), column)
     estimates = estimate(problem, seen, np.random.default_rng(seed))
     check_folds = partial(_check, problem, column, settings)
+    folds = own_folds(problem.data, cv)
+    cv = cv if folds is None else folds  # an iterator of pairs is used up by now
     check, skipped = cross_validate(problem, models[LINEAR], cv, seed, check_folds)
     certain_rows = seen.rows[np.abs(errors[seen.rows, 0]) == 1]
+    avoidable = {} if misread else avoidable_by_group(data, loss, scores, seed, folds)
     ends = estimates.intervals(MODEL).T.tolist()
     return Audit(
+        avoidable=avoidable,
+        underserved=underserved_among(avoidable),
+        slices=[] if misread else find_slices(data, loss, scores, seed, folds),
         group_losses=by_label(problem.data, estimates.losses(MODEL)),
         intervals={g: (low, high) for g, (low, high) in zip(estimates.sizes, ends, strict=True)},
         bias=_bias(seen, errors),

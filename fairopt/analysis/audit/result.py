@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.analysis.audit.slices import Slice
+from fairopt.analysis.avoidable import Avoidable
 from fairopt.analysis.head import Head
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label
@@ -29,6 +31,13 @@ class Audit(Printed):
 
     Attributes
     ----------
+    avoidable : dict
+        For each group, the `share` of its mean loss that a correction removes on rows that it was
+        not fitted to, with a 95% interval from `low` to `high`. Groups are not split by class.
+    underserved : list
+        The groups whose share is at least 2% and beyond chance, the largest share first.
+    slices : list of Slice
+        Rules on the table's columns where the model is off, by the loss that could be saved.
     group_losses : dict
         The audited model's loss for each group, by label.
     intervals : dict
@@ -60,7 +69,7 @@ class Audit(Printed):
     misread : str or None
         Why the predictions seem to be for the other class, or not to be probabilities at all.
     notes : list of str
-        The conclusions, with the verdict first.
+        The conclusions: the underserved groups, the slices, and then the verdict.
     head : Head
         Where the rows came from, and which were dropped.
     rmse : dict or None
@@ -72,6 +81,9 @@ class Audit(Printed):
         The number of rows to whose true class the model gave a probability of 0.
     """
 
+    avoidable: dict[Label, Avoidable]
+    underserved: list[Label]
+    slices: list[Slice]
     group_losses: dict[Label, float]
     intervals: dict[Label, tuple[float, float]]
     bias: dict[Label, Any]
@@ -115,7 +127,7 @@ class Audit(Printed):
         return prose("audit").notes(self)
 
     def columns(self) -> dict[str, Sequence[Any]]:
-        """Each group's size, loss, interval and bias, and the linear model's losses."""
+        """Each group's size, loss, bias and avoidable share, and the linear model's losses."""
         low, high = zip(*self.intervals.values(), strict=True)
         columns: dict[str, Sequence[Any]] = {
             "size": [*self.sizes.values()],
@@ -126,6 +138,9 @@ class Audit(Printed):
         bias = np.reshape([*self.bias.values()], (len(self.bias), -1)).T.tolist()
         for target, values in enumerate(bias, 1):
             columns["bias" if len(bias) == 1 else f"bias_{target}"] = values
+        if self.avoidable.keys() == self.sizes.keys():
+            shares, lows, highs, *_ = zip(*self.avoidable.values(), strict=True)
+            columns |= {"avoidable": shares, "avoidable_low": lows, "avoidable_high": highs}
         columns["best_linear"] = [*self.best_linear.group_losses.values()]
         if self.cross_validated is not None:
             columns["cross_validated"] = [self.cross_validated.get(g, np.nan) for g in self.sizes]
@@ -142,6 +157,13 @@ class Audit(Printed):
         document = {
             "loss": best.loss,
             "objective": best.objective,
+            "underserved": [*map(label_text, self.underserved)],
+            "slices": [each.to_dict() for each in self.slices],
+            "avoidable": {g: none_for_nan(each.share) for g, each in self.avoidable.items()},
+            "avoidable_intervals": {
+                g: [none_for_nan(each.low), none_for_nan(each.high)]
+                for g, each in self.avoidable.items()
+            },
             "sizes": self.sizes,
             "group_losses": self.group_losses,
             "intervals": {g: [*map(none_for_nan, ends)] for g, ends in self.intervals.items()},

@@ -67,19 +67,21 @@ def test_least_squares_leaves_the_small_group_worse_off(of_least_squares):
     worst = np.mean((y - least_squares(X, y)(X))[labels == "few"] ** 2)
     best = result.best_linear.worst
     assert result.worst_group == "few" and result.worst == pytest.approx(worst)
-    assert result.notes[0].startswith("The model leaves group few worse off than it need be")
-    assert f"loss is {worst:.5g}, " in result.notes[0]
-    assert f"at or below {best:.5g}, which is {1 - best / worst:.1%} less" in result.notes[0]
-    assert "fitted on these rows" in result.notes[1] and "linear model is the better" in str(result)
-    assert f"is {max(result.cross_validated.values()):.5g} against" in result.notes[1]
+    assert result.notes[-2].startswith("The model leaves group few worse off than it need be")
+    assert f"loss is {worst:.5g}, " in result.notes[-2]
+    assert f"at or below {best:.5g}, which is {1 - best / worst:.1%} less" in result.notes[-2]
+    assert "fitted on these rows" in result.notes[-1] and "linear model is the better" in str(
+        result
+    )
+    assert f"is {max(result.cross_validated.values()):.5g} against" in result.notes[-1]
 
 
 def test_the_true_model_beats_every_linear_one():
     truth = X[:, 0] * np.where(labels == "few", 5, 2) + 3 * X[:, 1] + 0.5 * (labels == "many")
     result = fo.audit(fo.GroupedData(X, y, labels), truth)
-    assert result.notes[0].startswith("No linear model would do better")
-    assert "worst group, many," in result.notes[0] and "worse off" not in str(result)
-    assert "audited model is the better one" in result.notes[1]
+    assert result.notes[-2].startswith("No linear model would do better")
+    assert "worst group, many," in result.notes[-2] and "worse off" not in str(result)
+    assert "audited model is the better one" in result.notes[-1]
 
 
 def test_an_exact_model_is_as_good_as_an_exact_linear_one():
@@ -102,7 +104,7 @@ def test_an_exact_model_is_as_good_as_an_exact_linear_one():
 def test_the_verdict_rests_on_the_bound(of_least_squares, bound, best, verdict, words):
     linear = replace(of_least_squares.best_linear, lower_bound=bound, group_losses={"few": best})
     result = replace(of_least_squares, group_losses={"few": 1, "many": 100}, best_linear=linear)
-    assert result.verdict == verdict and words in result.notes[0] and "many" in result.notes[0]
+    assert result.verdict == verdict and words in result.notes[-2] and "many" in result.notes[-2]
 
 
 @pytest.mark.parametrize(
@@ -117,7 +119,7 @@ def test_the_verdict_rests_on_the_bound(of_least_squares, bound, best, verdict, 
     ],
 )
 def test_new_rows_decide_only_beyond_the_interval(of_least_squares, change, words):
-    verdict, check = replace(of_least_squares, on_new_rows=change).notes
+    *_, verdict, check = replace(of_least_squares, on_new_rows=change).notes
     assert words in check
     assert ("do not confirm" in verdict) == (words != "the linear model is the better")
 
@@ -145,7 +147,7 @@ def test_a_tiny_group_has_no_interval_and_no_check():
 
 def test_without_a_check_the_audit_says_so():
     result = fo.audit(fo.GroupedData(X, y, labels), np.zeros(len(y)), cv=0)
-    assert result.cross_validated is None and "New rows were not checked" in result.notes[1]
+    assert result.cross_validated is None and "New rows were not checked" in result.notes[-1]
 
 
 def test_the_printed_figures_are_under_their_headings(of_least_squares):

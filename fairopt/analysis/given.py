@@ -1,1 +1,0 @@
-from fairopt.regression.checks.given import *  # noqa: F403
