@@ -143,7 +143,7 @@ table = together(
     option(
         "--na-is-label",
         is_flag=True,
-        help="Read NA in a text column as a label, even where the numbers use it for a gap.",
+        help="Read NA in a text column as a label, even where it is missing among numbers.",
     ),
     dialect,
 )

@@ -1,6 +1,6 @@
 """From the cells of a table to features: roles, column types, levels and missing values.
 
-A *level* is one category of a text column. A *gap* is a missing value.
+A *level* is one category of a text column.
 
 `loading.load_data` learns about a table in passes, makes an `Encoding` of what they find, and
 applies it. Each pass is a function of one chunk and a way to merge the results, so that the table

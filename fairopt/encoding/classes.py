@@ -87,6 +87,6 @@ def _different_values(values: frozenset[str], evidence: Evidence) -> list[Label]
         numbers = sorted(set(read.values[~read.missing].tolist()))
         return [int(number) if number.is_integer() else number for number in numbers]
     levels = {*map(level_of, values)} - {""}
-    if len(levels) > 2:  # "none" is a class beside "some", but a gap beside "yes" and "no"
+    if len(levels) > 2:  # "none" is a class beside "some", but missing beside "yes" and "no"
         levels -= evidence.missing_words
     return [*sorted(levels, key=lambda level: (level.casefold(), level))]

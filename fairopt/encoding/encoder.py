@@ -44,11 +44,11 @@ SPARSE_FROM, SPARSE_RATIO = 200, 10
 DENSE_UP_TO = 2**24  # entries of a data frame's features that are returned as a plain array
 #: A dense matrix is filled this many numbers at a time, which stay in cache, or else by these rows.
 TILE_SIZE, LEAST_TILE_ROWS = 2**16, 256
-GAP_ADVICE: Message = ("Fill it in, or fit the model with ", Option("missing", "impute"), ".")
+MISSING_ADVICE: Message = ("Fill it in, or fit the model with ", Option("missing", "impute"), ".")
 
 #: The features of some rows, as matrices that belong side by side.
-Pieces: TypeAlias = list[Matrix]
-#: The rows that got the average of the levels, by column and cell. A gap's cell is "".
+SideBySide: TypeAlias = list[Matrix]
+#: The rows that got the average of the levels, by column and cell. A missing cell is "".
 Averaged: TypeAlias = Counter[tuple[str, str]]
 
 
@@ -65,7 +65,7 @@ class Encoding:
     classes : pair or None
         What a target of 0 and of 1 stand for.
     missing_words : frozenset of str
-        Words such as "NA" that were gaps among levels.
+        Words such as "NA" that were missing values among levels.
     suffix : str or None
         The end of the file's name, such as ".csv". The dialect in `roles` is that of such files.
     """
@@ -115,17 +115,17 @@ class Encoding:
 
     @property
     def imputes(self) -> bool:
-        """Whether a feature may have gaps."""
+        """Whether a feature may be missing."""
         return self.roles is not None and self.roles.missing == "impute"
 
-    def pieces(self, chunk: Chunk, columns: Columns, keep: Array, unseen: str) -> Pieces:
-        """The features of the rows in a mask. Those rows have no gaps, unless the model imputes."""
-        pieces: Pieces = [np.empty((np.count_nonzero(keep), 0))]  # so that there is always one
+    def pieces(self, chunk: Chunk, columns: Columns, keep: Array, unseen: str) -> SideBySide:
+        """The features of the rows in a mask. They are complete, unless the model imputes."""
+        pieces: SideBySide = [np.empty((np.count_nonzero(keep), 0))]  # so that there is always one
         for feature in self.features:
             pieces.append(feature.transform(chunk, columns.parsers[feature.column], keep, unseen))
         return pieces
 
-    def matrix(self, runs: Sequence[Pieces]) -> Matrix:
+    def matrix(self, runs: Sequence[SideBySide]) -> Matrix:
         """One matrix of the `pieces` of several runs of rows."""
         if self.is_sparse:
             rows = [sparse.hstack([*map(sparse.csr_array, each)], format="csr") for each in runs]
@@ -218,7 +218,9 @@ class Encoding:
         runs = []
         averaged: Averaged = Counter()
         for chunk in chunks:
-            keep = ~columns.gaps(chunk, [] if self.imputes else self.columns, GAP_ADVICE)
+            keep = ~columns.missing_mask(
+                chunk, [] if self.imputes else self.columns, MISSING_ADVICE
+            )
             runs.append(self.pieces(chunk, columns, keep, unseen))
             if self.imputes or unseen == "average":
                 averaged += self.averaged(chunk, columns, keep)
@@ -231,7 +233,7 @@ class Encoding:
         return all(each.recognises(chunk.columns[each.column]) for each in self.features)
 
 
-def _fill(out: Array, pieces: Pieces, slices: Sequence[slice]) -> None:
+def _fill(out: Array, pieces: SideBySide, slices: Sequence[slice]) -> None:
     """Write pieces side by side into an array of zeros, a tile of rows at a time."""
     n_rows, width = out.shape
     flat = out.reshape(-1)
@@ -304,9 +306,9 @@ def fit_encoding(
         scales = statistics.scales(partial(numbers, medians), chunks)
     features = []
     for name in columns.features:
-        written, has_gaps = contents.written.get(name, {}), contents.gaps[name] > 0
+        written, has_missing = contents.written.get(name, {}), contents.n_missing[name] > 0
         found = Training(
-            columns.parsers[name], written, has_gaps, medians.get(name), *scales.get(name, ())
+            columns.parsers[name], written, has_missing, medians.get(name), *scales.get(name, ())
         )
         features.append(fit_feature(name, found))
     _check_width(features)

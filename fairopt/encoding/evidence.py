@@ -19,9 +19,9 @@ from fairopt.data.sources.partitions import InMemory, Partitions
 from fairopt.data.types import Array
 from fairopt.encoding.roles import Columns
 from fairopt.tables.cells import (
-    Cell,
     Cells,
     Chunk,
+    Excerpt,
     as_text,
     coded,
     is_coded,
@@ -51,18 +51,18 @@ class Misfits(NamedTuple):
     """The cells that are there, but are not numbers under one decimal mark."""
 
     total: int = 0
-    first: Cell | None = None
+    first: Excerpt | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """What is known of a column. A *word* is a cell that is neither a number nor a gap."""
+    """What is known of a column. A *word* is a cell that is neither a number nor missing."""
 
     rows: int
     missing: int  # cells that are empty, or hold one of `missing_words`
     missing_words: frozenset[str]  # such as "NA"
     misfits: dict[str, Misfits]  # by decimal mark
-    ambiguous: Cell | None  # a number under both marks, but not the same one
+    ambiguous: Excerpt | None  # a number under both marks, but not the same one
     varied: bool  # it holds many different numbers
     whole: bool  # its numbers are whole
     unique: bool  # its first numbers are whole, and all differ
@@ -75,7 +75,7 @@ class Evidence:
 
     @property
     def present(self) -> int:
-        """The cells that are no gaps."""
+        """The cells that are not missing."""
         return self.rows - self.missing
 
     @property
@@ -148,9 +148,9 @@ def _gather(columns: Columns, measured: Collection[str], hold: bool, chunk: Chun
         evidence[name] = found_in_column
         if hold and name in measured and found_in_column.is_settled and not is_number(parsed[name]):
             parsed[name] = pa.array(values)
-            if found_in_column.missing_words:  # the error for a gap quotes its word
-                gaps = pa.array(np.isnan(values))
-                originals[name] = coded(pc.if_else(gaps, as_text(chunk.as_written(name)), ""))
+            if found_in_column.missing_words:  # an error may quote one
+                lacking = pa.array(np.isnan(values))
+                originals[name] = coded(pc.if_else(lacking, as_text(chunk.as_written(name)), ""))
     found = TableEvidence(evidence, target, chunk.notes)
     if not hold:
         return found, None
@@ -299,7 +299,7 @@ def _union(sets: Sequence[frozenset[str] | None], limit: int) -> frozenset[str] 
     return union if len(union) <= limit else None
 
 
-def _earliest(cells: Iterable[Cell | None]) -> Cell | None:
+def _earliest(cells: Iterable[Excerpt | None]) -> Excerpt | None:
     return next(filter(None, cells), None)
 
 

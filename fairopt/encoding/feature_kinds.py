@@ -23,7 +23,7 @@ from fairopt.tables.messages import Option, OptionError
 from fairopt.tables.numbers import read_numbers
 
 MISSING_LEVEL = "(missing)"
-UNSEEN, GAP = -1, -2  # codes of cells that have no level
+UNSEEN, MISSING = -1, -2  # codes of cells that have no level
 MAX_AVERAGED = 200_000_000  # entries of the rows that hold every level's share: about 3 GB
 SHOWN_DIGITS = 6  # significant digits of a number in words
 
@@ -33,8 +33,8 @@ class Training(NamedTuple):
 
     parser: Parser
     written: Mapping[str, float]  # each spelling's total weight, unless the column is numeric
-    has_gaps: bool
-    median: float | None  # None unless gaps are imputed
+    has_missing: bool
+    median: float | None  # None unless missing values are imputed
     center: float = 0.0
     scale: float = 1.0
 
@@ -92,7 +92,7 @@ class Feature(ABC):
         """Whether `parser` reads these cells as it is, with no need to infer their spelling."""
 
     def averaged(self, cells: Cells, parser: Parser) -> dict[str, int]:
-        """The cells that get the average of the levels, with their counts. A gap is ""."""
+        """The cells that get the average of the levels, with counts. "" is a missing one."""
         return {}
 
     @abstractmethod
@@ -136,7 +136,7 @@ class Number(Feature):
             center=training.center,
             scale=training.scale,
             median=training.median,
-            flagged=training.has_gaps and training.median is not None,
+            flagged=training.has_missing and training.median is not None,
             date_order=training.parser.date_order,
             time_span=training.parser.time_span,
         )
@@ -302,13 +302,13 @@ class Category(Feature):
         return asdict(self) | lists | {"center": self.center, "scale": self.scale}
 
     def _codes(self, cells: Cells, parser: Parser) -> Array:
-        """Each cell's position among the levels, or else UNSEEN or GAP."""
+        """Each cell's position among the levels, or else UNSEEN or MISSING."""
         written, indices = spellings(cells)
-        is_gap = np.array([*map(parser.is_gap, written)], bool)
-        present = [cell for cell, gap in zip(written, is_gap, strict=True) if not gap]
-        gap_code = self.levels.index(MISSING_LEVEL) if MISSING_LEVEL in self.levels else GAP
-        codes = np.full(len(written), gap_code, np.int32)
-        codes[~is_gap] = find_levels(present, self.levels, parser.date_order)
+        is_missing = np.array([*map(parser.is_missing, written)], bool)
+        present = [cell for cell in written if not parser.is_missing(cell)]
+        missing_code = self.levels.index(MISSING_LEVEL) if MISSING_LEVEL in self.levels else MISSING
+        codes = np.full(len(written), missing_code, np.int32)
+        codes[~is_missing] = find_levels(present, self.levels, parser.date_order)
         return codes.take(indices)
 
 
@@ -343,7 +343,7 @@ def kept(values: Array, keep: Array) -> Array:
 
 
 def filled(values: Array, median: float | None) -> Array:
-    """Numbers with the median in their gaps, if there is a median."""
+    """Numbers with the median in place of NaN, if there is a median."""
     return values if median is None else np.where(np.isnan(values), median, values)
 
 

@@ -159,7 +159,7 @@ def _without_useless(
 def _with_missing_words(
     columns: Columns, roles: Roles, evidence: Mapping[str, Evidence], chunks: Partitions[Chunk]
 ) -> Columns:
-    """A word such as "NA" is a gap among levels if the table's numbers use it for one."""
+    """A word such as "NA" is missing among levels if it is so among the table's numbers."""
     parsers = dict(columns.parsers)
     in_numbers: set[str] = set()
     in_levels: set[str] = set()

@@ -23,7 +23,7 @@ from fairopt.data.types import Array
 from fairopt.encoding.encoder import (
     Averaged,
     Encoding,
-    Pieces,
+    SideBySide,
     check_unseen,
     fit_encoding,
     report_averaged,
@@ -94,13 +94,14 @@ def load_data(
     stored = record.rows.read * (len(encoding.features) if encoding.is_sparse else encoding.width)
     wants_rows = (keep_rows or encoding.is_sparse) and stored <= KEEP_UP_TO
     if columns.prediction is not None or in_memory or (wants_rows and not on_dask):
-        rows = _Rows.joined(chunks.fold(encode, _chain))
+        parts: list[_EncodedRows] = chunks.fold(encode, _chain)
+        rows = _EncodedRows.joined(parts)
         blocks: Partitions[Block] = InMemory(rows.blocks(encoding))
         record = replace(record, kept_rows=np.flatnonzero(rows.kept), predictions=rows.predictions)
         if file is None:
             record = replace(record, frame=shallow_copy(source))
     else:
-        blocks = unparsed.map(encode).map(partial(_Rows.blocks, encoding=encoding))
+        blocks = unparsed.map(encode).map(partial(_EncodedRows.blocks, encoding=encoding))
     data = assemble(blocks, None, roles.overlapping, encoding.names, encoding.one_hot)
     data.encoding, data.source, data.classes = encoding, record, columns.classes
     return data
@@ -181,10 +182,10 @@ def _count_averaged(columns: Columns, missing: str, encoding: Encoding, chunk: C
     return encoding.averaged(chunk, columns, rows_to_keep(columns, missing, chunk))
 
 
-class _Rows(NamedTuple):
+class _EncodedRows(NamedTuple):
     """Encoded rows. `kept` is their mask among the rows that were read."""
 
-    features: list[Pieces]
+    features: list[SideBySide]
     labels: dict[str, Any]  # Arrow dictionaries
     y: Array | None
     weights: Array | None
@@ -192,7 +193,7 @@ class _Rows(NamedTuple):
     kept: Array
 
     @classmethod
-    def joined(cls, parts: Sequence[_Rows]) -> _Rows:
+    def joined(cls, parts: Sequence[_EncodedRows]) -> _EncodedRows:
         features, labels, *vectors = zip(*parts, strict=True)
         y, weights, predictions, kept = (
             None if pieces[0] is None else np.concatenate(pieces) for pieces in vectors
@@ -214,13 +215,13 @@ class _Rows(NamedTuple):
 
 def _encode(
     columns: Columns, missing: str, encoding: Encoding, unseen: str, chunk: Chunk
-) -> list[_Rows]:
+) -> list[_EncodedRows]:
     keep = rows_to_keep(columns, missing, chunk)
     labels = {
         name: pa.DictionaryArray.from_arrays(positions[keep], pa.array(names, pa.string()))
         for name, (names, positions) in columns.labels(chunk).items()
     }
-    rows = _Rows(
+    rows = _EncodedRows(
         [encoding.pieces(chunk, columns, keep, unseen)],
         labels,
         columns.targets(chunk, keep),

@@ -122,7 +122,7 @@ class Grouping(NamedTuple):
 class Parser(NamedTuple):
     """A column's kind, and how it is written in one table.
 
-    Among levels, an empty cell is a gap, and so are the `missing_words`. Among numbers, every
+    Among levels, an empty cell is missing, and so are the `missing_words`. Among numbers, every
     word for a missing value is. `time_span` says that the file stores periods or durations.
     """
 
@@ -138,7 +138,7 @@ class Parser(NamedTuple):
         return self.kind in ("number", "timestamp")
 
     def numbers(self, cells: Cells) -> Array:
-        """The cells of a numeric column, with NaN at a gap."""
+        """The cells of a numeric column, with NaN where one is missing."""
         if self.kind == "timestamp":
             return read_days(cells, self.date_order).values
         return read_numbers(cells, self.decimal).values
@@ -147,14 +147,14 @@ class Parser(NamedTuple):
         """The `numbers`, for comparing with a bin's edge or a class."""
         return read_as_written(cells, self.decimal)
 
-    def is_gap(self, cell: str) -> bool:
+    def is_missing(self, cell: str) -> bool:
         """Whether one cell of a column of levels is missing."""
         text = tidy(cell)
         return not text or text in self.missing_words
 
     def level(self, cell: str) -> str:
-        """One cell as a category, or "" if it is a gap."""
-        if self.is_gap(cell):
+        """One cell as a category, or "" if it is missing."""
+        if self.is_missing(cell):
             return ""
         if self.kind in ("timestamp", "date"):
             return date_level(cell, self.date_order)
@@ -167,9 +167,9 @@ class Parser(NamedTuple):
         merged = [positions.setdefault(self.level(cell), len(positions)) for cell in written]
         return [*positions], np.array(merged, int).take(indices)
 
-    def gaps(self, cells: Cells) -> Array:
+    def missing_mask(self, cells: Cells) -> Array:
         """Which cells are missing."""
         if self.is_numeric:
             return missing_numbers(cells)
         written, indices = spellings(cells)
-        return np.array([*map(self.is_gap, written)], bool).take(indices)
+        return np.array([*map(self.is_missing, written)], bool).take(indices)

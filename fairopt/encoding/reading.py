@@ -44,7 +44,7 @@ def read(
     header_row: int | None = None,
     skip_footer: int | None = None,
 ) -> GroupedData:
-    """Turn a table with text, dates and gaps into grouped data, as the command line does.
+    """Turn a table with text, dates and missing values into grouped data.
 
     Text and categorical columns become one indicator for each category. The encoding travels with
     the data and with each solution, so `predict` and `transform` take raw data frames, also after
@@ -72,14 +72,14 @@ def read(
         are kept are in ``data.source.predictions``, ready for `audit`. They are numbers, or the
         names of the target's classes. A table with predictions need have no features.
     missing : {"error", "drop", "impute"}, default "error"
-        "drop" leaves out each row with a gap. "impute" fills a number with its median and adds a
-        column that marks the gaps, and makes missing text a category. It still drops a row that
+        "drop" leaves out each incomplete row. "impute" fills a number with its median and adds a
+        column that marks those rows, and makes missing text a category. It still drops a row that
         lacks its target, label or weight. ``data.source`` counts both by group.
     na_values : str, number or list of them, optional
         More cells that mean a missing value, in any column, such as "refused" or -999. Text must
         match exactly, and a number matches in any spelling.
     na_is_label : bool, default False
-        Read a word such as "NA" as a category, even if the table's numbers use it for a gap.
+        Read a word such as "NA" as a category, even if it is missing among the table's numbers.
     classify : bool, optional
         Whether the target's two values are classes. They then become 0 and 1, in sorted order,
         and ``data.classes`` names them. By default two words are classes, and numbers are not.

@@ -131,24 +131,26 @@ class Columns:
         """All columns with a role."""
         return list(dict.fromkeys([*self.features, *self.never_imputed]))
 
-    def gaps(self, chunk: Chunk, names: Sequence[str], advice: Message | None = None) -> Array:
-        """The rows with a gap in these columns. Given `advice`, a gap is an error ending in it."""
+    def missing_mask(
+        self, chunk: Chunk, names: Sequence[str], advice: Message | None = None
+    ) -> Array:
+        """The rows that miss one of these columns. Given `advice`, they are an error."""
         lacking = np.zeros(len(chunk.rows), bool)
         for name in names:
-            gaps = self.parsers[name].gaps(chunk.columns[name])
-            if advice is not None and gaps.any():
-                cell = chunk.first(name, gaps)
+            missing = self.parsers[name].missing_mask(chunk.columns[name])
+            if advice is not None and missing.any():
+                cell = chunk.first(name, missing)
                 word = f" ({cell.text!r})" if cell.text.strip() else ""
                 raise OptionError(f"{cell.place} has a missing value{word}. ", *advice)
-            lacking |= gaps
+            lacking |= missing
         return lacking
 
     def numbers(self, chunk: Chunk, name: str) -> Array:
-        """A numeric column, with NaN at a gap."""
+        """A numeric column, with NaN where a cell is missing."""
         return self.parsers[name].numbers(chunk.columns[name])
 
     def labels(self, chunk: Chunk) -> dict[str, tuple[list[str], Array]]:
-        """Each group column's labels, with "" for a gap, and each row's position among them."""
+        """Each group column's labels, with "" if missing, and each row's position among them."""
         labels = {}
         for grouping in self.groupings:
             parser, cells = self.parsers[grouping.column], chunk.columns[grouping.column]

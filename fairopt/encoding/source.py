@@ -1,4 +1,4 @@
-"""The second pass over a table: its levels and gaps, and the record of the rows that are kept."""
+"""The second pass over a table: its levels and missing values, and which rows are kept."""
 
 from __future__ import annotations
 
@@ -41,25 +41,25 @@ MOST_LISTED = 20  # groups in a warning
 
 
 class Contents(NamedTuple):
-    """What a table's rows hold. Counts are by the group columns' labels, with "" for a gap."""
+    """What a table's rows hold. Counts are by the group columns' labels, with "" if missing."""
 
     written: dict[str, dict[str, float]]  # in the kept rows, each spelling's total weight
-    gaps: Counter[str]  # by column: in all rows, or under "impute" in the kept ones
+    n_missing: Counter[str]  # by column: in all rows, or under "impute" in the kept ones
     read: Counter[Key]
     dropped: Counter[Key]
     imputed: Counter[Key]
 
 
 def rows_to_keep(columns: Columns, missing: str, chunk: Chunk) -> Array:
-    """The rows with no gap, other than those that will be imputed. Nothing is checked."""
+    """The rows that miss nothing but what will be imputed. Nothing is checked."""
     if missing == "error":
         return np.ones(len(chunk.rows), bool)
     required = columns.never_imputed if missing == "impute" else columns.used
-    return ~columns.gaps(chunk, required)
+    return ~columns.missing_mask(chunk, required)
 
 
 def collect_levels(columns: Columns, missing: str, chunks: Partitions[Chunk]) -> Contents:
-    """Go through all rows. Under `missing="error"`, the first gap is an error."""
+    """Go through all rows. Under `missing="error"`, the first missing value is an error."""
     return chunks.fold(partial(_collect, columns, missing), _merge)
 
 
@@ -67,13 +67,14 @@ def _collect(columns: Columns, missing: str, chunk: Chunk) -> Contents:
     required = columns.never_imputed
     features = [name for name in columns.features if name not in required]
     strict = missing == "error"
-    gaps = {
-        name: columns.gaps(chunk, [name], FEATURE_ADVICE if strict else None) for name in features
+    lacking = {
+        name: columns.missing_mask(chunk, [name], FEATURE_ADVICE if strict else None)
+        for name in features
     }
-    in_features = _any(gaps.values(), chunk)
-    dropped = columns.gaps(chunk, required, LABEL_ADVICE if strict else None)
+    in_features = _any(lacking.values(), chunk)
+    dropped = columns.missing_mask(chunk, required, LABEL_ADVICE if strict else None)
     if missing == "impute":
-        gaps = {name: mask & ~dropped for name, mask in gaps.items()}
+        lacking = {name: mask & ~dropped for name, mask in lacking.items()}
     else:
         dropped |= in_features
     keep = ~dropped
@@ -94,7 +95,7 @@ def _collect(columns: Columns, missing: str, chunk: Chunk) -> Contents:
 
     return Contents(
         written,
-        Counter({name: int(mask.sum()) for name, mask in gaps.items()}),
+        Counter({name: int(mask.sum()) for name, mask in lacking.items()}),
         read=count(codes),
         dropped=count(codes[dropped]),
         imputed=count(codes[in_features & keep]),
@@ -139,7 +140,7 @@ def _merge(parts: Sequence[Contents]) -> Contents:
             )
     return Contents(
         {name: dict(cells) for name, cells in written.items()},
-        total(part.gaps for part in parts),
+        total(part.n_missing for part in parts),
         total(part.read for part in parts),
         total(part.dropped for part in parts),
         total(part.imputed for part in parts),
@@ -260,7 +261,7 @@ def report_dropped(source: Source, contents: Contents) -> None:
     if not dropped:
         return
     if dropped == read:
-        empty = [name for name, count in contents.gaps.items() if count == read]
+        empty = [name for name, count in contents.n_missing.items() if count == read]
         if not empty:
             raise InputError("Every row misses a value.")
         raise OptionError(

@@ -15,7 +15,7 @@ from fairopt.data.sources.partitions import Partitions
 from fairopt.data.types import Array
 from fairopt.tables.cells import Chunk
 
-#: Gives, for a chunk, the rows' weights and each column's values, with NaN at a gap.
+#: Gives, for a chunk, the rows' weights and each column's values, with NaN if missing.
 Numbers: TypeAlias = Callable[[Chunk], tuple[Array, dict[str, Array]]]
 Bracket: TypeAlias = tuple[float, float]
 
@@ -61,7 +61,7 @@ def medians(numbers: Numbers, chunks: Partitions[Chunk]) -> dict[str, float]:
 
 
 def _present(numbers: Numbers, chunk: Chunk) -> dict[str, tuple[Array, Array]]:
-    """Each column's values and their weights, without gaps and rows of weight zero."""
+    """Each column's values and their weights, without NaN and rows of weight zero."""
     weights, columns = numbers(chunk)
     counted = {name: (weights > 0) & ~np.isnan(values) for name, values in columns.items()}
     return {name: (columns[name][mask], weights[mask]) for name, mask in counted.items()}

@@ -29,7 +29,7 @@ from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats, folded
 from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric
 
-GAP_ADVICE: Message = (
+MISSING_ADVICE: Message = (
     "Fill it in, or give such rows an empty result with ",
     Option("missing", "drop"),
     ".",
@@ -57,7 +57,7 @@ def predict_table(
     dialect : Dialect
         What it leaves open is as in the training table.
     missing : {"error", "drop", "impute"}
-        A model that imputes fills the gaps. For any other, "drop" gives such a row an empty result.
+        "drop" gives an incomplete row an empty result, unless the model imputes what it misses.
     unseen : str
         As in `fairopt.read`.
     threshold : float, optional
@@ -93,7 +93,9 @@ def predict_table(
     n_empty = 0
     averaged: Averaged = Counter()
     for chunk in chunks():
-        complete = ~columns.gaps(chunk, required, None if missing == "drop" else GAP_ADVICE)
+        complete = ~columns.missing_mask(
+            chunk, required, None if missing == "drop" else MISSING_ADVICE
+        )
         X = encoding.matrix([encoding.pieces(chunk, columns, complete, unseen)])
         inputs = [X] if prediction is None else [X, _old_output(solution, chunk, columns, complete)]
         results = _apply(solution, encoding, *inputs)
@@ -149,7 +151,8 @@ def _old_output(solution: RepairedSolution, chunk: Chunk, columns: Columns, keep
     name = str(columns.prediction)
     if columns.parsers[name].is_numeric:
         values, (low, high) = columns.numbers(chunk, name), solution.link.range
-        is_class = np.isin(values, [each for each in columns.classes or () if np.isreal(each)])
+        classes = columns.classes or ()
+        is_class = np.isin(values, [each for each in classes if isinstance(each, int | float)])
         if (outside := keep & ~is_class & ((values < low) | (values > high))).any():
             raise InputError(
                 f"{chunk.first(name, outside)}, but the old model's output must be from {low:g} "

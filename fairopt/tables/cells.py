@@ -53,7 +53,7 @@ class Dialect:
         return replace(self, **{name: getattr(other, name) for name in unset})
 
 
-class Cell(NamedTuple):
+class Excerpt(NamedTuple):
     """One cell, as an example in a message."""
 
     place: str
@@ -68,8 +68,8 @@ class Chunk(NamedTuple):
 
     `rows` numbers them as a spreadsheet would, or from 0 in a data frame. `notes` are warnings
     from reading them. Notes travel with the rows because those may be read many times, and on
-    another machine, while the user should hear each note once. `originals` holds what the
-    table has written at the gaps of those columns that have since lost it, as to `na_values`.
+    another machine, while the user should hear each note once. `originals` holds the words
+    for missing values, such as `na_values`, that have been removed from some columns.
     """
 
     columns: dict[str, Cells]
@@ -82,12 +82,12 @@ class Chunk(NamedTuple):
         """A column with any `na_values` still in it."""
         return self.originals.get(name, self.columns[name])
 
-    def cell(self, name: str, index: int) -> Cell:
+    def cell(self, name: str, index: int) -> Excerpt:
         """The cell at a position in a column."""
         text = as_text(self.as_written(name)[index : index + 1])[0].as_py()
-        return Cell(f"{self.source}, row {self.rows[index]}, column {name!r}", text)
+        return Excerpt(f"{self.source}, row {self.rows[index]}, column {name!r}", text)
 
-    def first(self, name: str, among: Array) -> Cell:
+    def first(self, name: str, among: Array) -> Excerpt:
         """The first cell of a column at which a mask is true."""
         return self.cell(name, int(among.argmax()))
 

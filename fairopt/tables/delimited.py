@@ -228,7 +228,7 @@ class _Reader:
         return [column.combine_chunks() for column in table.columns]
 
     def _irregular(self, stretch: str, first_row: int, notes: list[Message]) -> list[Cells]:
-        """The columns of any rows. Doubts about them are added to `notes`."""
+        """The columns of any rows. Warnings about them are added to `notes`."""
         rows: list[list[str]] = []
         width = max(self.layout.columns.values()) + 1
         delimiter = self.splitter.delimiter
@@ -244,11 +244,11 @@ class _Reader:
                 for row in self.splitter.rows(io.StringIO(stretch), strict=_is_open(stretch)):
                     self._check_width(row, width, place())
                     if not notes and any(map(holds_rows, row)):
-                        doubt = (
+                        note = (
                             f"{place()} has a quoted cell that runs over lines which look like "
                             "rows. If a quote is stray, those rows are being lost."
                         )
-                        notes.append((doubt,))
+                        notes.append((note,))
                     rows.append(row[:width])
         except csv.Error as error:
             raise InputError(f"{place()} has a stray quote ({error}).") from None
@@ -367,7 +367,7 @@ def space_splitter(
     if len(widths) <= 1:
         return by_spaces
     spans = _aligned_spans(lines(), has_header=header_row != 0)
-    # Lines that merely start alike have a few common gaps too, but far fewer than they have cells.
+    # Lines that merely start alike share a few blanks too, but far fewer than they have cells.
     if len(spans) < max(2, min(widths) - len(spans) + 1, max(widths) / 3):
         return by_spaces
     return Splitter(SPACES, tuple(start for start, _ in spans[1:]))

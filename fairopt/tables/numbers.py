@@ -25,12 +25,12 @@ from fairopt.tables.cells import (
 
 #: What programs and people write for a missing number, in lower case. None ends in a digit.
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "?", "-", ".")
-#: These are real answers too, so among text they are gaps only where a measurement uses them.
+#: These are real answers too, so among text they are missing only if a measurement uses them.
 DOUBTFUL_WORDS = ("none", "-")
 SPACERS = " \u00a0\u202f\u2009'’"  # these separate thousands under either mark
 LONGEST_NUMBER = 400  # characters; the largest float has 309 digits
 PROBE = 32  # cells tried before a whole column, because Arrow is slow to fail on many
-SAMPLE_CELLS = 1000  # looked at to see whether a column has gaps
+SAMPLE_CELLS = 1000  # looked at to see whether a column has missing values
 #: A number has a digit, and no letter but an exponent's. This spares other text the rewrites.
 MAY_BE_NUMBER = "^(true|false|[^a-df-z]*[0-9][^a-df-z]*)$"
 #: Each rewrite turns one way of dressing a number into the plain one.

@@ -167,7 +167,7 @@ def open_stata(path: Path, source: str) -> Table:
 def _partly_labelled(labelled: Any, codes: Any) -> Cells:
     """A measurement's numbers, with a label such as "refused" in place of its code.
 
-    The label "None" would pass for a gap. On zero it means zero. On another code it could mean
+    The label "None" would pass for missing. On zero it means zero. On another code it could mean
     anything, so it is made a word that the user must explain.
     """
     numbers = from_arrow(pa.array(codes, from_pandas=True))
@@ -185,7 +185,7 @@ def _partly_labelled(labelled: Any, codes: Any) -> Cells:
 
 
 def open_json(path: Path, source: str, stated_encoding: str | None, is_list: bool) -> Table:
-    """Read JSON objects into memory, one a line or all in a list. An absent key is a gap.
+    """Read JSON objects into memory, one a line or all in a list. An absent key is missing.
 
     Arrow's reader is of no use here: it rounds long codes, and refuses a column of mixed types.
     """
