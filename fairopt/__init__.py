@@ -74,6 +74,7 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         LogisticSolution as LogisticSolution,
         RegressionSolution as RegressionSolution,
     )
+    from fairopt.report.effects import plot_effects as plot_effects
     from fairopt.report.html import write_report as write_report
     from fairopt.report.plots import (
         plot_convergence as plot_convergence,
@@ -117,6 +118,7 @@ _HOMES = {
     "lowrank.solution": "LowRankSolution",
     "regression.problem": "FairRegression",
     "regression.solution": "LogisticSolution RegressionSolution",
+    "report.effects": "plot_effects",
     "report.html": "write_report",
     "report.plots": "plot_convergence plot_frontier plot_groups plot_tuning",
     "report.rates": "plot_calibration",

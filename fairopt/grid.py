@@ -185,11 +185,13 @@ class Picture:
     draw : draws on the matplotlib axes that it is given.
     description : what it shows, for a reader who cannot see it.
     height : in inches.
+    caption : words that go under it, and that a terminal leaves out too.
     """
 
     draw: Callable[[Any], object]
     description: str
     height: float = 3.4
+    caption: str = ""
 
 
 Part: TypeAlias = Grid | Picture | str
@@ -211,7 +213,7 @@ def as_html(part: Part, top_level: int = 3) -> str:
     if isinstance(part, Grid):
         return part.html()
     if isinstance(part, Picture):
-        return prose("html").image(part)
+        return prose("html").image(part) + (as_html(part.caption) if part.caption else "")
     tag = "p"
     if isinstance(part, Title | Heading):
         tag = f"h{top_level + isinstance(part, Heading)}"

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from fairopt.analysis.compare import Comparison, compare
+from fairopt.analysis.compare.baselines import is_too_wide_for_no_penalty
 from fairopt.analysis.frontier import Frontier, frontier
 from fairopt.analysis.tune import tune
 from fairopt.cli import output
@@ -15,6 +16,7 @@ from fairopt.cli.options import solver_option
 from fairopt.cli.progress import working
 from fairopt.errors import InputError, SolverError, warn
 from fairopt.files import models
+from fairopt.files.tuned_problems import AdditiveRegression
 from fairopt.grid import render
 from fairopt.optim.problem import Problem
 from fairopt.optim.search import DEFAULT_TOL
@@ -33,16 +35,21 @@ FRONTIER_POINTS = 12
 class Request:
     """How to solve, and what to make of the answer. None stands for an option that is not given."""
 
-    solver: str | None
-    options: Sequence[str]
-    tol: float | None
-    time_limit: float | None
     seed: int | None
     cv: int | None
     as_json: bool
     save: str | None
     report: str | None
+    solver: str | None = None
+    options: Sequence[str] = ()
+    tol: float | None = None
+    time_limit: float | None = None
     blend: float | str | None = None
+
+    @property
+    def is_for_a_solver(self) -> bool:
+        """Whether any option is given that only a linear problem's solve takes."""
+        return self.blend is not None or bool(self.settings.keys() - {"seed"})
 
     @property
     def fixed_blend(self) -> dict[str, Any]:
@@ -70,6 +77,8 @@ def answer(problem: Problem[Any], request: Request) -> int:
     try:
         solution = _solve(problem, request)
     except Interrupted as stop:
+        if isinstance(problem, AdditiveRegression):  # not yet a model of the table's columns
+            raise KeyboardInterrupt from None
         _save(stop.solution, request)
         _print(problem, stop.solution, None, request)
         raise
@@ -105,6 +114,10 @@ def _why_no_further_solves(problem: Problem[Any], request: Request) -> str | Non
     """The reason to make no fit that was not asked for, as a clause."""
     if "time_limit" in {**problem.settings, **request.settings}:
         return f"a time limit was set. --cv {DEFAULT_FOLDS} runs it anyway"
+    if isinstance(problem, AdditiveRegression) and is_too_wide_for_no_penalty(problem.data):
+        return (
+            f"a plain linear fit of so many features is slow. --cv {DEFAULT_FOLDS} runs it anyway"
+        )
     return None if problem.loss.is_quadratic else problem.data.rows.why_not_local
 
 
@@ -114,11 +127,12 @@ def _compare(problem: Problem[Any], solution: Solution, request: Request) -> Com
     by_default = cheap and not request.as_json
     if not (by_default or request.cv or request.report):
         return None
-    cv = "auto" if request.cv is None and by_default else request.cv
+    cv = "auto" if request.cv is None and by_default else request.cv or 0
     points = None
     with working("comparing"):
         comparison = compare(problem, solution, cv=cv, **request.settings)
-        if request.report and cheap and problem.kind != "columns":
+        has_frontier = problem.kind != "columns" and not comparison.is_additive
+        if request.report and cheap and has_frontier:
             points = _frontier(problem, solution)
     if request.report:
         html.write_report(comparison, request.report, points)

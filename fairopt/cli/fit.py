@@ -1,4 +1,4 @@
-"""The commands that fit a model to a table: regress, classify, pca and select, and the demo."""
+"""The commands that fit a model to a table: fit, regress, classify, pca and select, and demo."""
 
 from __future__ import annotations
 
@@ -43,16 +43,78 @@ center = option(
 @options.blend
 @options.solving
 def demo(**settings: Any) -> int:
-    """Compare ordinary and fair regression on real data."""
+    """Fit a model to real data, and set it beside the ordinary linear one.
+
+    With --blend or a solver's option, the model is linear, as that of `regress` is.
+    """
     from fairopt.cli.answer import Request, answer
     from fairopt.datasets import load_diabetes
+    from fairopt.files.tuned_problems import AdditiveRegression
     from fairopt.regression.problem import FairRegression
 
     request = Request(**settings)
     request.check_outputs()
     if not request.as_json:
         request.show("Diabetes progression in 442 patients, by sex and age.\n")
-    return answer(FairRegression(load_diabetes(), **request.fixed_blend), request)
+    if request.is_for_a_solver:
+        return answer(FairRegression(load_diabetes(), **request.fixed_blend), request)
+    return answer(AdditiveRegression(load_diabetes()), request)
+
+
+@click.command(
+    short_help="Fit the model to use: curves, learnt penalties and tuned weights.",
+    epilog=examples(
+        "fairopt fit problems/rents.csv --target rent --group district --report report.html",
+        "fairopt fit problems/loans.csv --target repaid --group region --drop score",
+    ),
+)
+@option("--target", required=True, metavar="COL", help="The column to predict.")
+@options.table
+@option(
+    "--loss",
+    metavar="NAME",
+    help="squared, logistic, poisson, gamma, tweedie:P or huber:DELTA "
+    "(default: logistic for two classes, else squared).",
+)
+@options.positive
+@options.threshold
+@option("--curves/--no-curves", default=True, help="A curve for each number (default), or a line.")
+@option(
+    "--interactions",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="The N most important columns interact in pairs (default: 10).",
+)
+@options.scheduler
+@options.seed
+@options.cv
+@options.as_json
+@option("--save", metavar="MODEL.json", help="Save the model and its certificate.")
+@options.report
+def fit(file: str, scheduler: str | None, **settings: Any) -> int:
+    """Fit the model that is expected to serve the worst group best on new rows.
+
+    It has a curve for each number, an effect for each level of a category, and a few pairs. The
+    report sets it beside the ordinary linear model, on rows that neither has seen.
+    """
+    from fairopt.cli import reading
+    from fairopt.cli.answer import Request, answer
+    from fairopt.encoding.roles import Roles
+    from fairopt.files.tuned_problems import AdditiveRegression
+    from fairopt.model.losses import parse_loss
+
+    request = Request(**reading.take_fields(Request, settings))
+    roles = reading.take_fields(Roles, settings)
+    request.check_outputs(file)
+    reading.check_objective(settings["objective"])
+    arguments = {name: value for name, value in settings.items() if value is not None}
+    if "loss" in arguments:
+        roles["classify"] = parse_loss(arguments["loss"]).is_binary
+    else:
+        roles["classify"] = "threshold" in arguments or None  # None: the column decides
+    with reading.cluster(scheduler):
+        data = reading.read_table(file, roles, keep_rows=True, on_dask=scheduler is not None)
+        return answer(AdditiveRegression(data, **arguments), request)
 
 
 @click.command(
@@ -158,4 +220,4 @@ def _ridge_by_feature(weights: dict[str, float], data: Any) -> float | dict[str,
     return dict.fromkeys(data.feature_names, usual) | own if own else usual
 
 
-COMMANDS = [demo, regress, classify, pca, select]
+COMMANDS = [demo, fit, regress, classify, pca, select]

@@ -38,11 +38,11 @@ class Command(click.Group):
         *problem_files.COMMANDS,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog=examples("fairopt demo", "fairopt regress --help"),
+    epilog=examples("fairopt demo", "fairopt fit --help"),
 )
 @click.version_option(__version__, prog_name="fairopt")
 def commands() -> None:
-    """Linear models that minimise the worst group's error, with a proof of how good they are.
+    """Models that minimise the worst group's error, with a proof of how good they are.
 
     FILE is a table, a folder of tables, or - for standard input. A table is delimited text (such as
     CSV), Excel, Parquet, Feather, Stata or JSON Lines, and may be in gzip, zip, bzip2 or xz.

@@ -41,6 +41,17 @@ def constant_alarms(training: Baselines, new: Baselines | None, fair: Solution) 
     return [alarm]
 
 
+def overfitted_rival(from_constant: Change) -> list[str]:
+    """A caution if the ordinary linear model loses to a constant on new rows."""
+    if from_constant.gain >= -CONSTANT_MARGIN:
+        return []
+    return [
+        "The ordinary linear model is an easy rival here. On new rows its mean loss is "
+        f"{figure(from_constant.after)}, above the {figure(from_constant.before)} of a constant "
+        "prediction, as happens with rare levels or few rows and no penalty."
+    ]
+
+
 def penalty_alarms(training: Baselines, new: Baselines | None, rival: str) -> list[str]:
     """An alarm if the penalty does harm.
 

@@ -36,8 +36,8 @@ from fairopt.report.head import (
     skipped_line,
     unchecked_notes,
 )
-from fairopt.report.summary import model_and_certificate
-from fairopt.validation.bootstrap import LEVEL, WHAT_INTERVALS_COVER
+from fairopt.report.summary import certificate_section, model_section
+from fairopt.validation.bootstrap import LEVEL, WHAT_INTERVALS_COVER, Change
 
 #: Losses closer than this share of the largest are equal. A min-max fit levels several groups, but
 #: only to the solver's tolerance.
@@ -49,6 +49,7 @@ TRY_TUNING = (
     "Try --blend auto (in Python, fairopt.tune), which lets cross-validation choose how far to "
     "go from the ordinary fit."
 )
+ADDITIVE_KEY = '"Fair" is this model, and "ordinary" the plain linear one, with no penalty.'
 OWN_BEST_KEY = "Own best is what a group could reach by itself on the training rows."
 OWN_BESTS_ARE_OLD = (
     "A group's own best is that on the training rows, which flatters a small group. Such a "
@@ -78,6 +79,7 @@ def notes(result: Comparison) -> list[str]:
         *_verdict(result),
         *alarms.penalty_cautions(result.baselines, new, _unpenalised_name(result)),
         *alarms.constant_alarms(result.baselines, new, result.fair),
+        *_shuffled_rows(result),
         *_rising_rates(result),
         *dropping_notes(result.head),
         *_weak_rival(result),
@@ -92,8 +94,12 @@ def _unpenalised_name(result: Comparison) -> str:
     return "the ordinary fit without a penalty"
 
 
+def _shares_penalty(result: Comparison) -> bool:
+    return result.fair.specification.is_penalised and not result.is_additive
+
+
 def _penalty_is_unchecked(result: Comparison) -> bool:
-    return result.fair.specification.is_penalised and result.baselines.worst is None
+    return _shares_penalty(result) and result.baselines.worst is None
 
 
 def _knows_own_bests(result: Comparison) -> bool:
@@ -113,11 +119,38 @@ def _verdict(result: Comparison) -> list[str]:
     if result.held_out.rmse is not None and result.fair.objective == "mean":
         before, after = (figure(float(each.max())) for each in result.held_out.rmse.values())
         verdict += f" The worst RMSE, in the target's units, goes from {before} to {after}."
-    if result.fair.specification.is_penalised:
+    if _shares_penalty(result):
         verdict += " Both fits are penalised."
     if result.can_tune and result.held_out.verdict in ("worse", "unconfirmed"):
         verdict += f" {TRY_TUNING}"
-    return [verdict, *unchecked_notes(result.held_out.unchecked)]
+    return [verdict, *_sources_of_gain(result), *unchecked_notes(result.held_out.unchecked)]
+
+
+def _sources_of_gain(result: Comparison) -> list[str]:
+    """How much of an additive model's gain on new rows each stage brings."""
+    if result.held_out is None or not result.held_out.stages:
+        return []
+    curves, weights = result.held_out.gain_by_stage.values()
+    sentence = (
+        f"Of the worst group's gain, {100 * curves:z.1f} points come from the curves (with the "
+        f"pairs and the penalties), and {100 * weights:z.1f} from the groups' weights."
+    )
+    if weights and not result.fair.info.get("tuning", {}).get("blend"):
+        sentence += " Only some folds chose a tilt: this model has none."
+    return [sentence]
+
+
+def _shuffled_rows(result: Comparison) -> list[str]:
+    """A caution if the user chose the folds for tuning, but not those for the check."""
+    held_out, tuning = result.held_out, result.fair.info.get("tuning")
+    if held_out is None or tuning is None or tuning["cv"] or held_out.users_folds:
+        return []
+    if "cross-validation" not in held_out.source:
+        return []
+    return [
+        "The model was tuned on your own folds, but this check shuffles the rows. If they are "
+        "clustered or ordered in time, pass those folds as cv here too."
+    ]
 
 
 def _worst_on_new_rows(held_out: HeldOut) -> str:
@@ -145,7 +178,10 @@ def _rising_rates(result: Comparison) -> list[str]:
 
 
 def _weak_rival(result: Comparison) -> list[str]:
-    """A note if the ordinary choice of columns loses even by its own measure."""
+    """A note if the ordinary fit loses even by its own measure."""
+    new = result.held_out
+    if result.is_additive and new is not None and new.baselines.constant is not None:
+        return alarms.overfitted_rival(Change(new.baselines.constant.before, new.overall.before))
     if not isinstance(result.fair, ColumnSolution) or result.price > -NO_CHANGE:
         return []
     return [
@@ -193,6 +229,8 @@ def training_grid(result: Comparison) -> Grid:
         del columns["own best"]
     if result.fair.group_weights is not None:
         columns["dual weight"] = [f"{weight:z.3f}" for weight in weights]
+    if result.is_additive:  # its last section has these
+        columns = {name: columns[name] for name in ("size", "ordinary", "fair")}
     return Grid.by_group([*result.sizes], columns | rmse_column(result.rmse))
 
 
@@ -206,9 +244,12 @@ def _gain_and_price(result: Comparison) -> str:
     return (
         f"On the training rows the worst group's loss goes from {figure(ordinary.worst)} to "
         f"{figure(fair.worst)}, a gain of {percent(result.gain)}. The overall loss goes from "
-        f"{figure(ordinary.overall)} to {figure(fair.overall)}, a price of "
-        f"{percent(result.price)}."
+        f"{figure(ordinary.overall)} to {figure(fair.overall)}, {_price(result.price)}."
     )
+
+
+def _price(rise: float) -> str:
+    return f"a fall of {percent(-rise)}" if rise <= -NO_CHANGE else f"a price of {percent(rise)}"
 
 
 def _key(result: Comparison) -> str:
@@ -235,7 +276,7 @@ def opening(result: Comparison) -> list[Part]:
         *([NOT_CHECKED] if unasked else []),
         *map(Note, notes(result)),
         *missing_values(result.head),
-        describe.group_loss_meaning(result.fair),
+        describe.group_loss_meaning(result.fair) + f" {ADDITIVE_KEY}" * result.is_additive,
     ]
 
 
@@ -254,6 +295,7 @@ def on_new_rows(result: Comparison) -> list[Part]:
 def on_training_rows(result: Comparison) -> list[Part]:
     """The section on the training rows."""
     columns = result.columns()
+    shows_rates = not result.is_additive or result.held_out is None
     return [
         Heading("Who gains and who pays on the training rows"),
         training_grid(result),
@@ -261,8 +303,8 @@ def on_training_rows(result: Comparison) -> list[Part]:
         who_is_affected(result.sizes, columns["ordinary"], columns["fair"]),
         *alarms.against_unpenalised(result.baselines, _unpenalised_name(result)),
         *([PENALTY_UNCHECKED] if _penalty_is_unchecked(result) else []),
-        _key(result),
-        *(result.rates.parts("on the training rows") if result.rates else []),
+        *([] if result.is_additive else [_key(result)]),
+        *(result.rates.parts("on the training rows") if result.rates and shows_rates else []),
     ]
 
 
@@ -303,7 +345,12 @@ def parts(result: Comparison) -> list[Part]:
 
 def full_report(result: Comparison) -> list[Part]:
     """What a command prints: the same, with the model and its certificate."""
-    return [*parts(result), *model_and_certificate(result.fair)]
+    return [
+        *parts(result),
+        *model_section(result.fair),
+        *certificate_section(result.fair),
+        *_weights_table(result),
+    ]
 
 
 def page(result: Comparison, frontier: Sequence[Point] | None) -> list[Part]:
@@ -314,12 +361,35 @@ def page(result: Comparison, frontier: Sequence[Point] | None) -> list[Part]:
         heading,
         plots.groups_picture(result.held_out or result, alone=result.is_one_model),
         *tables,
+        *model_section(result.fair),
         *_calibration_section(result),
         *plots.frontier_section(frontier, result.fair, "fair"),
         *_tuning_section(result.fair),
-        *model_and_certificate(result.fair),
+        *certificate_section(result.fair),
+        *_weights_table(result),
         Picture(partial(plots.plot_convergence, result.fair), "The value and the bound"),
     ]
+
+
+def _weights_table(result: Comparison) -> list[Part]:
+    """The columns that an additive model's other tables leave out."""
+    if not result.is_additive:
+        return []
+    columns = result.columns()
+    shown: dict[str, Sequence[Any]] = {
+        "dual weight": [
+            None if weight is None else f"{weight:z.3f}" for weight in columns["weight"]
+        ],
+        "pooled, training rows": columns["ell_approximation"],
+    }
+    if (new := result.held_out) is not None:
+        tested = dict(zip(new.sizes, new.columns()["ell_approximation"], strict=True))
+        shown["pooled, new rows"] = [tested.get(label) for label in result.sizes]
+    key = (
+        "A dual weight is a group's share in that weighted mean. Pooled is the loss of one linear "
+        "fit in which all groups count equally (the ℓ-approximation)."
+    )
+    return [Grid.by_group([*result.sizes], shown), key]
 
 
 def _calibration_section(result: Comparison) -> list[Part]:
@@ -372,6 +442,8 @@ def held_out_grid(held_out: HeldOut) -> Grid:
         "pooled": held_out.columns()["ell_approximation"],
         "fair": _with_intervals(held_out, "fair"),
     }
+    if held_out.stages:  # an additive model's report has this column in its last section
+        del columns["pooled"]
     return Grid.by_group([*held_out.sizes], columns | rmse_column(held_out.rmse))
 
 
@@ -379,19 +451,29 @@ def held_out_tables(held_out: HeldOut) -> list[Part]:
     """The evidence behind the verdict."""
     overall = (
         f"The mean loss over all these rows goes from {figure(held_out.overall.before)} to "
-        f"{figure(held_out.overall.after)}, a price of {percent(-held_out.overall.gain)}."
+        f"{figure(held_out.overall.after)}, {_price(-held_out.overall.gain)}."
     )
     caption = f"Out of sample ({held_out.source}), with {LEVEL:.0%} bootstrap intervals:"
     ordinary, _, fair = held_out.losses.tolist()
     groups = who_is_affected(held_out.sizes, ordinary, fair)
     decisions = held_out.rates.parts("on new rows") if held_out.rates else []
-    return [
-        caption,
-        held_out_grid(held_out),
-        f"{groups} {overall}",
-        WHAT_INTERVALS_COVER,
-        *decisions,
+    evidence: list[Part] = [caption, held_out_grid(held_out), f"{groups} {overall}"]
+    return [*evidence, *_stages_table(held_out), WHAT_INTERVALS_COVER, *decisions]
+
+
+def _stages_table(held_out: HeldOut) -> list[Part]:
+    """From the linear model to the additive one, a step at a time."""
+    if not held_out.stages:
+        return []
+    rows: list[list[Any]] = [
+        ["ordinary linear", held_out.worst.before, None, held_out.overall.before, None]
     ]
+    names = "+ curves, pairs and penalties", "+ the groups' weights"
+    for name, (worst, overall) in zip(names, held_out.stages.values(), strict=True):
+        gains = [rates.share_text(each.gain, each.low, each.high) for each in (worst, overall)]
+        rows.append([name, worst.after, gains[0], overall.after, gains[1]])
+    headers = ["model", "worst group", "gain", "all rows", "gain"]
+    return ["Where the gain comes from. Each gain is over the line above:", Grid(headers, rows)]
 
 
 def held_out_parts(held_out: HeldOut) -> list[Part]:

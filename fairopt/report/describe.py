@@ -38,6 +38,11 @@ def is_classifier(solution: Any) -> bool:
     return hasattr(solution, "predict_proba")
 
 
+def is_additive(solution: Any) -> bool:
+    """Whether the model is from `fit` or `repair`."""
+    return hasattr(solution, "basis") and is_regression(solution)
+
+
 def has_rmse(solution: Any) -> bool:
     """Whether the root of the mean loss is in the target's units."""
     return is_regression(solution) and solution.loss == "squared"
@@ -56,7 +61,9 @@ def penalty_text(solution: Any) -> str:
 
 def title(solution: Any) -> Title:
     """The kind of problem, with its loss and objective."""
-    if is_classifier(solution):
+    if is_additive(solution):
+        what = f"Fair additive model, {solution.loss} loss"
+    elif is_classifier(solution):
         what = "Fair logistic regression"
     elif is_regression(solution):
         what = f"Fair regression, {solution.loss} loss"
@@ -70,7 +77,9 @@ def title(solution: Any) -> Title:
 def settings_text(solution: Any) -> list[str]:
     """A line for the penalties, constraints and blend, if there are any."""
     sentences = []
-    if penalty := penalty_text(solution):
+    if is_additive(solution):
+        sentences.append("The penalties were learnt from the data.")
+    elif penalty := penalty_text(solution):
         sentences.append(f"Penalty: {penalty}.")
     if solution.specification.is_constrained:
         sentences.append("The coefficients are constrained.")
@@ -78,7 +87,7 @@ def settings_text(solution: Any) -> list[str]:
         sentences.append(f"Cap on each group's loss: {figure(float(cap))}.")
     if "tuning" in solution.info:
         sentences.append(solution.info["tuning"]["description"])
-    elif solution.specification.blend != 1:
+    elif solution.specification.blend != 1 and not is_additive(solution):
         sentences.append(f"Blend: {solution.specification.blend:g}.")
     if solution.specification.by_class:
         sentences.append(
@@ -92,6 +101,8 @@ def group_loss_meaning(solution: Any) -> str:
     """What the number shown for each group is."""
     loss, mean = _loss_in_words(solution)
     meaning = GROUP_LOSS_MEANINGS[solution.objective].format(loss=loss, mean=mean)
+    if is_additive(solution) and solution.objective in ("regret", "ratio"):
+        meaning += " with a linear model"
     return f"A group's loss is {meaning}."
 
 
@@ -136,6 +147,8 @@ def certificate(solution: Any) -> list[str]:
     scope = "The certificate says nothing of new rows."
     if is_classifier(solution):
         scope = "The certificate is about log loss, not error rates, and says nothing of new rows."
+    if is_additive(solution):
+        scope = f"It does not prove that those choices are the best ones. {scope}"
     sentences = [outcome, *_how_to_close_the_gap(solution), scope]
     if solution.definition is not None:
         sentences.insert(0, f"The value is {_value_meaning(solution)}.")
@@ -171,6 +184,8 @@ def _rivals(solution: Any) -> str:
     if not is_regression(solution):
         allowed = "allowed " if stated.include or stated.exclude else ""
         return f"{allowed}choice of {stated.k or len(solution.columns)} columns on these rows"
+    if is_additive(solution):
+        return "model with the chosen terms, penalties and weights, on these rows,"
     kind = "log-linear" if solution.link is LOG else "linear"
     rivals = f"{kind} model on these features and rows"
     if not stated.intercept:

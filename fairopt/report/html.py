@@ -12,10 +12,13 @@ from contextlib import suppress
 from html import escape
 from importlib import import_module
 
+from fairopt.analysis.compare import compare
 from fairopt.analysis.frontier import Point
 from fairopt.data.atomic import replacing
 from fairopt.errors import InputError
 from fairopt.grid import Picture, Printed, as_html
+from fairopt.regression.additive import AdditiveSolution
+from fairopt.regression.repaired import RepairedSolution
 from fairopt.report.head import stamped
 from fairopt.report.plots import WIDTH
 
@@ -47,7 +50,9 @@ _DRAWING = threading.Lock()
 
 
 def write_report(
-    comparison: Printed, path: str | os.PathLike[str], frontier: Sequence[Point] | None = None
+    comparison: Printed | AdditiveSolution,
+    path: str | os.PathLike[str],
+    frontier: Sequence[Point] | None = None,
 ) -> None:
     """Write a report as one HTML file, which holds its plots and loads nothing else.
 
@@ -57,12 +62,16 @@ def write_report(
     Parameters
     ----------
     comparison : Comparison, Audit or another result that prints as a report
-        Such as that of `compare`, `audit` or `bench`.
+        Such as that of `compare`, `audit` or `bench`. A model from `fit` stands for
+        ``compare(model)``, or for its summary if it was saved and so has no rows.
     path : str or path
         The file, which is replaced whole or not at all.
     frontier : Frontier, optional
         From `frontier`. It adds a plot of what fairness costs to a comparison or an audit.
     """
+    if isinstance(comparison, AdditiveSolution):
+        can_compare = comparison.data is not None and not isinstance(comparison, RepairedSolution)
+        comparison = compare(comparison) if can_compare else comparison.summary()
     if not isinstance(comparison, Printed):
         raise InputError(
             f"write_report takes a comparison or an audit, not {type(comparison).__name__}. "

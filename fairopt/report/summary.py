@@ -13,7 +13,7 @@ from fairopt.data.grouped import GroupedData
 from fairopt.errors import keeps_warnings
 from fairopt.grid import Grid, Heading, Note, Part, Printed, frame_by_group
 from fairopt.optim.solution import Solution
-from fairopt.report import describe
+from fairopt.report import describe, effects
 from fairopt.report.head import NOT_CHECKED, dropping_notes, missing_values, skipped_line
 from fairopt.validation.rates import Rates, measure_rates
 
@@ -55,7 +55,8 @@ class SolutionSummary(Printed):
         if "rmse" in columns:
             columns["RMSE"] = columns.pop("rmse")
         if "weight" in columns:
-            columns["dual weight"] = [f"{weight:z.3f}" for weight in columns.pop("weight")]
+            name = "weight in the fit" if describe.is_additive(self.solution) else "dual weight"
+            columns[name] = [f"{weight:z.3f}" for weight in columns.pop("weight")]
         return Grid.by_group([*self.solution.group_losses], columns)
 
     def parts(self) -> list[Part]:
@@ -67,7 +68,7 @@ class SolutionSummary(Printed):
             parts += self.rates.parts()
         elif describe.is_classifier(solution):
             parts.append("For each group's error rates and calibration, call summary(data).")
-        return parts + model_and_certificate(solution)
+        return [*parts, *model_section(solution), *certificate_section(solution)]
 
 
 @keeps_warnings
@@ -78,15 +79,17 @@ def summarise(solution: Any, data: GroupedData | None) -> SolutionSummary:
     return SolutionSummary(solution, measure_rates(data, {"fair": solution}))
 
 
-def model_and_certificate(solution: Any) -> list[Part]:
-    """The two sections with which every report on a solution ends."""
-    return [
-        Heading("The model"),
-        *describe.model_grids(solution),
-        Heading("The certificate"),
-        *describe.certificate(solution),
-        *describe.prefix_parts(solution),
-    ]
+def model_section(solution: Any) -> list[Part]:
+    """The terms, the coefficients, the components or the chosen columns."""
+    if describe.is_additive(solution):
+        return [Heading("The model"), *effects.parts(solution)]
+    return [Heading("The model"), *describe.model_grids(solution)]
+
+
+def certificate_section(solution: Any) -> list[Part]:
+    """The section with which every report on a solution ends."""
+    proof = [*describe.certificate(solution), *describe.prefix_parts(solution)]
+    return [Heading("The certificate"), *proof]
 
 
 def brief_report(data: GroupedData, solution: Solution, skipped: str | None = None) -> list[Part]:

@@ -18,6 +18,7 @@ from fairopt.data.grouped import local_block
 from fairopt.errors import InputError, SolverError
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution, Status
+from fairopt.regression.additive import AdditiveSolution
 from fairopt.validation.folds import Folds, make_folds
 
 T = TypeVar("T")
@@ -28,12 +29,17 @@ DEFAULT_FOLDS = 5
 MAX_WORK = 5e9
 #: A fit that took longer is not repeated unasked, whatever its size.
 MAX_SECONDS = 3.0
+#: The report on an additive model rests on its check, which may cost so many times more.
+ADDITIVE_PATIENCE = 10
 #: Work on one row that does not depend on its width: gathering, sorting, and the loss itself.
 WORK_PER_ROW = 1000
 #: Passes over the rows in one fold's fits, if the loss is not the squared one.
 PASSES = 40
-#: How many times more a fold costs if it tunes. The squared loss tunes from one pass, though.
-TUNING = 30
+#: How many times more a fold costs if it tunes, by solving each trial fit or by a shortcut. The
+#: squared loss tunes from one pass, though.
+TUNING, QUICK_TUNING = 30, 2
+#: Gram matrices of an additive model's columns in one fold's fits.
+GRAMS = 4
 #: Factorisations of one group's statistics in one fold's fits.
 FACTORISATIONS = 10
 
@@ -80,7 +86,8 @@ def reason_to_skip(problem: Problem[Any], solution: Solution) -> str | None:
         return f"there are fewer than {DEFAULT_FOLDS} rows"
     if solution.status is Status.LIMIT:
         return "the solver was stopped at its limit"
-    if _work(problem, solution) > MAX_WORK or solution.seconds > MAX_SECONDS:
+    patience = ADDITIVE_PATIENCE if isinstance(solution, AdditiveSolution) else 1
+    if _work(problem, solution) > patience * MAX_WORK or solution.seconds > patience * MAX_SECONDS:
         return f"it would take many times as long as the fit. --cv {DEFAULT_FOLDS} runs it anyway"
     return None
 
@@ -91,9 +98,19 @@ def _work(problem: Problem[Any], solution: Solution) -> float:
     n_rows, width = data.n_rows, data.n_features
     work = n_rows * (WORK_PER_ROW + width**2)
     if not problem.loss.is_quadratic:
-        work *= PASSES * (TUNING if "tuning" in solution.info else 1)
+        work *= PASSES * _tuning_factor(problem, solution)
+    if isinstance(solution, AdditiveSolution):
+        work += GRAMS * n_rows * solution.basis.width**2
     rank = min(width, n_rows // data.n_groups + 1)
     work += FACTORISATIONS * data.n_groups * rank**2 * width
     if isinstance(problem, FairColumnSelection) and solution.solver == "exact":
         work += WORK_PER_ROW * data.n_groups * min(math.comb(width, problem.k), int(MAX_WORK))
     return float(work)
+
+
+def _tuning_factor(problem: Problem[Any], solution: Solution) -> int:
+    if "tuning" not in solution.info or isinstance(solution, AdditiveSolution):
+        return 1
+    stated = problem.specification
+    is_smooth = problem.loss.summand is not None and not problem.loss.is_piecewise_linear
+    return QUICK_TUNING if is_smooth and not (stated.lasso or stated.is_constrained) else TUNING

@@ -26,6 +26,7 @@ from fairopt.model.links import IDENTITY
 from fairopt.model.losses import Loss, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
+from fairopt.regression.additive import AdditiveSolution
 from fairopt.regression.solution import Linear as Linear, shifted_intercept
 from fairopt.validation.folds import Fold, Folds
 from fairopt.validation.rates import Rates, Scored, rates_of_rows
@@ -226,6 +227,15 @@ def _predict_rows(
     if isinstance(models[0], CentredSolution):
         X = to_dense(block.X[rows])
         return zeros, np.array([_rebuilding_error(model, X, label) for model in models])
+
+    is_additive = [isinstance(model, AdditiveSolution) for model in models]
+    if any(is_additive):  # their coefficients are not those of X
+        X = block.X[rows]
+        scores = [
+            model.scores(X) if additive else _predict_rows(block, rows, label, [model])[1][0]
+            for model, additive in zip(models, is_additive, strict=True)
+        ]
+        return block.Y[rows, 0].astype(float), np.array(scores)
 
     # Measured from one of the rows, large offsets in X and y cancel before anything is rounded.
     origin = block.dense(rows[:1])[0]

@@ -10,7 +10,7 @@ gives DeLong's variance.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,10 +24,12 @@ from fairopt.data.frames import name_order
 from fairopt.data.grouped import GroupedData
 from fairopt.data.labels import label_of
 from fairopt.data.runs import run_starts
-from fairopt.data.types import EPS, Array, Key, Label
+from fairopt.data.types import EPS, Array, Key, Label, Matrix
 from fairopt.errors import InputError
 from fairopt.grid import Part, Printed, dicts_by_group, frame_by_group, none_for_nan, prose
 from fairopt.model.losses.logistic import above_threshold
+from fairopt.regression.additive import AdditiveSolution
+from fairopt.regression.checks.matching import check_additive
 
 LEVEL = 0.95
 #: A few rows seldom span their own distribution, so an interval from their spread is far too
@@ -190,13 +192,7 @@ def measure_rates(
     """The rates of logistic solutions on any row source, by default at the last one's threshold."""
     if data.schema.target_shape not in ((), (1,)):
         raise InputError("Error rates need data with one target column, of 0 and 1.")
-    models = {}
-    for name, solution in solutions.items():
-        order = name_order(solution.feature_names, data.feature_names, "The solution's features")
-        coef = np.ravel(solution.coef)[order]
-        if len(coef) != data.n_features:
-            raise InputError(f"The data must have {len(coef)} features; got {data.n_features}.")
-        models[name] = coef, float(np.ravel(solution.intercept)[0])
+    models = {name: _scorer(solution, data) for name, solution in solutions.items()}
     if threshold is None:
         threshold = float([*solutions.values()][-1].threshold)
     score_block = partial(_score_block, data.moments.index, data.membership.T.tocsr(), models)
@@ -207,10 +203,23 @@ def measure_rates(
     return _rates(data, data.rows.fold(tally_block, _add), threshold, None)
 
 
+def _scorer(solution: Any, data: GroupedData) -> Callable[[Matrix], Array]:
+    """The function from rows of the data's features to a solution's scores."""
+    if isinstance(solution, AdditiveSolution):
+        check_additive(solution, data)
+        return solution.scores
+    order = name_order(solution.feature_names, data.feature_names, "The solution's features")
+    coef = np.ravel(solution.coef)[order]
+    if len(coef) != data.n_features:
+        raise InputError(f"The data must have {len(coef)} features; got {data.n_features}.")
+    intercept = float(np.ravel(solution.intercept)[0])
+    return lambda X: X @ coef + intercept
+
+
 def _score_block(
     index: Mapping[Key, int],
     groups_of_cells: sparse.csr_array,
-    models: Mapping[str, tuple[Array, float]],
+    models: Mapping[str, Callable[[Matrix], Array]],
     block: Block,
 ) -> Scored:
     rows, cells = block.sorted_rows(index)
@@ -221,7 +230,7 @@ def _score_block(
         raise InputError("Error rates need a target of 0 and 1.")
     weights = block.weights_of(rows)
     with np.errstate(invalid="ignore"):  # rows of weight zero may hold anything
-        scores = {name: (block.X @ coef + shift)[rows] for name, (coef, shift) in models.items()}
+        scores = {name: scorer(block.X)[rows] for name, scorer in models.items()}
     return Scored(groups, target, weights, weights**2, scores)
 
 

@@ -12,7 +12,8 @@ REGRESS = ["regress", RENTS, "--target", "rent", "--group", "district"]
 
 def test_demo(cli):
     out = cli("demo").out
-    assert "from 3680.7 to 3196.9" in out and "optimal" in out
+    assert "Fair additive model" in out and "from 3680.7 to" in out and "optimal" in out
+    assert "from 3680.7 to 3196.9" in cli("demo", "--blend=1", "--cv=0").out
 
 
 def test_credit_from_the_command_line(cli, credit_path, optima):

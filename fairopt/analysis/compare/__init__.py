@@ -14,8 +14,13 @@ from fairopt.analysis.compare.baselines import (
     needs_its_penalty,
     separates_classes,
 )
-from fairopt.analysis.compare.matching import has_same_rows, matched_solution, matched_test_set
-from fairopt.analysis.compare.refits import fit_models, refitter
+from fairopt.analysis.compare.matching import (
+    additive_problem,
+    has_same_rows,
+    matched_solution,
+    matched_test_set,
+)
+from fairopt.analysis.compare.refits import additive_fit, fit_models, refitter
 from fairopt.analysis.compare.results import (
     Comparison as Comparison,
     HeldOut as HeldOut,
@@ -24,9 +29,10 @@ from fairopt.analysis.compare.results import (
 from fairopt.analysis.head import Head
 from fairopt.data.grouped import GroupedData, by_label
 from fairopt.data.types import Label
-from fairopt.errors import InputError, SolverError, keeps_warnings, warn
+from fairopt.errors import InputError, SolverError, keeps_warnings, listing, warn
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
+from fairopt.regression.additive import AdditiveSolution
 from fairopt.validation.check import cross_validate, wants_check
 from fairopt.validation.folds import Folds
 from fairopt.validation.predictions import cross_predict, predict_all, rmse_of
@@ -35,7 +41,7 @@ from fairopt.validation.rates import measure_rates
 
 @keeps_warnings
 def compare(
-    problem: Problem[Any],
+    problem: Problem[Any] | AdditiveSolution | GroupedData,
     solution: Solution | None = None,
     *,
     cv: Any = None,
@@ -50,13 +56,16 @@ def compare(
 
     Parameters
     ----------
-    problem : FairRegression, FairLowRank or FairColumnSelection
+    problem : FairRegression, FairLowRank, FairColumnSelection, or a model from `fit`
+        Such a model is set beside the ordinary linear one, and all its choices are made afresh in
+        each fold. If it was saved, pass its training data here and the model as `solution`.
     solution : Solution, optional
         The fair fit, if it is at hand. Its columns are matched to the problem's by name, and it
         is refused if it was fitted to other rows. One from `tune` is tuned afresh in each fold.
     cv : int, "auto", scikit-learn splitter or list of (train, test), optional
         Check on new rows by cross-validation. A number of folds is stratified by group. "auto"
-        is five folds, unless they would take long. None and 0 mean no check.
+        is five folds, unless they would take long. 0 means no check. The default is "auto" for a
+        model from `fit` without a test set, and else 0.
     test : GroupedData, optional
         Check on these rows instead.
     seed : int or None, default 0
@@ -75,25 +84,32 @@ def compare(
     >>> round(comparison.gain, 2), comparison.held_out.verdict
     (0.13, 'unconfirmed')
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"compare takes a problem, not {type(problem).__name__}.")
+    problem, solution = _problem_and_solution(problem, solution, settings)
     if test is not None and wants_check(cv):
         raise InputError("Give cv or test, not both.")
     test = None if test is None else matched_test_set(test, problem.data)
     settings = {"seed": seed, **settings}
     fair = problem.solve(**settings) if solution is None else matched_solution(problem, solution)
+    if isinstance(fair, AdditiveSolution):
+        problem = additive_problem(problem, fair)  # a problem file's `solve` may have been `fit`
+        cv = "auto" if cv is None and test is None else cv
     models = fit_models(problem, fair, can_drop_penalty(problem))
     if "unpenalised" in models and separates_classes(problem, models["unpenalised"]):
         del models["unpenalised"]  # the penalty is then needed: no finite fit is best without it
 
     def check(folds: Folds) -> HeldOut:
         predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))
-        nested = ", with the tilt chosen afresh in each fold" * ("tuning" in fair.info)
+        chosen = "terms, penalties and tilt" if isinstance(fair, AdditiveSolution) else "tilt"
+        nested = f", with the {chosen} chosen afresh in each fold" * ("tuning" in fair.info)
         measured = measure_held_out(problem, fair, predictions, folds.source + nested, seed)
         return replace(measured, users_folds=folds.n_splits is None)
 
     held_out, skipped = cross_validate(problem, fair, cv, seed, check)
     if test is not None:
+        if isinstance(fair, AdditiveSolution):  # the folds have no say in the untilted fit
+            is_tilted = fair.info.get("tuning", {}).get("blend", 0) > 0
+            again = additive_fit(fair, problem.data, cv=2) if is_tilted else None
+            models["untilted"] = fair if again is None else again.solve(tilt=False)
         held_out = measure_held_out(problem, fair, predict_all(test, models), "the test set", seed)
 
     shown = {name: models[name] for name in ("ordinary", "fair")}
@@ -103,7 +119,7 @@ def compare(
         ell_approximation=models["ell_approximation"],
         fair=fair,
         sizes=problem.data.sizes,
-        own_best=_own_best(problem),
+        own_best=_own_best(problem, fair),
         guarantee=_guarantee(problem, fair),
         held_out=held_out,
         skipped=skipped,
@@ -116,9 +132,31 @@ def compare(
     )
 
 
-def _own_best(problem: Problem[Any]) -> dict[Label, float]:
+def _problem_and_solution(
+    first: Any, second: Any, settings: dict[str, Any]
+) -> tuple[Problem[Any], Solution | None]:
+    """What the first two arguments stand for. An additive model brings a linear problem."""
+    if isinstance(first, AdditiveSolution):
+        if second is not None:
+            raise InputError("The data come first: compare(data, model). New rows go in test=.")
+        first, second = first.data, first
+    if isinstance(second, AdditiveSolution):
+        if settings:
+            raise InputError(f"A model from fit has no solver's settings; got {listing(settings)}.")
+        return additive_problem(first, second), second
+    if not isinstance(first, Problem):
+        hint = " Pass its solution_." if hasattr(first, "solution_") else ""
+        raise InputError(
+            f"compare takes a problem or a model from fit, not {type(first).__name__}.{hint}"
+        )
+    return first, second
+
+
+def _own_best(problem: Problem[Any], fair: Solution) -> dict[Label, float]:
     """Each group's own best loss. The rest of the comparison can do without it."""
     unknown = dict.fromkeys(problem.data.labels, np.nan)
+    if isinstance(fair, AdditiveSolution):
+        return unknown  # that of a linear model is no limit to it
     if needs_its_penalty(problem) and problem.objective not in ("regret", "ratio"):
         return unknown  # those two objectives have found the own bests already
     try:
@@ -138,5 +176,5 @@ def _guarantee(problem: Problem[Any], fair: Solution) -> float | None:
 
 
 def _can_tune(problem: Problem[Any], fair: Solution) -> bool:
-    untuned = "tuning" not in fair.info
+    untuned = "tuning" not in fair.info and not isinstance(fair, AdditiveSolution)
     return problem.kind != "columns" and untuned and fair.specification.cap is None

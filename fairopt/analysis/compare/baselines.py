@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Label
 from fairopt.errors import quietly
 from fairopt.model.losses import constant_score
@@ -66,7 +67,8 @@ class Baselines:
         if not isinstance(problem, FairRegression):
             return cls()
         fair = mean_by_group(problem, models["fair"].group_losses)
-        constant = mean_by_group(problem, problem.evaluate(*models["constant"]))
+        slopes, intercept, _ = models["constant"]
+        constant = mean_by_group(problem, problem.evaluate(slopes, intercept))
         against_constant = Change(_overall(problem, constant), _overall(problem, fair))
         if "unpenalised" not in models:
             return cls(against_constant)
@@ -100,11 +102,15 @@ def is_penalised(problem: Problem[Any]) -> bool:
     return isinstance(problem, FairRegression) and not problem.penalty.is_zero
 
 
-def needs_its_penalty(problem: Problem[Any]) -> bool:
-    """Whether the problem is too wide for fits without its penalty, which factorise the columns."""
-    data = problem.data
+def is_too_wide_for_no_penalty(data: GroupedData) -> bool:
+    """Whether a fit without a penalty, which factorises the columns, would be slow."""
     widest = MAX_UNPENALISED_SPARSE_FEATURES if data.schema.sparse else MAX_UNPENALISED_FEATURES
-    return is_penalised(problem) and data.n_features > widest
+    return data.n_features > widest
+
+
+def needs_its_penalty(problem: Problem[Any]) -> bool:
+    """Whether the problem has a penalty, and is too wide for fits without it."""
+    return is_penalised(problem) and is_too_wide_for_no_penalty(problem.data)
 
 
 def can_drop_penalty(problem: Problem[Any]) -> bool:
@@ -128,7 +134,7 @@ def _constant_model(problem: FairRegression) -> Linear:
     """A constant with a low overall loss. Whichever is taken, losing to it is cause for alarm."""
     data = problem.data
     slopes = np.zeros((data.n_features, *(data.schema.target_shape or ())))
-    return Linear(slopes, constant_score(problem.loss, data))
+    return Linear(slopes, constant_score(problem.loss, data), problem.loss.link)
 
 
 def _worst(problem: Problem[Any], means: Array) -> float:

@@ -10,20 +10,41 @@ import numpy as np
 from fairopt.columns.solution import ColumnSolution
 from fairopt.data.frames import name_order
 from fairopt.data.grouped import GroupedData, aligned_with
-from fairopt.errors import InputError, listing, warn
+from fairopt.errors import InputError, listing, quietly, warn
 from fairopt.grid import figure
 from fairopt.lowrank.solution import CentredSolution, LowRankSolution
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
-from fairopt.regression.checks.matching import check_encoding
+from fairopt.regression.additive import AdditiveSolution
+from fairopt.regression.checks.matching import check_additive, check_encoding
+from fairopt.regression.problem import FairRegression
+from fairopt.regression.repaired import RepairedSolution
 from fairopt.regression.solution import RegressionSolution
 from fairopt.validation.bootstrap import Scale
+from fairopt.validation.predictions import score
 
 #: A solution's losses are its own if measuring it again moves none by more than this share of the
 #: largest. Another order of rows, or another row source, moves them by far less.
 SAME_LOSS = 1e-6
 #: The means of the same rows, summed in another order, differ by less than this share.
 SAME_MEAN = 1e-12
+
+
+def additive_problem(data: Any, model: AdditiveSolution) -> FairRegression:
+    """The linear problem on an additive model's rows, whose ordinary fit it is compared with."""
+    if isinstance(model, RepairedSolution):
+        raise InputError("A repaired model is compared with the old one: see its summary().")
+    if data is None:
+        raise InputError(
+            "A model that was saved or pickled has no rows. Pass its training data first: "
+            "compare(fairopt.read(table, like=model), model)."
+        )
+    data = data.data if isinstance(data, Problem) else data
+    if not isinstance(data, GroupedData):
+        raise InputError(f"The model's data must be a GroupedData, not {type(data).__name__}.")
+    check_additive(model, data)
+    with quietly():
+        return FairRegression(data, model.specification.loss or model.loss, model.objective)
 
 
 def matched_solution(problem: Problem[Any], solution: Any) -> Solution:
@@ -95,8 +116,13 @@ def _reordered_model(solution: Solution, order: list[int]) -> dict[str, Any]:
 def _check_losses(problem: Problem[Any], solution: Solution) -> None:
     labels = problem.data.labels
     recorded = np.array([*solution.group_losses.values()])
-    measured = np.array([*problem.evaluate(solution).values()])
-    size = np.abs(measured + Scale.of(problem, labels).offset).max()
+    scale = Scale.of(problem, labels)
+    if isinstance(solution, AdditiveSolution):
+        every_group = np.ones(len(labels), bool)
+        measured = scale.losses(score(problem, [solution], problem.data.rows, every_group).means[0])
+    else:
+        measured = np.array([*problem.evaluate(solution).values()])
+    size = np.abs(measured + scale.offset).max()
     excess = np.abs(recorded - measured) - SAME_LOSS * size - problem.group_loss.noise
     if (excess > 0).any():
         group = excess.argmax()

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
+from fairopt.analysis.additive.fitting import AdditiveFit, Settings
 from fairopt.analysis.compare.baselines import fit_baselines
 from fairopt.analysis.tune import tune
-from fairopt.errors import InputError, listing
+from fairopt.data.grouped import GroupedData
+from fairopt.errors import InputError, listing, quietly
 from fairopt.optim.pooled import pooled_fit
 from fairopt.optim.problem import Problem, automatic_solver
 from fairopt.optim.solution import Solution, Status
+from fairopt.regression.additive import AdditiveSolution
 from fairopt.validation.folds import Fold, Folds
 from fairopt.validation.predictions import Fitter, Model
 
@@ -24,12 +28,21 @@ TUNED = ("blend", "mixture")
 
 def fit_models(problem: Problem[Any], fair: Solution, unpenalised: bool) -> dict[str, Any]:
     """A fair fit, with the models that it is compared with, by name."""
-    return {
-        "ordinary": pooled_fit(problem, weighted=False),
-        "ell_approximation": pooled_fit(problem, weighted=True),
-        "fair": fair,
-        **fit_baselines(problem, unpenalised),
-    }
+    # What troubles a linear fit, such as a separable level, need not trouble an additive model.
+    with quietly() if isinstance(fair, AdditiveSolution) else nullcontext():
+        return {
+            "ordinary": pooled_fit(problem, weighted=False),
+            "ell_approximation": pooled_fit(problem, weighted=True),
+            "fair": fair,
+            **fit_baselines(problem, unpenalised),
+        }
+
+
+def additive_fit(model: AdditiveSolution, data: GroupedData, cv: Any) -> AdditiveFit:
+    """Make all of an additive model's choices again, on these rows."""
+    settings = Settings(model.specification.loss, model.objective, **model.info["fit"])
+    with quietly():
+        return AdditiveFit(data, settings, cv)
 
 
 def refitter(
@@ -38,10 +51,25 @@ def refitter(
     """The function that fits the same models to one fold's training rows.
 
     A tuned solution is tuned afresh inside those rows, so the fold's test rows have no say in its
-    tilt. This is nested cross-validation.
+    tilt. This is nested cross-validation. An additive model also chooses its terms and penalties
+    afresh, and is fitted "untilted" as well, with all rows counting alike.
     """
     fair = models["fair"]
     tuning = fair.info.get("tuning")
+
+    def inner_folds(training: Problem[Any], fold: Fold) -> int | Folds:
+        asked = (tuning or {}).get("cv") or 0  # none if the user chose the rows
+        return min(asked, training.data.n_rows) or folds.within(fold)
+
+    def refit_additive(training: Problem[Any], fold: Fold) -> dict[str, Model]:
+        again = additive_fit(fair, training.data, inner_folds(training, fold))
+        solution = again.solve()
+        is_tilted = again.tuning is not None and again.tuning["blend"] > 0
+        untilted = again.solve(tilt=False) if is_tilted else solution
+        return fit_models(training, solution, unpenalised=False) | {"untilted": untilted}
+
+    if isinstance(fair, AdditiveSolution):
+        return refit_additive
     changes = _differences(problem, fair)
     settings = {**_named_solver(problem, fair), **settings}
 
@@ -50,9 +78,7 @@ def refitter(
         if tuning is None:
             solution = same.solve(**settings)
         else:
-            n_folds = min(tuning["cv"] or 0, same.data.n_rows)  # none if the user chose the rows
-            inner = n_folds or folds.within(fold)
-            solution = tune(same, inner, **settings | {"seed": tuning["seed"]})
+            solution = tune(same, inner_folds(same, fold), **settings | {"seed": tuning["seed"]})
         return fit_models(training, solution, "unpenalised" in models)
 
     return refit

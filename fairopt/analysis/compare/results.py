@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,24 @@ from fairopt.data.types import Array, Label
 from fairopt.grid import Grid, Part, Printed, dicts_by_group, frame_by_group, none_for_nan, prose
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
+from fairopt.regression.additive import AdditiveSolution
 from fairopt.regression.solution import LogisticSolution
-from fairopt.validation.bootstrap import Change, estimate
+from fairopt.validation.bootstrap import Change, estimate, fraction_of
 from fairopt.validation.predictions import Predictions, rmse_of
 from fairopt.validation.rates import Rates
 
 FITS = ("ordinary", "ell_approximation", "fair")
+#: The models before and after each stage.
+STAGES = {"curves": ("ordinary", "untilted"), "weights": ("untilted", "fair")}
 #: A smaller change prints as 0.0%, and may be no more than the solvers' tolerance.
 NO_CHANGE = 5e-4
+
+
+class Stage(NamedTuple):
+    """One step from the ordinary linear model to an additive one, on new rows."""
+
+    worst: Change
+    overall: Change
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +61,11 @@ class HeldOut(Printed):
         For the logistic loss, each group's error rates and calibration.
     users_folds : bool
         Whether the folds came from a splitter or a list of pairs.
+    stages : dict
+        For an additive model, the `worst` and `overall` changes that its "curves" bring (with its
+        pairs and penalties, and all rows counting alike), and then the groups' "weights".
+    gain_by_stage : dict
+        The part of `gain` that each of those brings.
     """
 
     source: str
@@ -64,11 +79,18 @@ class HeldOut(Printed):
     rmse: dict[str, Array] | None = None
     rates: Rates | None = None
     users_folds: bool = False
+    stages: dict[str, Stage] = field(default_factory=dict)
 
     @property
     def gain(self) -> float:
         """How much lower the worst loss is than the ordinary fit's, as a fraction of that."""
         return self.worst.gain
+
+    @property
+    def gain_by_stage(self) -> dict[str, float]:
+        """Each stage's fall in the worst loss, as a fraction of the ordinary fit's."""
+        falls = {name: each.worst.before - each.worst.after for name, each in self.stages.items()}
+        return {name: float(fraction_of(self.worst.before, fall)) for name, fall in falls.items()}
 
     @property
     def gain_interval(self) -> tuple[float, float]:
@@ -106,6 +128,8 @@ class HeldOut(Printed):
         document: dict[str, Any] = dicts_by_group([*self.sizes], self.columns())
         document["gain"] = self.gain
         document["gain_interval"] = [*map(none_for_nan, self.gain_interval)]
+        if self.stages:
+            document["gain_by_stage"] = self.gain_by_stage
         if self.unchecked:
             document["unchecked"] = [*self.unchecked]
         if self.rates is not None:
@@ -131,6 +155,11 @@ def measure_held_out(
     """Measure predictions for new rows, on the scale that the problem's own rows set."""
     estimates = estimate(problem, predictions, np.random.default_rng(seed))
     shown = ("ordinary", "fair")
+    stages = {
+        name: Stage(estimates.worst_change(*models), estimates.overall_change(*models))
+        for name, models in STAGES.items()
+        if "untilted" in predictions.by_model
+    }
     return HeldOut(
         source,
         estimates.sizes,
@@ -139,6 +168,7 @@ def measure_held_out(
         worst=estimates.worst_change(*shown),
         overall=estimates.overall_change(*shown),
         unchecked=tuple(label for label in problem.data.labels if label not in estimates.sizes),
+        stages=stages,
         baselines=Baselines.on_new_rows(estimates),
         rmse=rmse_of(problem, {fit: estimates.mean_losses(fit) for fit in shown}),
         rates=predictions.rates(shown, fair.threshold)
@@ -161,7 +191,7 @@ class Comparison(Printed):
     ell_approximation : Solution
         One ordinary fit with the groups weighted equally. It is printed as "pooled".
     fair : Solution
-        The fair fit.
+        The fair fit. Beside a model from `fit`, the other two are linear and have no penalty.
     sizes : dict
         Each group's number of rows, or total weight, by label.
     own_best : dict
@@ -227,9 +257,14 @@ class Comparison(Printed):
         return self.ell_approximation.value / self.fair.value if self.fair.value > 0 else None
 
     @property
+    def is_additive(self) -> bool:
+        """Whether the fair fit is a model from `fit`."""
+        return isinstance(self.fair, AdditiveSolution)
+
+    @property
     def is_one_model(self) -> bool:
         """Whether tuning chose no tilt, which makes the fair fit the ordinary one."""
-        return bool(self.fair.info.get("tuning", {}).get("blend") == 0)
+        return not self.is_additive and self.fair.info.get("tuning", {}).get("blend") == 0
 
     @property
     def notes(self) -> list[str]:

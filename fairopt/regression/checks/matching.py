@@ -13,6 +13,7 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError, listing, warn
 from fairopt.model.losses import Loss
+from fairopt.regression.additive import AdditiveSolution
 from fairopt.regression.solution import LogisticSolution, RegressionSolution
 
 #: What statsmodels calls a column of ones.
@@ -28,6 +29,11 @@ def model_arrays(data: GroupedData, loss: Loss, coef: Any, intercept: Any) -> tu
     shape = (data.n_features, *target_shape)
     n_targets = int(np.prod(target_shape))
     coef = getattr(coef, "solution_", coef)  # a fitted estimator
+    if isinstance(coef, AdditiveSolution):
+        raise InputError(
+            "A model from fit is not linear in the features, so a linear problem cannot measure "
+            "it. Use fairopt.audit(data, model) or fairopt.compare(data, model)."
+        )
     if isinstance(coef, RegressionSolution):
         _check_kind(data, loss, coef)
         targets: Sequence[str] | None = coef.specification.targets
@@ -126,6 +132,17 @@ def _check_kind(data: GroupedData, loss: Loss, solution: RegressionSolution) -> 
         has_own_names = tuple(solution.classes) != (0, 1)
         if has_own_names and tuple(solution.classes) != data.classes:
             raise InputError(f"The solution's classes are {solution.classes}, not {data.classes}.")
+
+
+def check_additive(model: AdditiveSolution, data: GroupedData) -> None:
+    """Refuse data whose features are not an additive model's, which takes them by position."""
+    names = model.feature_names, data.feature_names
+    if data.n_features != model.basis.span or (None not in names and names[0] != names[1]):
+        raise InputError(
+            "The data must have the model's features, in its order. Read the table with "
+            "fairopt.read(table, like=model)."
+        )
+    check_encoding(model.encoding, data.encoding, "The table", "the model")
 
 
 def check_encoding(trained: Any, given: Any, what: str, trainer: str) -> None:

@@ -1,0 +1,284 @@
+"""An additive model's terms, as a table and as a panel for each curve and category."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from fairopt.data.labels import label_text
+from fairopt.data.types import Array
+from fairopt.errors import InputError, unknown, warn
+from fairopt.grid import Grid, Part, Picture, figure, printable
+from fairopt.model.links import Link
+from fairopt.regression.additive import AdditiveSolution, Effect
+from fairopt.report.plots import FAINT, FAIR, WIDTH, axes_for
+from fairopt.validation.bootstrap import LEVEL
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
+#: The standard errors that a band reaches to each side.
+REACH = float(ndtri((1 + LEVEL) / 2))
+#: Beyond these, only the most important terms and the most extreme levels are shown.
+MOST_TERMS, MOST_PAIRS, MOST_LEVELS = 36, 5, 30
+#: A pair is listed if it has this share of the largest importance.
+LEAST_PAIR = 0.05
+#: More levels than this are sorted by their effect.
+UNSORTED_LEVELS = 12
+#: A panel spans at least this share of the widest effect, so that a slight one looks slight.
+LEAST_SPAN = 0.25
+#: A column gets a log axis if a quarter of its curve's points lie in this share of its range.
+SKEWED = 0.03
+#: Panels in a row and in one picture of a report, and the characters in a label or a title.
+COLUMNS, PANELS_PER_PICTURE, LABEL_WIDTH, TITLE_WIDTH = 3, 9, 16, 26
+#: Inches: the least height of a panel, and what its title and axis, and each level, take.
+PANEL_HEIGHT, MARGINS, LEVEL_HEIGHT = 1.9, 0.6, 0.125
+#: Users' text is never typeset as mathematics.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+WHAT_BANDS_COVER = (
+    f"Each band is a {LEVEL:.0%} interval for one point at a time. It takes the penalties, the "
+    "groups' weights and the choice of terms as known, and the rows as independent, so it leaves "
+    "out some of the doubt. An effect is an association, not a cause, and related columns share "
+    "theirs. Pairs are not drawn. A curve stays flat beyond the training range."
+)
+
+
+def parts(model: AdditiveSolution) -> list[Part]:
+    """The terms by importance, and then their pictures."""
+    effects = sorted(model.effects(), key=lambda effect: -effect.importance)
+    terms = [effect for effect in effects if effect.kind != "pair"][:MOST_TERMS]
+    least = LEAST_PAIR * effects[0].importance
+    pairs = [each for each in effects if each.kind == "pair" and each.importance > least]
+    listed = terms + pairs[:MOST_PAIRS]
+    rows = [
+        [effect.name, *_extremes(effect, model.link), _rounded(effect.importance)]
+        for effect in listed
+    ]
+    unit = model.link.ratio or "effect"
+    grid = Grid(["term", f"lowest {unit}", f"highest {unit}", "importance"], rows, names=3)
+    key = (
+        f"The terms add up to the score, which is {model.link.meaning}. An effect is measured from "
+        "the average training row, and a term's importance is the standard deviation of its part "
+        "of the score."
+    )
+    if len(listed) < len(effects):
+        key += f" Less important terms and pairs are not listed: {len(effects) - len(listed):,}."
+    return [grid, key, *_pictures(terms, model.link)]
+
+
+def _extremes(effect: Effect, link: Link) -> list[str]:
+    """The lowest and the highest effect, each with the value that has it."""
+    if not len(effect.values):
+        return ["", ""]
+    texts = []
+    for place in (effect.effects.argmin(), effect.effects.argmax()):
+        size = float(_shown(effect.effects[place], link))
+        texts.append(f"{_rounded(size)} at {_value_text(effect.values[place], effect.kind)}")
+    return texts
+
+
+def _rounded(number: float) -> str:
+    """Three significant digits, which is as many as an effect has."""
+    return figure(float(f"{number:.3g}"))
+
+
+def _value_text(value: Any, kind: str) -> str:
+    if kind == "category":
+        return label_text(value)
+    return str(value.astype("M8[D]")) if isinstance(value, np.datetime64) else figure(float(value))
+
+
+def _pictures(terms: Sequence[Effect], link: Link) -> list[Part]:
+    """A few rows of panels at a time, so that each picture fits a printed page."""
+    span = _least_span(terms)
+    pictures = []
+    for first in range(0, len(terms), PANELS_PER_PICTURE):
+        some = terms[first : first + PANELS_PER_PICTURE]
+        description = f"The effects of {', '.join(effect.name for effect in some)}"
+        note = WHAT_BANDS_COVER if first + PANELS_PER_PICTURE >= len(terms) else ""
+        draw = partial(_draw_panels, some, link, span, COLUMNS)
+        pictures.append(Picture(draw, description, sum(_row_heights(some, COLUMNS)), note))
+    return [*pictures]
+
+
+def plot_effects(
+    model: Any, terms: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Figure:
+    """Plot each curve and each category of an additive model, with 95% bands.
+
+    A number is shown in its column's own units. An effect is what the term adds to the score of
+    an average training row: in the target's units, or under a link as an odds or rate ratio.
+
+    A band holds for one point at a time. It takes the penalties, the groups' weights and the choice
+    of terms as known, and the rows as independent, so it leaves out some of the doubt. Pairs are
+    not drawn: ``model.explain`` has them, and ``model.effects()`` has the numbers behind the plot.
+
+    Parameters
+    ----------
+    model : AdditiveSolution or a fitted additive estimator
+        From `fit` or `repair`, also after `save` and `load`.
+    terms : str or sequence of str, optional
+        The columns to draw. By default all, or the 36 most important, the most important first.
+        Of a category with more than 30 levels, those with the most extreme effects are drawn.
+    ax : matplotlib Axes, optional
+        Where to draw. Several panels share out its place. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Figure
+        Its `axes` hold a panel for each term.
+    """
+    model = getattr(model, "solution_", model)
+    if not isinstance(model, AdditiveSolution):
+        raise InputError(f"plot_effects takes a model from fit, not {type(model).__name__}.")
+    by_name = {effect.name: effect for effect in model.effects() if effect.kind != "pair"}
+    if terms is None:
+        terms = sorted(by_name, key=lambda name: -by_name[name].importance)[:MOST_TERMS]
+        if len(terms) < len(by_name):
+            warn(f"Only {len(terms)} of the {len(by_name):,} terms are drawn. Name any in terms=.")
+    names = [terms] if isinstance(terms, str) else [*terms]
+    for name in names:
+        if name not in by_name:
+            raise unknown("term", name, by_name)
+    if not names:
+        raise InputError("terms is empty. Name a column, or leave it out to draw all.")
+    effects = [by_name[name] for name in names]
+    n_columns = min(COLUMNS, len(effects))
+    ax = axes_for(ax, max(sum(_row_heights(effects, n_columns)), WIDTH / 3))
+    page = ax.get_figure()
+    _draw_panels(effects, model.link, _least_span(effects), n_columns, ax)
+    return page  # type: ignore[return-value]
+
+
+def _least_span(effects: Sequence[Effect]) -> float:
+    return LEAST_SPAN * max(float(np.ptp(effect.effects)) for effect in effects)
+
+
+def _row_heights(effects: Sequence[Effect], n_columns: int) -> list[float]:
+    """Each row of panels is high enough for the labels of its categories."""
+    levels = [min(len(each.values), MOST_LEVELS) * (each.kind == "category") for each in effects]
+    most = [max(levels[first : first + n_columns]) for first in range(0, len(levels), n_columns)]
+    return [max(PANEL_HEIGHT, MARGINS + LEVEL_HEIGHT * count) for count in most]
+
+
+def _draw_panels(
+    effects: Sequence[Effect], link: Link, least_span: float, n_columns: int, ax: Axes
+) -> None:
+    panels = [ax]
+    if n_columns > 1:
+        place, page = ax.get_subplotspec(), ax.get_figure()
+        if place is None or page is None:
+            raise InputError("Several terms need axes from subplots, whose place they can share.")
+        heights = _row_heights(effects, n_columns)
+        grid = place.subgridspec(len(heights), n_columns, height_ratios=heights)
+        ax.remove()
+        panels = [page.add_subplot(grid[position]) for position in range(len(effects))]
+    for effect, panel in zip(effects, panels, strict=True):
+        axes_for(panel).tick_params(labelsize=8)
+        title = _short(effect.name, TITLE_WIDTH)
+        if effect.kind == "category":
+            shown = _draw_levels(effect, link, least_span, panel)
+            title += f"\n({shown} of {len(effect.values):,} levels)" * (shown < len(effect.values))
+        else:
+            _draw_curve(effect, link, least_span, panel)
+        panel.set_title(title, fontsize=10, **AS_TEXT)
+
+
+def _draw_curve(effect: Effect, link: Link, least_span: float, ax: Axes) -> None:
+    x = effect.values
+    low, middle, high = _band(effect.effects, effect.errors, link)
+    if len(x) > 2:
+        ax.plot(x, middle, color=FAIR)
+        ax.fill_between(x, low, high, color=FAIR, alpha=0.2, linewidth=0)
+        _value_axis(x, ax)
+    else:  # a column of two values has nothing between them
+        ax.errorbar(range(len(x)), middle, [middle - low, high - middle], fmt="o", color=FAIR)
+        ax.set_xticks(range(len(x)), [_value_text(value, effect.kind) for value in x])
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    ax.axhline(float(_shown(0.0, link)), color=FAINT, linewidth=1, zorder=0)
+    _effect_axis(ax.yaxis, effect.effects, effect.errors, link, least_span)
+    if effect.missing is not None:
+        low, middle, high = map(_rounded, _band(*effect.missing, link))
+        ax.set_xlabel(f"if missing: {middle} [{low}, {high}]", fontsize=8)
+
+
+def _draw_levels(effect: Effect, link: Link, least_span: float, ax: Axes) -> int:
+    """Draw a point for each level, or for the most extreme ones, and return their number."""
+    order = np.arange(len(effect.values))
+    if len(order) > UNSORTED_LEVELS:
+        order = np.argsort(-effect.effects, kind="stable")
+    if len(order) > MOST_LEVELS:
+        order = np.append(order[: MOST_LEVELS // 2], order[-MOST_LEVELS // 2 :])
+    effects, errors = effect.effects[order], effect.errors[order]
+    low, middle, high = _band(effects, errors, link)
+    places = np.arange(len(order))
+    ax.errorbar(middle, places, xerr=[middle - low, high - middle], fmt="o", color=FAIR, ms=4)
+    labels = [_short(label_text(level), LABEL_WIDTH) for level in effect.values[order]]
+    ax.set_yticks(places, labels, **AS_TEXT)
+    ax.set_ylim(len(order) - 0.5, -0.5)
+    ax.axvline(float(_shown(0.0, link)), color=FAINT, linewidth=1, zorder=0)
+    _effect_axis(ax.xaxis, effects, errors, link, least_span)
+    return len(order)
+
+
+def _shown(effects: Any, link: Link) -> Array:
+    """Effects on the score as they are shown: under a link, as ratios."""
+    return Link.log.mean(effects) if link.ratio else np.asarray(effects)
+
+
+def _band(effects: Any, errors: Any, link: Link) -> Array:
+    """The low ends, the effects and the high ends, as they are shown."""
+    return _shown([effects - REACH * errors, effects, effects + REACH * errors], link)
+
+
+def _effect_axis(axis: Axis, effects: Array, errors: Array, link: Link, least_span: float) -> None:
+    """Fit an axis around the band. Ratios get a log scale, with ticks in plain numbers."""
+    from matplotlib import ticker
+
+    low, high = min((effects - REACH * errors).min(), 0), max((effects + REACH * errors).max(), 0)
+    margin = max(least_span - (high - low), 0.12 * (high - low)) / 2 or 1.0
+    low, high = _shown([low - margin, high + margin], link)
+    ax: Any = axis.axes
+    name = "x" if axis is ax.xaxis else "y"
+    ax.set(**{f"{name}scale": "log" if link.ratio else "linear", f"{name}lim": (low, high)})
+    axis.set_label_text(link.ratio or "effect", fontsize=8)
+    axis.set_major_locator(ticker.MaxNLocator(3 if name == "x" else 5, steps=[1, 2, 5, 10]))
+    if link.ratio:
+        if high / low > 5:
+            between = (1, 3) if high / low < 50 else (1,)
+            axis.set_major_locator(ticker.LogLocator(subs=between, numticks=5))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(ticker.NullLocator())
+
+
+def _value_axis(x: Array, ax: Axes) -> None:
+    """Ticks for dates or numbers. Most rows of a skewed amount would crowd a linear axis's end."""
+    from matplotlib import dates, ticker
+
+    if x.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        return
+    quartile = x[len(x) // 4]
+    if x[0] >= 0 and 0 < quartile - x[0] < SKEWED * (x[-1] - x[0]) and x[0] < quartile / 2:
+        linear_part = 10.0 ** math.floor(math.log10(quartile))
+        ax.set_xscale("symlog", linthresh=linear_part, linscale=0.7)
+        ax.set_xlim(x[0], x[-1])
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    else:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+
+
+def _short(text: str, width: int) -> str:
+    """A long text keeps both ends, where labels tend to differ."""
+    text = printable(text)
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
