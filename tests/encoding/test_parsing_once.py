@@ -123,3 +123,11 @@ def test_arrow_and_the_grammar_agree_on_what_is_a_number():
         found, expected = numbers.read_numbers(cells), numbers._read_dressed(cells[-1:], ".")
         if not np.isinf(expected.values[0]):
             np.testing.assert_array_equal(found.at([-1]), expected, cell)
+
+
+def test_a_late_cell_can_still_settle_the_decimal_mark(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "STRETCH", 600)
+    lines = [f"1.{row}\ta\t{row}" for row in range(100, 300)]
+    (tmp_path / "t").write_text("\n".join(["x\tg\ty", *lines, "2,5\ta\t1"]), "utf-8")
+    X = rows(fo.read(tmp_path / "t", "y", "g"))[0]
+    assert X.ravel().tolist() == [*range(1100, 1300), 2.5]
