@@ -151,6 +151,8 @@ def centred_blocks(X, masks, center="pooled"):
 
 
 def on_scale(raw, block, k, objective):
+    if objective == "variance":
+        return (raw - (block**2).sum()) / len(block)
     """A group's squared reconstruction error on the objective's scale."""
     best = (np.linalg.svd(block, compute_uv=False)[k:] ** 2).sum()
     if objective == "regret":
