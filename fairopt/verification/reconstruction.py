@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 
 from fairopt.data.grouped import GroupedData
-from fairopt.data.types import Array
+from fairopt.data.types import Array, Matrix
 from fairopt.verification import claims
 from fairopt.verification.branching import check_proof, proven_bound
 from fairopt.verification.claims import Objective, Recomputed
 from fairopt.verification.result import CannotCheck, Check
-from fairopt.verification.rows import dense, rows_for
+from fairopt.verification.rows import BLOCK_NUMBERS, check_size, dense, rows_for
 from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
 
 EQUAL_ENTRIES = 1e-3  # a component's sign may be set by any entry this near to its largest
@@ -48,10 +48,10 @@ class ReconstructionEvidence:
         self.blocks: list[Any] = []
         means, lengths = [], []
         for rows, centre in zip(groups, centres.values(), strict=True):
-            A, root = dense(X[rows]), np.sqrt(w[rows])[:, None]
-            self.blocks.append(np.linalg.qr(root * (A - centre), mode="r"))
-            means.append(w[rows] @ (A - centre) / w[rows].sum())
-            lengths.append(np.linalg.norm(root * (abs(A) + abs(centre)), axis=0))
+            triangle, mean, length = _summarise(X, w, rows, centre)
+            self.blocks.append(triangle)
+            means.append(mean)
+            lengths.append(length)
         self.n_rows = len(w)
         self.off_centre = np.array(means)
         self.grain = ROUNDING * np.array(lengths)  # the rounding error in each group's columns
@@ -217,6 +217,25 @@ class ReconstructionEvidence:
         """`shares @ losses`, as a multiplier of each group's error and a constant to subtract."""
         scaled = shares * objective.scale
         return scaled[:-1] + scaled[-1] * self.overall_share, float(shares @ objective.offset)
+
+
+def _summarise(X: Matrix, w: Array, rows: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """Of some centred rows: the triangle, the mean, and each column's length before cancelling.
+
+    They are made dense a run at a time, so sparse rows take little more memory than the triangle.
+    """
+    n_columns = len(centre)
+    check_size(min(len(rows), n_columns), n_columns)
+    size = max(n_columns, BLOCK_NUMBERS // n_columns)
+    triangle: Any = np.zeros((0, n_columns))
+    sums, squares = np.zeros((2, n_columns))
+    for run in np.split(rows, range(size, len(rows), size)):
+        A, root = dense(X[run]), np.sqrt(w[run])[:, None]
+        squares += w[run] @ (abs(A) + abs(centre)) ** 2
+        A = A - centre
+        sums += w[run] @ A
+        triangle = np.linalg.qr(np.vstack([triangle, root * A]), mode="r")
+    return triangle, sums / w[rows].sum(), np.sqrt(squares)
 
 
 def _prefix(solution: Any, stated: Any) -> Any:

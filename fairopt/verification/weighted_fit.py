@@ -33,6 +33,7 @@ TRUSTED_EIGENVALUE = 1e-6
 PROJECTIONS = 3  # each leaves about 1e-5 of the trusted directions in the others
 MEDIAN_ROWS = 101  # a column's centre is its median in so many rows
 #: With more features than this, a lasso or bounds stay sparse only if columns are merely rescaled.
+#: The solver then overlooks a combination of them that is below about 1e-9 of their size.
 MOST_FEATURES_TO_MIX = 150
 #: A factorisation holds ten square arrays at once. At this width they take 2 GB.
 MOST_FEATURES = 5000

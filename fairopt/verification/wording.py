@@ -72,6 +72,7 @@ def describe_scope(solution: Any, data: GroupedData) -> str:
         "the old model's output": hasattr(solution, "prediction"),
         "the penalties": stated.is_penalised,
         "the fixed weights of the groups": stated.mixture is not None,
+        "`group_weights`, as the proof has its own": getattr(solution, "proof", None) is not None,
         "the encoding of raw columns": solution.encoding is not None and data.encoding is None,
         "the names of the classes": (
             data.classes is None and {*getattr(solution, "classes", (0, 1))} != {0, 1}
@@ -101,6 +102,8 @@ def _facts_of_table(solution: Any, data: GroupedData) -> list[str]:
     roles = getattr(solution.encoding, "roles", None)
     options = {name: getattr(roles, name, None) for name in READING_OPTIONS}
     facts += [f"{name}={value!r}" for name, value in options.items() if value is not None]
+    if source.rows.imputed:
+        facts.append(f"{source.rows.imputed:,} with a value imputed")
     if source.rows.dropped:
         facts.append(f"{source.rows.dropped:,} more rows dropped")
     return facts

@@ -64,6 +64,19 @@ def capped(data):
     return problem.replace(cap=cap).solve()
 
 
+def three_lines():
+    """Groups along lines at 60 degrees, where the relaxation has a gap."""
+    angles = np.pi / 3 * np.arange(3)
+    X = np.c_[np.cos(angles), np.sin(angles), [0.1, 0, 0]]
+    return fo.GroupedData(np.vstack([X, -X]), groups=[0, 1, 2] * 2)
+
+
+def branched(data):
+    solution = fo.FairLowRank(data, 1).solve("branch-and-bound", tol=1e-2)
+    assert solution.proof is not None
+    return solution
+
+
 def regression(*arguments, **settings):
     return lambda data: fo.FairRegression(data, *arguments, **settings).solve()
 
@@ -90,6 +103,7 @@ MODELS = {
     ),
     "wider rank": ({}, lambda data: fo.FairLowRank(data, 1, "regret").solve("bicriteria")),
     "nested": ({"standardize": True}, lambda data: fo.FairLowRank(data, 2).solve("nested")),
+    "branched": (None, branched),
     "columns": ({}, lambda data: fo.FairColumnSelection(data, 2).solve()),
 }
 
@@ -137,6 +151,8 @@ def edited(document, path, value):
 
 
 def outputs(model):
+    if model.encoding is None:
+        return [*model.transform(np.eye(3)).ravel()]
     if hasattr(model, "repaired"):
         return [*model.predict(NEW_ROWS, NEW_ROWS.old, unseen="average")]
     if hasattr(model, "predict_class"):
@@ -149,7 +165,9 @@ def outputs(model):
 
 def claims(model):
     numbers = model.value, model.lower_bound, model.gap, model.status, model.overall
-    by_group = [*model.group_losses.values(), *(model.group_weights or {}).values()]
+    by_group = [*model.group_losses.values()]
+    if getattr(model, "proof", None) is None:  # which has weights of its own
+        by_group += (model.group_weights or {}).values()
     by_group += getattr(model, "mean_losses", {}).values()
     settings = model.specification.differences()
     settings.pop("k", None)  # which without a record is the model's own size
@@ -171,7 +189,7 @@ def verdict(model, rows):
 def test_an_edit_is_noticed_or_cannot_matter(kind, tmp_path):
     file = tmp_path / "model.json"
     options, fit = MODELS[kind]
-    data = read(**options)
+    data = three_lines() if options is None else read(**options)
     rows = TABLE if kind in ON_THE_RAW_TABLE else data
     fo.save(fit(data), file)
     document, honest = json.loads(file.read_text()), fo.load(file)

@@ -57,3 +57,11 @@ def test_sparse_rows_stay_sparse(settings, peak_memory):
     with peak_memory() as peak:
         assert fo.verify(solution, data).holds
     assert peak.bytes < 8 * 40_000 * 320 / 4
+
+
+def test_sparse_rows_of_a_subspace_are_made_dense_a_few_at_a_time(peak_memory, monkeypatch):
+    monkeypatch.setattr("fairopt.verification.reconstruction.BLOCK_NUMBERS", 100_000)
+    solution = fo.FairLowRank(data := with_a_category(10_000, 250), 1).solve("pooled")
+    with peak_memory() as peak:
+        assert fo.verify(solution, data).holds
+    assert peak.bytes < 8 * 10_000 * 250 / 2
