@@ -3,6 +3,7 @@ import tomllib
 from contextlib import nullcontext
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import fairopt as fo
@@ -161,6 +162,13 @@ def test_a_file_declares_an_additive_model(cli, tmp_path):
     data = fo.read(LIBRARY / "loans.csv", **LOANS)
     expected = fo.fit(data, interactions=0, cv=3, seed=4, threshold=0.3)
     assert fo.load_problem(path).solve().info["tuning"] == expected.info["tuning"]
+
+    model, page = tmp_path / "model.json", tmp_path / "report.html"
+    assert "new rows" in cli("solve", path, "--save", model, "--report", page).out
+    saved, rows = fo.load(model), pd.read_csv(LIBRARY / "loans.csv")
+    assert saved.predict(rows) == pytest.approx(expected.predict(rows))
+    assert saved.threshold == 0.3 and "<img" in page.read_text("utf-8")
+    assert "holds" in cli("verify", model, path).out
 
     (run,) = fo.bench(path)
     assert (run.method, run.seed, run.value) == ("auto", 4, pytest.approx(expected.value))

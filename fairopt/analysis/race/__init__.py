@@ -125,8 +125,10 @@ class Schedule(Warned):
         with quietly():  # the problem gave its warnings when it was checked
             problem = heat.build()
         for plan in missing:
-            outcome = {} if plan.run.status == "skipped" else _outcome(worker, problem, plan)
-            run = self._done[_key(plan.run)] = plan.run._replace(**outcome)
+            run = plan.run
+            if run.status != "skipped":
+                run = run._replace(**_outcome(worker, problem, plan, heat.time_limit))
+            self._done[_key(run)] = run
             if self._log is not None:
                 self._log.append(run)
             if progress is not None:
@@ -216,9 +218,11 @@ def _resumed(log: Log, planned: Sequence[Run]) -> dict[Key, Run]:
     return done
 
 
-def _outcome(worker: Worker, problem: Problem[Any], plan: Planned) -> dict[str, Any]:
+def _outcome(
+    worker: Worker, problem: Problem[Any], plan: Planned, race_limit: float
+) -> dict[str, Any]:
     """The fields of one run. A solver's failure is a row of the result, and the race goes on."""
-    time_limit = plan.options.get("time_limit", plan.run.time_limit)
+    time_limit = plan.entrant.options.get("time_limit", race_limit)
     patience = time_limit + max(GRACE_SECONDS, GRACE_SHARE * time_limit)
     try:
         return worker.call(_request(problem, plan), patience)
