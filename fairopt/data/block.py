@@ -14,14 +14,8 @@ from fairopt.data.frames import column_names, target_names
 from fairopt.data.labels import encode_cells, label_columns
 from fairopt.data.schema import Alignment, Schema  # released pickles look for Schema here
 from fairopt.data.sizes import MAX_COLUMNS, check_size
-from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key, Label, Matrix
 from fairopt.errors import InputError
-
-#: A thread computes the residuals of about this many numbers at a time, so that they stay in cache.
-RUN_SIZE = 2**17
-#: It takes at least this many rows, however wide they are.
-LEAST_RUN_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,17 +125,6 @@ class Block:
         numbers = np.array([index[key] for key in keys], int)
         owners = np.repeat(numbers, [len(rows) for rows in lists])
         return np.concatenate([np.zeros(0, int), *lists]), owners
-
-    def residuals(self, origin: Array, coef: Array, level: float) -> Array:
-        """The residuals ``(y - y0) - (X - x0) @ coef - level``, where `origin` is [x0, y0]."""
-        step = max(RUN_SIZE // self.row_size, LEAST_RUN_ROWS)
-
-        def run(start: int) -> Array:
-            X, Y = self.take(slice(start, start + step), origin)
-            with np.errstate(invalid="ignore"):  # rows of weight zero may hold anything
-                return Y[:, 0] - X @ coef - level
-
-        return np.concatenate(parallel_map(run, range(0, len(self.Y), step)))
 
     def take(self, rows: Array | slice, origin: Array) -> tuple[Matrix, Array]:
         """Float64 copies of some rows of X and of Y, less `origin`."""

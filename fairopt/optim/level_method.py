@@ -87,7 +87,7 @@ class Separation(NamedTuple):
     value: float
 
 
-class Proof(NamedTuple):
+class CutProof(NamedTuple):
     """A bound, with the cuts behind it and their multipliers."""
 
     cuts: Cuts
@@ -98,7 +98,7 @@ class Proof(NamedTuple):
 
 def minimise(
     separate: Callable[[Array], Separation], ball: Callable[[float], Ball], search: Search
-) -> Proof | None:
+) -> CutProof | None:
     """Minimise until the search stops, and return the best proof found.
 
     `ball(value)` must hold a minimiser, given that the optimum is at most `value`. The search
@@ -135,7 +135,7 @@ class _Bundle:
         self.capacity = 6 * cuts.slopes.shape[1] + 60
         self.depth = depth
         self.length = FIRST_LENGTH
-        self.proof: Proof | None = None
+        self.proof: CutProof | None = None
 
     def next_step(self, search: Search, ball: Ball) -> Array | None:
         """Raise the bound for as long as the level set is empty, then step into it."""
@@ -186,7 +186,7 @@ class _Bundle:
         bound = float(at_candidate - ball.greatest_fall(search.candidate, slope))
         if self.proof is None or bound >= self.proof.bound:
             slopes_cancel = bool(np.linalg.norm(slope) < ROUNDING_SLOPE)
-            self.proof = Proof(cuts, multipliers, bound, slopes_cancel)
+            self.proof = CutProof(cuts, multipliers, bound, slopes_cancel)
             search.prove(bound)
 
 

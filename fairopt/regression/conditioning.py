@@ -116,7 +116,7 @@ class DenseCoordinates:
         return replace(self.program, terms=terms, anchor=anchor)
 
     def model(self, point: Array) -> tuple[Array, Array]:
-        """A point's slopes (features, targets) and intercepts, in the user's coordinates."""
+        """A point's coefficients (features, targets) and intercepts, in the user's coordinates."""
         preconditioner, regulariser = self.conditioning.preconditioner, self.program.regulariser
         coef, intercept = preconditioner.model(point)
         if regulariser is not None:
@@ -242,7 +242,7 @@ def _without_null_directions(preconditioner: Preconditioner) -> Preconditioner:
 
 
 def _in_row_space(scatter: Scatter, prior: float) -> Preconditioner:
-    """An isotropic penalty keeps the slopes in the row space, which needs no d x d matrix."""
+    """An isotropic penalty keeps the coefficients in the row space, which needs no d x d matrix."""
     left, values, right = np.linalg.svd(scatter.X, full_matrices=False)
     sizes = np.hypot(values, prior)
     basis = right.T / sizes

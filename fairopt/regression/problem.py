@@ -30,8 +30,7 @@ from fairopt.regression.references import References
 from fairopt.regression.solution import LogisticSolution, RegressionSolution, Start
 from fairopt.regression.solvers import SOLVERS
 from fairopt.regression.solvers.choice import check_solvable, ranking, wide_choice
-from fairopt.regression.solvers.conic import form_obstacle
-from fairopt.regression.solvers.formulations import FORMS, plain_problem
+from fairopt.regression.solvers.conic import FORMS, form_obstacle, plain_problem
 from fairopt.regression.solvers.wide import WIDE_SOLVERS
 from fairopt.regression.statement import Mixture, Statement
 

@@ -56,18 +56,17 @@ class RawLosses:
         return NormOracle.of(preconditioner, loss, self._block, lists)
 
     def of(self, coef: Array, intercept: Array) -> Array:
-        """The raw losses of slopes (features, targets) and an intercept for each target."""
+        """The raw losses of coefficients (features, targets) and an intercept for each target."""
         # Subtracting a point of the data first keeps large offsets from swamping the residuals.
         origin = self.data.moments.origin.copy()
         origin[len(coef) :] *= self.loss.of_residual
         shifted = shifted_intercept(origin, coef, intercept)
-        if self.loss.is_quadratic and self.is_wide:
-            return self.members @ self._squares_of_rows(coef, shifted)
-        if self.loss.is_quadratic:
+        if self.loss.is_quadratic and not self.is_wide:
             return self.members @ self._squares(coef, shifted)
-        model = origin, coef[:, 0], float(shifted[0])
+        model = origin, coef, shifted
         if not self.loss.splits:
-            return np.concatenate([self._norm(model, rows) for rows in self._lists])
+            measure = partial(_losses, self.loss, self._block, *_predict(self._block, *model))
+            return np.concatenate([measure(rows, ONE_RUN) for rows in self._lists])
         _, cells = self.data.rows.fold(
             partial(_measure_block, self.loss, self.data.moments.index, model),
             partial(merge_runs, power=self.loss.power),
@@ -82,34 +81,13 @@ class RawLosses:
         residuals[starts] -= np.sqrt(self.data.moments.weights)[:, None] * shifted
         return run_squares(residuals, starts)
 
-    def _squares_of_rows(self, coef: Array, shifted: Array) -> Array:
-        """Each cell's sum of squares, from the rows of wide data."""
-        moments = self.data.moments
-        (block,) = self.data.rows.local()
-        rows, owners = block.sorted_rows(moments.index)
-        predictions = _predict_all(block, moments.origin, coef, shifted)[rows]
-        residuals = block.Y[rows] - moments.origin[len(coef) :] - predictions
-        residuals *= np.sqrt(block.weights_of(rows))[:, None]
-        return run_squares(residuals, run_starts(owners))
-
-    def _norm(self, model: tuple[Array, Array, float], rows: Array) -> Array:
-        target, prediction = _predict(self._block, rows, *model)
-        return self.loss.measure(target, prediction, self._block.weights_of(rows), ONE_RUN)[0]
-
     @cached_property
     def _factor_rows(self) -> tuple[Array, Array]:
         return self.data.moments.about(np.zeros_like(self.data.moments.origin))
 
 
-def _predict(
-    block: Block, rows: Array, origin: Array, coef: Array, intercept: float
-) -> tuple[Array, Array]:
-    """Some rows' targets and predictions, both less the origin's target."""
-    return block.Y[rows, 0] - origin[-1], _predict_all(block, origin, coef, intercept)[rows]
-
-
-def _predict_all(block: Block, origin: Array, coef: Array, intercept: Array | float) -> Array:
-    """Every row's prediction. Reading all rows in order is quicker than gathering some."""
+def _predict(block: Block, origin: Array, coef: Array, intercept: Array) -> tuple[Array, Array]:
+    """All rows' targets and predictions, less the origin's. Reading in order beats gathering."""
     height = max(CHUNK_SIZE // block.row_size, MIN_PIECE_ROWS)
 
     def predict(first: int) -> Array:
@@ -117,15 +95,25 @@ def _predict_all(block: Block, origin: Array, coef: Array, intercept: Array | fl
         with np.errstate(invalid="ignore"):  # rows of weight zero may hold anything
             return X @ coef + intercept
 
-    return np.concatenate(parallel_map(predict, range(0, len(block.Y), height)))
+    predictions = parallel_map(predict, range(0, len(block.Y), height))
+    return block.Y - origin[len(coef) :], np.concatenate(predictions)
+
+
+def _losses(
+    loss: Loss, block: Block, targets: Array, predictions: Array, rows: Array, starts: Array
+) -> Array:
+    """The loss of each run of these rows, summed over the target columns."""
+    pairs = zip(targets[rows].T, predictions[rows].T, strict=True)
+    weights = block.weights_of(rows)
+    return np.sum([loss.measure(*pair, weights, starts)[0] for pair in pairs], axis=0)
 
 
 def _measure_block(
-    loss: Loss, index: dict[Key, int], model: tuple[Array, Array, float], block: Block
+    loss: Loss, index: dict[Key, int], model: tuple[Array, Array, Array], block: Block
 ) -> tuple[Array, Measured]:
     rows, owners = block.sorted_rows(index)
     starts = run_starts(owners)
     losses = np.zeros(0)
     if len(rows):
-        losses, _ = loss.measure(*_predict(block, rows, *model), block.weights_of(rows), starts)
+        losses = _losses(loss, block, *_predict(block, *model), rows, starts)
     return owners[starts], Measured(losses, np.zeros((len(starts), 0)))

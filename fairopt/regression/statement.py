@@ -67,16 +67,16 @@ class Statement:
     @property
     def traits(self) -> Traits:
         data, penalty, allowed = self.raw.data, self.penalty, self.allowed
-        # Any other penalty, or a limit, can hold the slopes outside the space that the rows span.
+        # Any other penalty, or a limit, can hold the coefficients outside the rows' span.
         in_row_space = allowed.is_everything and penalty.is_isotropic
         n_targets = math.prod(allowed.shape[1:])
-        n_slopes = min(data.n_features, data.n_rows) if in_row_space else data.n_features
+        n_unknowns = min(data.n_features, data.n_rows) if in_row_space else data.n_features
         return Traits(
             loss=self.raw.loss,
             n_rows=data.n_rows,
             n_cells=len(data.moments.keys),
             n_terms=data.n_groups if self.mixture.worst or self.cap is not None else 1,
-            n_coefficients=n_slopes + self.references.intercept,
+            n_coefficients=n_unknowns + self.references.intercept,
             n_targets=n_targets,
             n_features=data.n_features,
             is_sparse=data.schema.sparse,

@@ -128,3 +128,12 @@ def test_solving_for_the_worst_groups_first_changes_no_answer(monkeypatch, optio
     assert share < 0.5 or min(solution.group_weights.values()) == 0
     for steps in (0, 1, 12):
         assert_brackets(solve_briefly(problem, "newton", max_iter=steps), plain.value)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_same_limits_written_as_constraints(seed):
+    X, y, labels = money_and_a_category(seed, "squared")
+    X[:, 0] *= -1 if np.corrcoef(X[:, 0], y)[0, 1] > 0 else 1  # so that its limit is likely to bind
+    optimum = regression_optimum(in_millions(X), y, masks_of(labels), bounds=(0, None))
+    problem = fo.FairRegression(fo.GroupedData(X, y, labels), constraints=lambda c: [c >= 0])
+    assert_certified(problem.solve(), optimum)

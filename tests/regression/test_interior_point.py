@@ -7,8 +7,8 @@ from scipy.optimize import linprog
 
 import fairopt as fo
 from fairopt.errors import LimitWarning, quietly
-from fairopt.regression.own_best import OwnBests
 from fairopt.regression.program.oracles import rows
+from fairopt.regression.references import OwnBests
 from fairopt.regression.solvers import interior_point
 from tests.reference import (
     OBJECTIVES,

@@ -109,7 +109,10 @@ class ConicSet:
 
     def nearest(self, point: Array) -> Projection:
         """The projection, made feasible and as exact as Clarabel allows."""
-        found = self.project(point, max(1.0, float(np.linalg.norm(point)) / 10))
+        unit = max(1.0, float(np.linalg.norm(point)) / 10)
+        found = self.project(point, unit)
+        if np.linalg.norm(found.point - point) < 1 < unit:  # far from the origin, but near the set
+            found = self.project(point)
         if found.violation > EXACT_VIOLATION:  # a long step is inexact, so go on from its end
             found = self.project(found.point)
         if found.violation > MAX_VIOLATION:
@@ -118,7 +121,9 @@ class ConicSet:
         if not SHORT_STEP[0] < length < SHORT_STEP[1]:
             return found
         distance = np.linalg.norm(found.point - point)
-        if distance < OVERSHOOT and self.contains(point):
+        # Beside a large coefficient, `contains` would pass a small one that is beyond its limit.
+        is_cut_off = found.slope @ point + found.intercept > CLOSE_VIOLATION * length
+        if distance < OVERSHOOT and not is_cut_off and self.contains(point):
             return found._replace(point=point)
         pushed = self.project(point + PUSH * found.slope / length)
         as_near = np.linalg.norm(pushed.point - point) <= distance + PUSH_ALLOWANCE

@@ -25,7 +25,7 @@ NULL_SINGULAR_VALUE = 1e-13
 class Scatter:
     """Factors of the pooled covariance of [X, Y], or of the second moment without an intercept.
 
-    So `|Y - X @ coef|` is the root mean square residual of these slopes with their best intercept.
+    So `|Y - X @ coef|` is the root mean square residual, with the best intercept.
     For a loss that is not a function of the residual, the target counts as zero here: it is then
     neither shifted nor fitted in advance, and the loss gives its own `units`.
     """
@@ -69,11 +69,11 @@ class Scatter:
         return np.linalg.norm(np.hstack([self.X, self.Y]), axis=0)
 
     def error(self, coef: Array) -> float:
-        """The root mean square residual of these slopes with their best intercept."""
+        """The root mean square residual of these coefficients with their best intercept."""
         return float(np.linalg.norm(self.Y - self.X @ coef))
 
     def rounding(self, coef: Array) -> float:
-        """The size below which a residual of these slopes cannot be told from zero."""
+        """The size below which a residual of these coefficients cannot be told from zero."""
         sizes = STORAGE_ERROR * self.magnitudes + FACTOR_ERROR * self.spreads
         return EPS * size_of_terms(sizes, coef)
 
@@ -98,8 +98,8 @@ def pooled_mean(moments: Moments) -> Array:
 class Preconditioner:
     """An affine map from a solver's point, of shape (size, targets), to a model.
 
-    The zero point is the centre: the least-squares fit, with slopes `coef`. A point stands for the
-    slopes `coef + sigma * basis @ point`. In units of `sigma`, it adds `Z @ point` to the centre's
+    The zero point is the centre: the least-squares fit, with coefficients `coef`. A point stands
+    for `coef + sigma * basis @ point`. In units of `sigma`, it adds `Z @ point` to the centre's
     predictions, where the design is `Z = (X - origin) @ basis + lift`.
 
     Z is whitened: the mean square of `Z @ point` is the point's squared length. So a point far from
@@ -143,7 +143,7 @@ class Preconditioner:
     def around(
         cls, scatter: Scatter, coef: Array, basis: Array, scales: Array, n_null_directions: int = 0
     ) -> Preconditioner:
-        """From a centre and a whitening basis of the slopes. An intercept becomes coordinate 0."""
+        """From a centre and a whitening basis. An intercept becomes coordinate 0."""
         n_features = len(coef)
         lift = -scatter.mean[:n_features] @ basis
         if scatter.intercept:
@@ -161,7 +161,7 @@ class Preconditioner:
 
     @classmethod
     def identity(cls, scatter: Scatter) -> Preconditioner:
-        """The user's own coordinates: a point is the intercept, if any, and then the slopes."""
+        """The user's own coordinates: a point is any intercept, and then the coefficients."""
         n_features = scatter.X.shape[1]
         unshifted = replace(
             scatter, origin=0 * scatter.origin, mean=0 * scatter.mean, units=Units()
@@ -198,20 +198,20 @@ class Preconditioner:
         return self.sigma**degree * self.scatter.units.loss
 
     def model(self, point: Array) -> tuple[Array, Array]:
-        """A point's slopes, and its intercept for rows less the origin."""
+        """A point's coefficients, and its intercept for rows less the origin."""
         step = self.sigma * point.reshape(self.shape)
         coef = self.coef + self.basis @ step
         return coef, self.intercept + self.lift @ step
 
     def point(self, coef: Array, intercept: Array) -> Array:
-        """The inverse of `model`. Slopes outside the basis change no prediction, and are lost."""
+        """The inverse of `model`. What is outside the basis changes no prediction, and is lost."""
         n_intercepts = int(self.scatter.intercept)
         change = (coef - self.coef) / self.sigma
         scales = self.scales[:, None]
-        slopes = np.linalg.lstsq(scales * self.basis[:, n_intercepts:], scales * change)[0]
+        in_basis = np.linalg.lstsq(scales * self.basis[:, n_intercepts:], scales * change)[0]
         at_origin = (intercept - self.intercept) / self.sigma
         at_mean = at_origin + self.scatter.mean[: len(coef)] @ change
-        return np.vstack([at_mean[None][:n_intercepts], slopes]).ravel()
+        return np.vstack([at_mean[None][:n_intercepts], in_basis]).ravel()
 
     def factor_rows(self) -> tuple[Array, Array, Array]:
         """A few rows for each cell that have the same squared losses as the cell's data.

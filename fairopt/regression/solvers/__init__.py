@@ -17,7 +17,7 @@ from fairopt.regression.solvers import (
     pooled,
 )
 from fairopt.regression.solvers.choice import size_obstacle
-from fairopt.regression.solvers.formulations import FORMS
+from fairopt.regression.solvers.conic import FORMS
 from fairopt.regression.solvers.wide import WIDE_SOLVERS, wide_obstacle
 
 

@@ -91,7 +91,7 @@ def wide_choice(traits: Traits) -> str | None:
 
 def size_obstacle(traits: Traits) -> str | None:
     """Why the problem is too large to whiten, or None if it is not."""
-    # An isotropic penalty keeps the slopes in the span of the rows.
+    # An isotropic penalty keeps the coefficients in the span of the rows.
     has_limits = not traits.is_isotropic or traits.has_box or traits.has_constraints
     needs_square = has_limits or (traits.has_ridge and traits.n_rows >= traits.n_features)
     if needs_square and (count := traits.n_features * traits.n_targets) > MAX_RESTRICTED:

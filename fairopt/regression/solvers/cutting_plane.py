@@ -17,7 +17,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from fairopt.data.types import Array
-from fairopt.optim.level_method import Proof, minimise
+from fairopt.optim.level_method import CutProof, minimise
 from fairopt.optim.search import Search
 from fairopt.regression.program.program import Program
 from fairopt.regression.program.regulariser import NO_TERM
@@ -48,7 +48,7 @@ def cutting_plane(program: Program, search: Search) -> Array | None:
     return proof.cuts.slopes[of_cuts > NEGLIGIBLE_MULTIPLIER] if proof.slopes_cancel else None
 
 
-def _duals(program: Program, proof: Proof, of_terms: Array, point: Array) -> Duals:
+def _duals(program: Program, proof: CutProof, of_terms: Array, point: Array) -> Duals:
     """The duals that a proof suggests. Its cuts from the box and the constraints mix into one."""
     if (regulariser := program.regulariser) is None:
         return Duals(of_terms)

@@ -11,9 +11,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fairopt.data.runs import per_run, run_products
-from fairopt.data.types import Array
+from fairopt.data.types import Array, Matrix
 from fairopt.model.losses import RowSum
 from fairopt.model.losses.norms import run_norms
 from fairopt.optim.interior import solver_for
@@ -23,7 +24,7 @@ from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.oracles.rows import RowOracle
 from fairopt.regression.program.oracles.smooth import expand, minorant
 from fairopt.regression.program.program import Program
-from fairopt.regression.solvers.formulations import part_rows
+from fairopt.regression.program.terms import Terms
 
 #: Relative to its trace, the damping of the system that cancels a leftover slope.
 CANCELLING_DAMPING = 1e-14
@@ -164,6 +165,19 @@ def prove_rows(
     # A dual inside its range fixes its row's prediction, and each cell's loss is fixed too.
     is_fixed = slack > AT_RANGE_END * max(slack.max(), np.abs(row_duals).max())
     return np.vstack([design[is_fixed], run_products(row_duals, design, dual_rows.starts) / total])
+
+
+def part_rows(rows: Rows, terms: Terms, power: float) -> tuple[Matrix, Array]:
+    """S and starts, so that part i is the plain `power`-norm of run i of `S @ residuals`."""
+    n_rows = len(rows.target)
+    cells = terms.matrix.indices  # the cells of each part in turn
+    heights = np.diff(rows.starts, append=n_rows)[cells]
+    firsts = np.cumsum(heights) - heights
+    picked = np.arange(heights.sum()) + np.repeat(rows.starts[cells] - firsts, heights)
+    scales = np.repeat(terms.matrix.data, heights) * rows.weights[picked] ** (1 / power)
+    one_entry_a_row = np.arange(len(picked) + 1)
+    selection = sparse.csr_array((scales, picked, one_entry_a_row), (len(picked), n_rows))
+    return selection, firsts[terms.matrix.indptr[:-1]]
 
 
 class _SumDuals:

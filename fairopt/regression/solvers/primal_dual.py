@@ -34,7 +34,7 @@ ROUNDING_MARGIN = 1e-6
 PROXIMAL_SHARE = 1e-2
 
 
-class Quadratics(Protocol):
+class QuadraticLosses(Protocol):
     """The cells' losses, as convex quadratic functions of a flat point."""
 
     @property
@@ -55,7 +55,7 @@ class PrimalDual(PredictorCorrector):
 
     x: Array
 
-    def __init__(self, program: Program, quadratics: Quadratics, start: Array) -> None:
+    def __init__(self, program: Program, quadratics: QuadraticLosses, start: Array) -> None:
         self.quadratics = quadratics
         self.terms = program.terms
         self.regulariser = program.regulariser

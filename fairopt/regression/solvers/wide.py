@@ -24,8 +24,12 @@ from fairopt.data.types import Array
 from fairopt.optim.search import Search
 from fairopt.regression.program.program import Traits
 from fairopt.regression.program.wide import DualPoint, WideProgram
-from fairopt.regression.solvers.central_path import CentralPath
-from fairopt.regression.solvers.wide_systems import Cholesky, ConjugateGradients, System
+from fairopt.regression.solvers.central_path import (
+    CentralPath,
+    Cholesky,
+    ConjugateGradients,
+    System,
+)
 
 MAX_TERMS = 2000
 #: Numbers in the cells' gradients: 1.6 GB.
@@ -76,7 +80,7 @@ def wide_obstacle(traits: Traits) -> str | None:
     return None
 
 
-class _Iterate(NamedTuple):
+class _FullIterate(NamedTuple):
     """A point on all columns, multipliers, and the dual point that they give."""
 
     point: Array
@@ -97,7 +101,7 @@ def conjugate_gradient(program: WideProgram, search: Search) -> None:
 
 def working_set(program: WideProgram, search: Search) -> None:
     """Solve on a changing set of columns. With a ridge alone, the set is all of them."""
-    iterate: _Iterate | None = _first_iterate(program, search)
+    iterate: _FullIterate | None = _first_iterate(program, search)
     columns = np.union1d([0], np.flatnonzero(search.candidate.any(axis=1)))
     rounds = 0
     system: System | None = None
@@ -120,12 +124,12 @@ WIDE_SOLVERS: dict[str, Callable[[WideProgram, Search], None]] = {
 }
 
 
-def _first_iterate(program: WideProgram, search: Search) -> _Iterate:
+def _first_iterate(program: WideProgram, search: Search) -> _FullIterate:
     """The search's candidate with equal multipliers."""
     multipliers = np.full(len(program.terms), 1 / len(program.terms))
     dual = program.dual_point(multipliers, program.residuals(search.candidate))
     search.prove(program.bound(dual), multipliers)
-    return _Iterate(search.candidate, multipliers, dual, search.value - search.bound)
+    return _FullIterate(search.candidate, multipliers, dual, search.value - search.bound)
 
 
 def _follow_path(
@@ -133,9 +137,9 @@ def _follow_path(
     part: WideProgram,
     columns: Array,
     system: System,
-    start: _Iterate,
+    start: _FullIterate,
     search: Search,
-) -> _Iterate | None:
+) -> _FullIterate | None:
     """Step on `part`, the program on `columns`. Return an iterate if other columns are needed."""
     if search.closed:
         return None
@@ -159,7 +163,7 @@ def _follow_path(
         least_gaps = np.minimum(least_gaps, gaps)
         is_solved = own_gap < SET_GAP_SHARE * (value - bound) or idle_steps == IDLE_STEPS
         if is_solved and np.delete(dual.correlations > program.lasso, columns[1:] - 1, 0).any():
-            return _Iterate(point, path.multipliers, dual, value - max(bound, program.floor))
+            return _FullIterate(point, path.multipliers, dual, value - max(bound, program.floor))
     return None
 
 
