@@ -14,6 +14,7 @@ from fairopt.analysis.tune import tune
 from fairopt.cli import output
 from fairopt.cli.options import solver_option
 from fairopt.cli.progress import working
+from fairopt.data.labels import label_text
 from fairopt.errors import InputError, SolverError, warn
 from fairopt.files import models
 from fairopt.files.tuned_problems import AdditiveRegression
@@ -175,6 +176,8 @@ def _as_json(
     rates = summarise(solution, problem.data).rates if comparison is None else comparison.rates
     if rates is not None:
         document["rates"] = rates.to_dict()
+    if comparison is not None and problem.kind == "regression":
+        document["underserved"] = [*map(label_text, comparison.underserved)]
     if comparison is not None and comparison.held_out is not None:
         document["held_out"] = comparison.held_out.to_dict()
     return document

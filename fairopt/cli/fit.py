@@ -89,7 +89,7 @@ def demo(**settings: Any) -> int:
 @options.seed
 @options.cv
 @options.as_json
-@option("--save", metavar="MODEL.json", help="Save the model and its certificate.")
+@options.save
 @options.report
 def fit(file: str, scheduler: str | None, **settings: Any) -> int:
     """Fit the model that is expected to serve the worst group best on new rows.

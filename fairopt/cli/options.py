@@ -179,6 +179,7 @@ cv = option(
     help="Folds for the check on new rows, or 0 for none (default: 5, unless that is slow).",
 )
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+save = option("--save", metavar="MODEL.json", help="Save the model and its certificate.")
 report = option("--report", metavar="OUT.html", help="Write a self-contained HTML report.")
 solving = together(
     option("--solver", metavar="NAME", help="A solver by name (default: auto)."),
@@ -188,6 +189,6 @@ solving = together(
     seed,
     cv,
     as_json,
-    option("--save", metavar="MODEL.json", help="Save the model and its certificate."),
+    save,
     report,
 )

@@ -28,6 +28,7 @@ from fairopt.grid import (
 )
 from fairopt.optim.solution import Solution
 from fairopt.report import alarms, describe, plots, rates
+from fairopt.report.audit import underserved_notes
 from fairopt.report.head import (
     NOT_CHECKED,
     dependence_notes,
@@ -80,6 +81,7 @@ def notes(result: Comparison) -> list[str]:
         *alarms.penalty_cautions(result.baselines, new, _unpenalised_name(result)),
         *alarms.constant_alarms(result.baselines, new, result.fair),
         *_shuffled_rows(result),
+        *underserved_notes(result.avoidable, result.fair),
         *_rising_rates(result),
         *dropping_notes(result.head),
         *_weak_rival(result),
@@ -135,7 +137,7 @@ def _sources_of_gain(result: Comparison) -> list[str]:
         f"Of the worst group's gain, {100 * curves:z.1f} points come from the curves (with the "
         f"pairs and the penalties), and {100 * weights:z.1f} from the groups' weights."
     )
-    if weights and not result.fair.info.get("tuning", {}).get("blend"):
+    if abs(weights) >= NO_CHANGE and not result.fair.info.get("tuning", {}).get("blend"):
         sentence += " Only some folds chose a tilt: this model has none."
     return [sentence]
 
@@ -207,7 +209,7 @@ def _lone_group(result: Comparison) -> list[str]:
 
 
 def _negligible_gain(result: Comparison) -> list[str]:
-    if abs(result.gain) >= NEGLIGIBLE or result.is_one_model:
+    if abs(result.gain) >= NEGLIGIBLE or result.is_one_model or result.underserved:
         return []
     if not result.fair.specification.is_min_max:  # then a bolder fit might gain much on these rows
         return [

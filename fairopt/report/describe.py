@@ -85,7 +85,9 @@ def settings_text(solution: Any) -> list[str]:
         sentences.append("The coefficients are constrained.")
     if (cap := solution.specification.cap) is not None:
         sentences.append(f"Cap on each group's loss: {figure(float(cap))}.")
-    if "tuning" in solution.info:
+    if is_additive(solution) and solution.info.get("tuning", {}).get("blend") == 0:
+        sentences.append("Tuning chose no tilt (blend 0), so all rows count alike.")
+    elif "tuning" in solution.info:
         sentences.append(solution.info["tuning"]["description"])
     elif solution.specification.blend != 1 and not is_additive(solution):
         sentences.append(f"Blend: {solution.specification.blend:g}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,8 +14,10 @@ from fairopt.data.labels import label_text
 from fairopt.data.types import Array
 from fairopt.errors import InputError, unknown, warn
 from fairopt.grid import Grid, Part, Picture, figure, printable
+from fairopt.model.basis import Curve
 from fairopt.model.links import Link
 from fairopt.regression.additive import AdditiveSolution, Effect
+from fairopt.regression.solution import LogisticSolution
 from fairopt.report.plots import FAINT, FAIR, WIDTH, axes_for
 from fairopt.validation.bootstrap import LEVEL
 
@@ -34,21 +36,52 @@ LEAST_PAIR = 0.05
 UNSORTED_LEVELS = 12
 #: A panel spans at least this share of the widest effect, so that a slight one looks slight.
 LEAST_SPAN = 0.25
-#: A column gets a log axis if a quarter of its curve's points lie in this share of its range.
-SKEWED = 0.03
+#: A column gets a log axis if a typical row lies within this first share of its range.
+SKEWED = 0.12
+#: Over a range this wide, ticks are written as 20k or 5M.
+THOUSANDS = 10_000
 #: Panels in a row and in one picture of a report, and the characters in a label or a title.
-COLUMNS, PANELS_PER_PICTURE, LABEL_WIDTH, TITLE_WIDTH = 3, 9, 16, 26
+COLUMNS, PANELS_PER_PICTURE, LABEL_WIDTH, TITLE_WIDTH = 3, 9, 16, 20
 #: Inches: the least height of a panel, and what its title and axis, and each level, take.
 PANEL_HEIGHT, MARGINS, LEVEL_HEIGHT = 1.9, 0.6, 0.125
 #: Users' text is never typeset as mathematics.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
+FOOTNOTE = (
+    f"{LEVEL:.0%} bands, point by point. They take the penalties, the weights and the choice of "
+    "terms as known."
+)
 WHAT_BANDS_COVER = (
     f"Each band is a {LEVEL:.0%} interval for one point at a time. It takes the penalties, the "
     "groups' weights and the choice of terms as known, and the rows as independent, so it leaves "
     "out some of the doubt. An effect is an association, not a cause, and related columns share "
     "theirs. Pairs are not drawn. A curve stays flat beyond the training range."
 )
+
+
+class _Scales(NamedTuple):
+    """What the panels of one model need besides their effects.
+
+    Attributes
+    ----------
+    least_span : the least range of a panel, on the score.
+    middles : for each number, how far along its range a typical row lies, from 0 to 1.
+    """
+
+    link: Link
+    least_span: float
+    middles: dict[str, float]
+
+    @classmethod
+    def of(cls, model: AdditiveSolution, effects: Sequence[Effect]) -> _Scales:
+        """For drawing some of a model's terms side by side."""
+        middles = {
+            term.name: float((np.median(term.knots) - term.knots[0]) / (np.ptp(term.knots) or 1))
+            for term in model.basis.terms
+            if isinstance(term, Curve)  # its knots lie about evenly among the rows
+        }
+        widest = max(float(np.ptp(effect.effects)) for effect in effects)
+        return cls(model.link, LEAST_SPAN * widest, middles)
 
 
 def parts(model: AdditiveSolution) -> list[Part]:
@@ -64,14 +97,17 @@ def parts(model: AdditiveSolution) -> list[Part]:
     ]
     unit = model.link.ratio or "effect"
     grid = Grid(["term", f"lowest {unit}", f"highest {unit}", "importance"], rows, names=3)
+    score = model.link.meaning
+    if isinstance(model, LogisticSolution):
+        score += f" of the class {label_text(model.classes[1])}"
     key = (
-        f"The terms add up to the score, which is {model.link.meaning}. An effect is measured from "
+        f"The terms add up to the score, which is {score}. An effect is measured from "
         "the average training row, and a term's importance is the standard deviation of its part "
         "of the score."
     )
     if len(listed) < len(effects):
         key += f" Less important terms and pairs are not listed: {len(effects) - len(listed):,}."
-    return [grid, key, *_pictures(terms, model.link)]
+    return [grid, key, *_pictures(terms, _Scales.of(model, terms))]
 
 
 def _extremes(effect: Effect, link: Link) -> list[str]:
@@ -96,17 +132,16 @@ def _value_text(value: Any, kind: str) -> str:
     return str(value.astype("M8[D]")) if isinstance(value, np.datetime64) else figure(float(value))
 
 
-def _pictures(terms: Sequence[Effect], link: Link) -> list[Part]:
+def _pictures(terms: Sequence[Effect], scales: _Scales) -> list[Picture]:
     """A few rows of panels at a time, so that each picture fits a printed page."""
-    span = _least_span(terms)
     pictures = []
     for first in range(0, len(terms), PANELS_PER_PICTURE):
         some = terms[first : first + PANELS_PER_PICTURE]
         description = f"The effects of {', '.join(effect.name for effect in some)}"
         note = WHAT_BANDS_COVER if first + PANELS_PER_PICTURE >= len(terms) else ""
-        draw = partial(_draw_panels, some, link, span, COLUMNS)
+        draw = partial(_draw_panels, some, scales, COLUMNS)
         pictures.append(Picture(draw, description, sum(_row_heights(some, COLUMNS)), note))
-    return [*pictures]
+    return pictures
 
 
 def plot_effects(
@@ -114,7 +149,8 @@ def plot_effects(
 ) -> Figure:
     """Plot each curve and each category of an additive model, with 95% bands.
 
-    A number is shown in its column's own units. An effect is what the term adds to the score of
+    A number is shown in its column's own units, on a log axis if it is very skewed.
+    An effect is what the term adds to the score of
     an average training row: in the target's units, or under a link as an odds or rate ratio.
 
     A band holds for one point at a time. It takes the penalties, the groups' weights and the choice
@@ -152,14 +188,13 @@ def plot_effects(
         raise InputError("terms is empty. Name a column, or leave it out to draw all.")
     effects = [by_name[name] for name in names]
     n_columns = min(COLUMNS, len(effects))
-    ax = axes_for(ax, max(sum(_row_heights(effects, n_columns)), WIDTH / 3))
-    page = ax.get_figure()
-    _draw_panels(effects, model.link, _least_span(effects), n_columns, ax)
-    return page  # type: ignore[return-value]
-
-
-def _least_span(effects: Sequence[Effect]) -> float:
-    return LEAST_SPAN * max(float(np.ptp(effect.effects)) for effect in effects)
+    is_own_figure = ax is None
+    ax = axes_for(ax, max(sum(_row_heights(effects, n_columns)), WIDTH / 3) + MARGINS / 2)
+    page: Any = ax.get_figure()
+    if is_own_figure:
+        page.supxlabel(FOOTNOTE, fontsize=8, color="#59626e")
+    _draw_panels(effects, _Scales.of(model, effects), n_columns, ax)
+    return page
 
 
 def _row_heights(effects: Sequence[Effect], n_columns: int) -> list[float]:
@@ -169,9 +204,7 @@ def _row_heights(effects: Sequence[Effect], n_columns: int) -> list[float]:
     return [max(PANEL_HEIGHT, MARGINS + LEVEL_HEIGHT * count) for count in most]
 
 
-def _draw_panels(
-    effects: Sequence[Effect], link: Link, least_span: float, n_columns: int, ax: Axes
-) -> None:
+def _draw_panels(effects: Sequence[Effect], scales: _Scales, n_columns: int, ax: Axes) -> None:
     panels = [ax]
     if n_columns > 1:
         place, page = ax.get_subplotspec(), ax.get_figure()
@@ -185,34 +218,34 @@ def _draw_panels(
         axes_for(panel).tick_params(labelsize=8)
         title = _short(effect.name, TITLE_WIDTH)
         if effect.kind == "category":
-            shown = _draw_levels(effect, link, least_span, panel)
+            shown = _draw_levels(effect, scales, panel)
             title += f"\n({shown} of {len(effect.values):,} levels)" * (shown < len(effect.values))
         else:
-            _draw_curve(effect, link, least_span, panel)
+            _draw_curve(effect, scales, panel)
         panel.set_title(title, fontsize=10, **AS_TEXT)
 
 
-def _draw_curve(effect: Effect, link: Link, least_span: float, ax: Axes) -> None:
-    x = effect.values
+def _draw_curve(effect: Effect, scales: _Scales, ax: Axes) -> None:
+    x, link = effect.values, scales.link
     low, middle, high = _band(effect.effects, effect.errors, link)
     if len(x) > 2:
         ax.plot(x, middle, color=FAIR)
         ax.fill_between(x, low, high, color=FAIR, alpha=0.2, linewidth=0)
-        _value_axis(x, ax)
+        _value_axis(x, scales.middles[effect.name], ax)
     else:  # a column of two values has nothing between them
         ax.errorbar(range(len(x)), middle, [middle - low, high - middle], fmt="o", color=FAIR)
         ax.set_xticks(range(len(x)), [_value_text(value, effect.kind) for value in x])
         ax.set_xlim(-0.5, len(x) - 0.5)
     ax.axhline(float(_shown(0.0, link)), color=FAINT, linewidth=1, zorder=0)
-    _effect_axis(ax.yaxis, effect.effects, effect.errors, link, least_span)
+    _effect_axis(ax.yaxis, effect.effects, effect.errors, scales)
     if effect.missing is not None:
         low, middle, high = map(_rounded, _band(*effect.missing, link))
         ax.set_xlabel(f"if missing: {middle} [{low}, {high}]", fontsize=8)
 
 
-def _draw_levels(effect: Effect, link: Link, least_span: float, ax: Axes) -> int:
+def _draw_levels(effect: Effect, scales: _Scales, ax: Axes) -> int:
     """Draw a point for each level, or for the most extreme ones, and return their number."""
-    order = np.arange(len(effect.values))
+    order, link = np.arange(len(effect.values)), scales.link
     if len(order) > UNSORTED_LEVELS:
         order = np.argsort(-effect.effects, kind="stable")
     if len(order) > MOST_LEVELS:
@@ -225,7 +258,7 @@ def _draw_levels(effect: Effect, link: Link, least_span: float, ax: Axes) -> int
     ax.set_yticks(places, labels, **AS_TEXT)
     ax.set_ylim(len(order) - 0.5, -0.5)
     ax.axvline(float(_shown(0.0, link)), color=FAINT, linewidth=1, zorder=0)
-    _effect_axis(ax.xaxis, effects, errors, link, least_span)
+    _effect_axis(ax.xaxis, effects, errors, scales)
     return len(order)
 
 
@@ -239,12 +272,13 @@ def _band(effects: Any, errors: Any, link: Link) -> Array:
     return _shown([effects - REACH * errors, effects, effects + REACH * errors], link)
 
 
-def _effect_axis(axis: Axis, effects: Array, errors: Array, link: Link, least_span: float) -> None:
+def _effect_axis(axis: Axis, effects: Array, errors: Array, scales: _Scales) -> None:
     """Fit an axis around the band. Ratios get a log scale, with ticks in plain numbers."""
     from matplotlib import ticker
 
+    link = scales.link
     low, high = min((effects - REACH * errors).min(), 0), max((effects + REACH * errors).max(), 0)
-    margin = max(least_span - (high - low), 0.12 * (high - low)) / 2 or 1.0
+    margin = max(scales.least_span - (high - low), 0.12 * (high - low)) / 2 or 1.0
     low, high = _shown([low - margin, high + margin], link)
     ax: Any = axis.axes
     name = "x" if axis is ax.xaxis else "y"
@@ -259,7 +293,7 @@ def _effect_axis(axis: Axis, effects: Array, errors: Array, link: Link, least_sp
         axis.set_minor_locator(ticker.NullLocator())
 
 
-def _value_axis(x: Array, ax: Axes) -> None:
+def _value_axis(x: Array, middle: float, ax: Axes) -> None:
     """Ticks for dates or numbers. Most rows of a skewed amount would crowd a linear axis's end."""
     from matplotlib import dates, ticker
 
@@ -268,14 +302,19 @@ def _value_axis(x: Array, ax: Axes) -> None:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         return
-    quartile = x[len(x) // 4]
-    if x[0] >= 0 and 0 < quartile - x[0] < SKEWED * (x[-1] - x[0]) and x[0] < quartile / 2:
-        linear_part = 10.0 ** math.floor(math.log10(quartile))
+    typical = x[0] + middle * (x[-1] - x[0])
+    if middle < SKEWED and 0 <= x[0] < typical / 2:
+        linear_part = 10.0 ** math.floor(math.log10(typical / 2))
         ax.set_xscale("symlog", linthresh=linear_part, linscale=0.7)
+        decades = linear_part * 10.0 ** np.arange(math.log10(x[-1] / linear_part) + 1)
+        ax.set_xticks([0, *decades[:: 1 + len(decades) // 6]])
         ax.set_xlim(x[0], x[-1])
-        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep="") if linear_part >= 1 else "{x:g}")
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
     else:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+        if np.ptp(x) >= THOUSANDS:
+            ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
 
 
 def _short(text: str, width: int) -> str:

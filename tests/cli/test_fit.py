@@ -36,6 +36,8 @@ def test_json_keys_are_the_solutions_attributes(command, cli, tmp_path):
     outputs = ["--save", tmp_path / "model.json", "--report", tmp_path / "report.html"]
     result = cli(*command, "--json", "--cv=3", *outputs).json
     assert len(result.pop("held_out")["gain_interval"]) == 2
+    assert ("underserved" in result) == (command is REGRESS)
+    result.pop("underserved", None)
     solution = fo.load(tmp_path / "model.json")
     assert all(hasattr(solution, key) for key in result)
     assert result["group_losses"] == solution.group_losses
@@ -134,3 +136,21 @@ def test_a_report_is_written_without_a_frontier_that_cannot_be_traced(cli, tmp_p
         done = cli(*REGRESS, "--ridge=1", "--cv=0", "--solver", solver, "--report", report)
         assert "no plot of the trade-off" in done.err and reason in done.err
         assert "The certificate" in report.read_text("utf-8")
+
+
+def test_fit_is_that_of_python_with_its_options(cli, tmp_path):
+    loans = RENTS.with_name("loans.csv")
+    first = min(pd.read_csv(loans).repaid)
+    command = ["fit", loans, "--target=repaid", "--group=region", "--drop=score", "--no-curves"]
+    options = [f"--positive={first}", "--threshold=0.3", "--interactions=0", "--seed=2"]
+    result = cli(*command, *options, "--cv=2", "--json", "--save", tmp_path / "model.json").json
+    data = fo.read(loans, "repaid", "region", drop="score", positive=first)
+    expected = fo.fit(data, curves=False, interactions=0, seed=2)
+    assert result["group_losses"] == pytest.approx(expected.group_losses)
+    assert result["rates"]["threshold"] == result["held_out"]["rates"]["threshold"] == 0.3
+    assert [*result["held_out"]["gain_by_stage"]] == ["curves", "weights"]
+    assert fo.load(tmp_path / "model.json").classes[1] == first
+
+
+def test_fit_refuses_a_loss_without_curvature(cli):
+    assert "has none" in cli("fit", *REGRESS[1:], "--loss=absolute", code=2).err

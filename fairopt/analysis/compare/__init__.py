@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.analysis.avoidable import Avoidable, own_folds, underserved_by
 from fairopt.analysis.compare.baselines import (
     Baselines,
     can_drop_penalty,
+    is_too_wide_for_no_penalty,
     mean_by_group,
     needs_its_penalty,
     separates_classes,
@@ -33,6 +35,7 @@ from fairopt.errors import InputError, SolverError, keeps_warnings, listing, war
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
 from fairopt.regression.additive import AdditiveSolution
+from fairopt.regression.problem import FairRegression
 from fairopt.validation.check import cross_validate, wants_check
 from fairopt.validation.folds import Folds
 from fairopt.validation.predictions import cross_predict, predict_all, rmse_of
@@ -97,6 +100,8 @@ def compare(
     if "unpenalised" in models and separates_classes(problem, models["unpenalised"]):
         del models["unpenalised"]  # the penalty is then needed: no finite fit is best without it
 
+    users_folds = own_folds(problem.data, cv)
+
     def check(folds: Folds) -> HeldOut:
         predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))
         chosen = "terms, penalties and tilt" if isinstance(fair, AdditiveSolution) else "tilt"
@@ -104,7 +109,9 @@ def compare(
         measured = measure_held_out(problem, fair, predictions, folds.source + nested, seed)
         return replace(measured, users_folds=folds.n_splits is None)
 
-    held_out, skipped = cross_validate(problem, fair, cv, seed, check)
+    held_out, skipped = cross_validate(
+        problem, fair, cv if users_folds is None else users_folds, seed, check
+    )
     if test is not None:
         if isinstance(fair, AdditiveSolution):  # the folds have no say in the untilted fit
             is_tilted = fair.info.get("tuning", {}).get("blend", 0) > 0
@@ -128,6 +135,7 @@ def compare(
         rmse=rmse_of(problem, means),
         rates=measure_rates(problem.data, shown) if problem.loss.is_binary else None,
         test_is_training=test is not None and has_same_rows(test, problem.data),
+        avoidable=_avoidable(problem, fair, seed, users_folds),
         can_tune=_can_tune(problem, fair),
     )
 
@@ -164,6 +172,15 @@ def _own_best(problem: Problem[Any], fair: Solution) -> dict[Label, float]:
     except (InputError, SolverError) as error:
         warn(f"The groups' own best losses are left out of the comparison. {error}")
         return unknown
+
+
+def _avoidable(
+    problem: Problem[Any], fair: Solution, seed: int | None, folds: Folds | None
+) -> dict[Label, Avoidable]:
+    """What a correction would gain for each underserved group, where that is quick to find."""
+    if not isinstance(problem, FairRegression) or is_too_wide_for_no_penalty(problem.data):
+        return {}
+    return underserved_by(problem, fair, seed, folds)
 
 
 def _guarantee(problem: Problem[Any], fair: Solution) -> float | None:

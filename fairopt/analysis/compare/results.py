@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fairopt.analysis.avoidable import Avoidable
 from fairopt.analysis.compare.baselines import Baselines
 from fairopt.analysis.head import Head
 from fairopt.data.types import Array, Label
@@ -220,6 +221,12 @@ class Comparison(Printed):
         For the squared loss, the ordinary and the fair fit's root mean squared error by group.
     rates : Rates or None
         For the logistic loss, their error rates and calibration by group.
+    underserved : list
+        The groups whose loss a linear correction of their own clearly lowers, on rows that it was
+        not fitted to. They are looked for in a regression whose rows are in memory, unless it is
+        very wide. `audit` looks further.
+    avoidable : dict
+        For each of those, the `share` of its loss that is so removed, from `low` to `high`.
     test_is_training : bool
         Whether the test set seems to be the training rows over again.
     can_tune : bool
@@ -240,6 +247,12 @@ class Comparison(Printed):
     rates: Rates | None
     test_is_training: bool
     can_tune: bool
+    avoidable: dict[Label, Avoidable] = field(default_factory=dict)
+
+    @property
+    def underserved(self) -> list[Label]:
+        """The groups that the fair fit clearly serves worse than it could, the worst first."""
+        return [*self.avoidable]
 
     @property
     def gain(self) -> float:
