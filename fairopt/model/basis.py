@@ -27,11 +27,11 @@ from fairopt.encoding.feature_kinds import finite
 from fairopt.errors import quietly
 
 #: Rows are expanded so many at a time, and at most so many numbers of Z.
-RUN_ROWS = 4096
+RUN_ROWS = 2500
 RUN_NUMBERS = 2**20
 #: A Z of more numbers is not kept, but made again in each pass, in blocks of the second size.
 MAX_KEPT = 2**25
-BLOCK_NUMBERS = 2**22
+BLOCK_NUMBERS = 2**21
 #: A curve is drawn at its knots, and at so many even steps.
 GRID_POINTS = 64
 
@@ -80,9 +80,9 @@ class Curve(Term):
     Attributes
     ----------
     center, scale : the line is ``(x - center) / scale``.
-    knots, positions : x has a position t from 0 to 1, by interpolation between these. The first
+    knots, positions : x has a position t from -1 to 1, by interpolation between these. The first
         and the last knot are the training range.
-    n_waves : wave k is ``cos(k * pi * t)``, for k from 1 to this.
+    n_waves : wave k is the Chebyshev polynomial ``cos(k * arccos(t))``, for k from 1 to this.
     steps : each is 1 where x is above this value.
     flat : whether x is cut off at the training range for the line, as it is for the waves.
     imputed : what a missing x was read as. X then has a second column, which flags those rows.
@@ -113,9 +113,9 @@ class Curve(Term):
         Z[0] -= self.center
         Z[0] /= self.scale
         if self.n_waves:
-            Z[1] = np.cos(np.pi * np.interp(x, self.knots, self.positions))
+            Z[1] = np.interp(x, self.knots, self.positions)
             twice = 2 * Z[1]
-            for k in range(2, 1 + self.n_waves):  # Chebyshev's recurrence
+            for k in range(2, 1 + self.n_waves):
                 np.multiply(twice, Z[k - 1], out=Z[k])
                 Z[k] -= Z[k - 2] if k > 2 else 1
         for row, column in enumerate([*(x > step for step in self.steps), *flag], 1 + self.n_waves):

@@ -3,8 +3,8 @@
 Every number has a straight line, and all lines share one ridge. A curve adds waves in a mixture of
 the number's rank and its value. Their prior variance falls as the cube of their frequency, which is
 a penalty on roughness. Each curve and each category has a ridge of its own. After a first fit come
-steps, where the residuals jump, and products of the largest effects, which share one ridge. A part
-that its ridge has all but removed is dropped.
+more waves or steps, where the residuals call for them, and products of the largest effects, which
+share one ridge. A part that its ridge has all but removed is dropped.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from fairopt.analysis.additive.ridges import (
     FIRST_RIDGE_ROWS,
@@ -26,7 +27,7 @@ from fairopt.analysis.additive.ridges import (
     slope_variances,
 )
 from fairopt.analysis.additive.sample import Sample
-from fairopt.analysis.additive.steps import Bins, find_steps
+from fairopt.analysis.additive.sharpening import Bins, sharpen
 from fairopt.analysis.tune.quadratics import parabolas
 from fairopt.data.arrays import to_dense
 from fairopt.data.block import Block
@@ -36,20 +37,26 @@ from fairopt.data.types import EPS, Array
 from fairopt.encoding.feature_kinds import Number
 from fairopt.errors import listing, warn
 from fairopt.model.basis import Basis, Curve, Factor, Levels, Term
+from fairopt.model.links import LOG
 from fairopt.model.losses import Loss
 from fairopt.regression.additive import features_of
 
-#: The waves of a curve, and the power of their frequency at which their variance falls.
-N_WAVES = 8
+#: The waves of a curve: at first, and if its residuals call for more.
+FIRST_WAVES, MOST_WAVES = 6, 16
+#: The power of their frequency at which their variance falls.
 SMOOTHNESS = 3
 #: The rank's share in a number's position. The rest is its value, so that a long tail has room.
 RANK_SHARE = 0.8
-MAX_KNOTS = 48
+#: The ranks are interpolated between so many quantiles.
+QUANTILES = 8
+KNOTS_PER_QUANTILE = 6
 #: The marginal likelihood leaves curves too wiggly, since it treats its own choice as known.
 CAUTION = 2.0
 #: A factor of a pair is cut off so many standard deviations from its mean. A product of two
 #: extremes would otherwise predict far beyond anything in the training rows.
-FACTOR_LIMIT = 2.0
+FACTOR_LIMIT = 1.5
+#: A curve stays smooth, and so easy to defend, unless sharpening it removes this share of the loss.
+LEAST_GAIN = 0.01
 #: A curve, or the pairs, with fewer effective degrees of freedom are dropped.
 LEAST_FREEDOM = 0.1
 #: The most curves, the most levels that have a coefficient each, and the most columns in all.
@@ -94,6 +101,8 @@ def choose_terms(
         return Chosen(basis, Z, fit_ridges(Z, sample.targets, loss, prior, start))
 
     curved = [index for index, term in enumerate(basis.terms) if getattr(term, "n_waves", 0)]
+    if loss.link is LOG:
+        basis = basis.with_terms({index: _levelled(basis.terms[index]) for index in curved})
     if len(curved) > MAX_CURVES:
         straight = fitted(_straightened(basis, curved))
         curved = _most_worth_a_curve(straight, sample, loss, curved, [*free])
@@ -104,9 +113,8 @@ def choose_terms(
         term, variances[index] = _with_loadings(data, sample, loss, chosen, index)
         chosen = fitted(chosen.basis.with_terms({index: term}))
 
-    steps = _with_steps(chosen, sample, loss, curved)
-    if steps:
-        chosen = fitted(chosen.basis.with_terms(steps), chosen)
+    if sharpened := _sharpened(chosen, sample, loss, curved):
+        chosen = fitted(chosen.basis.with_terms(sharpened), chosen)
     chosen = _without_idle_curves(chosen)
     factors = _factors(chosen, sample, interactions)
     if len(factors) > 1:
@@ -158,9 +166,11 @@ def _priors_by_column(basis: Basis) -> Iterator[tuple[object, float, float]]:
     """Each column's block, shape and caution. A block's effect has a variance near its factor."""
     for index, term in enumerate(basis.terms):
         if isinstance(term, Curve):
-            decay = np.arange(1.0, term.n_waves + 1) ** -SMOOTHNESS
+            degrees = np.arange(1.0, term.n_waves + 1)
+            shares = degrees**-SMOOTHNESS / (degrees**-SMOOTHNESS).sum()
+            shapes = 2 * shares  # a wave's mean square is about one half
             yield "lines", 1.0, 1.0
-            yield from (((index, "waves"), 2 * each / decay.sum(), CAUTION) for each in decay)
+            yield from (((index, "waves"), each, CAUTION) for each in shapes)
             yield from [((index, "steps"), 1.0, 1.0)] * len(term.steps)
             yield from [("lines", 4.0, 1.0)] * (term.span - 1)  # as a column of two values
         elif term.span <= 2:
@@ -182,14 +192,7 @@ def _curve(
     center, scale = (low + high) / 2, (high - low) / 2 or 1.0
     knots, positions = values, np.arange(len(values), dtype=float)
     if len(values) > 2:
-        ranks = np.cumsum(shares) - shares / 2
-        ranks = (ranks - ranks[0]) / ((ranks[-1] - ranks[0]) or 1)
-        positions = RANK_SHARE * ranks + (1 - RANK_SHARE) * (values - low) / (high - low)
-        # The knots lie on both sides of even steps in position. Rounding must not decide which.
-        even = np.linspace(0, 1, MAX_KNOTS // 2)[1:-1] + np.sqrt(EPS)
-        above = np.searchsorted(positions, even).clip(1, len(values) - 1)
-        kept = np.unique([0, *above - 1, *above, len(values) - 1])
-        knots, positions = values[kept], positions[kept]
+        knots, positions = _positions(values, shares)
         center = shares @ values
         scale = scale * np.sqrt(shares @ ((values - center) / scale) ** 2) or scale
     imputed = None
@@ -201,11 +204,40 @@ def _curve(
         scale=float(scale),
         knots=knots,
         positions=positions,
-        n_waves=min(N_WAVES, len(values) - 1) if curves and len(values) > 2 else 0,
+        n_waves=min(FIRST_WAVES, len(values) - 1) if curves and len(values) > 2 else 0,
         steps=np.zeros(0),
         flat=curves,
         imputed=imputed,
     )
+
+
+def _positions(values: Array, shares: Array) -> tuple[Array, Array]:
+    """Knots, and their positions from -1 to 1: a mixture of value and smoothed rank."""
+    ends = np.cumsum(shares)
+    # Rounding must not decide which value is a quantile.
+    even = np.arange(1, QUANTILES) / QUANTILES + np.sqrt(EPS)
+    # The rank jumps on both sides of a common value, such as a zero.
+    common = np.flatnonzero(shares > even[0])
+    anchors = [0, len(values) - 1, *np.searchsorted(ends, even), *common - 1, *common + 1]
+    anchors = np.unique(np.clip(anchors, 0, len(values) - 1))
+    ranks = (ends - shares / 2)[anchors]
+    ranks = (ranks - ranks[0]) / ((ranks[-1] - ranks[0]) or 1)
+
+    between = np.arange(KNOTS_PER_QUANTILE * (len(anchors) - 1) + 1) / KNOTS_PER_QUANTILE
+    knots = np.unique(np.interp(between, np.arange(len(anchors)), values[anchors]))
+    knots = values if len(values) <= len(knots) else knots
+    smooth = PchipInterpolator(values[anchors], ranks)(knots)
+    scaled = (knots - knots[0]) / (knots[-1] - knots[0])
+    return knots, 2 * (RANK_SHARE * smooth + (1 - RANK_SHARE) * scaled) - 1
+
+
+def _levelled(term: Term) -> Curve:
+    """A curve whose waves are cosines in the position, and so level off at both ends.
+
+    The rows there are few, and a log link would raise a steep end's error to a power.
+    """
+    assert isinstance(term, Curve)
+    return replace(term, positions=np.sin(np.pi / 2 * term.positions))
 
 
 def _straightened(basis: Basis, indices: Sequence[int]) -> Basis:
@@ -240,17 +272,22 @@ def _most_worth_a_curve(
     return sorted(best)
 
 
-def _with_steps(chosen: Chosen, sample: Sample, loss: Loss, curved: list[int]) -> dict[int, Term]:
-    """The curves in whose residuals there are jumps, with steps there."""
+def _sharpened(chosen: Chosen, sample: Sample, loss: Loss, curved: list[int]) -> dict[int, Term]:
+    """The curves that their residuals show to be too smooth, with more waves or with steps."""
+    fit, targets = chosen.fit, sample.targets
+    least_gain = LEAST_GAIN * targets.weights @ parabolas(loss, targets.y, fit.scores)[0]
     found: dict[int, Term] = {}
     for index, bins in zip(curved, _bins(chosen, sample, loss, curved), strict=True):
         term, first = chosen.basis.terms[index], chosen.basis.slices[index].start
         assert isinstance(term, Curve)
-        columns = replace(term, imputed=None).expand(bins.centres[:, None]).T
-        ridges = chosen.fit.ridges[first : first + columns.shape[1]]
-        steps = find_steps(bins, columns, ridges, chosen.fit.dispersion)
-        if len(steps):
-            found[index] = replace(term, steps=steps)
+        most = max(min(MOST_WAVES, len(bins.cuts)), term.n_waves)
+        finer = replace(term, n_waves=most)
+        all_columns = replace(finer, imputed=None).expand(bins.centres[:, None]).T
+        columns, waves = np.hsplit(all_columns, [1 + term.n_waves])
+        own = slice(first, first + 1 + term.n_waves)
+        added = sharpen(bins, columns, fit.coef[own], fit.ridges[own], waves, fit.dispersion)
+        if added.gain > least_gain:
+            found[index] = replace(finer if added.needs_waves else term, steps=added.steps)
     return found
 
 
