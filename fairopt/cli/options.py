@@ -10,7 +10,6 @@ from typing import Any
 import click
 from click import option
 
-from fairopt.arguments import key_and_value
 from fairopt.errors import InputError
 
 Decorator = Callable[[Any], Any]
@@ -61,6 +60,8 @@ def solver_option(pair: str) -> tuple[str, Any]:
     >>> [solver_option(pair) for pair in ("eps=.01", "extra-rank=2", "weighted=False")]
     [('eps', 0.01), ('extra_rank', 2), ('weighted', False)]
     """
+    from fairopt.arguments import key_and_value  # it loads NumPy, which --help does without
+
     name, value = key_and_value(pair)
     if "=" not in pair or name in NOT_SOLVER_OPTIONS:
         raise InputError(f"--option takes a solver's KEY=VALUE, such as backend=scs; got {pair!r}.")

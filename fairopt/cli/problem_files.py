@@ -47,7 +47,7 @@ def solve(path: str, **settings: Any) -> int:
 @click.command(
     epilog=examples(
         "fairopt bench problems/midpoint.toml --plot profile.png",
-        "fairopt bench SUITE.toml --solver auto --solver cvxpy --repeats 3 --out runs.csv",
+        "fairopt bench problems/rents.toml --solver auto --solver cvxpy --out runs.csv",
     )
 )
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
