@@ -4,6 +4,7 @@ Prints the tables in docs/audit.md. `python benchmarks/audit_errors.py [coverage
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -71,8 +72,9 @@ def print_row(*cells):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", fo.FairoptWarning)  # about the small groups
     parts = {*sys.argv[1:]} & {"coverage", "alarms"} or {"coverage", "alarms"}
-    n_runs = next((int(word) for word in sys.argv[1:] if word.isdigit()), 200)
+    n_runs = next((int(word) for word in sys.argv[1:] if word.isdigit()), 100)
     if "coverage" in parts:
         rng = np.random.default_rng(0)
         print_row("errors", *(f"{n:,} rows" for n in GROUP_SIZES))

@@ -37,6 +37,9 @@ MATTERS = 0.02
 FALSE_ALARMS = 0.025
 #: Fewer rows than this may lack their distribution's whole tail, so they yield no finding.
 FEWEST_TESTED = 20
+#: A set with fewer rows than this is taken to have the tail of all sets together, in its own scale.
+#: That is this quantile of its deviations. The tail gives at most so many times its square.
+BORROWS_TAIL_BELOW, SCALE_QUANTILE, HEAVIEST_TAIL = 200, 0.75, 100.0
 #: Errors below this share of the target's range are those of rounding, or of a solver's tolerance.
 EXACT = 1e-6
 
@@ -177,24 +180,42 @@ def avoided(
     rounding = EXACT * (high - low) + 4 * EPS * np.maximum(abs(high), abs(low))
     errors = np.maximum.reduceat(abs(loss.link.mean(before) - targets), starts)
     new = np.where((errors <= rounding).all(axis=1), losses["before"], losses["after"])
-    return [*map(_avoidable, losses["before"].T, new.T, lengths, _least_errors(loss, predictions))]
+    return [
+        *map(
+            _avoidable, losses["before"].T, new.T, lengths, _least_errors(loss, predictions, starts)
+        )
+    ]
 
 
-def _least_errors(loss: Loss, predictions: Predictions) -> Array:
-    """The standard error of each set's saving that the model implies, if it implies a variance.
+def _least_errors(loss: Loss, predictions: Predictions, starts: Array) -> Array:
+    """For each set, a floor on the standard error of its saving.
 
-    The bootstrap cannot know of a rare event that a set happens to lack.
+    The bootstrap cannot know of a rare event or a long tail that a set happens to lack, and such a
+    set looks both biased and quiet. So the variance of each row's slope is also taken from the
+    model, or from the other sets.
     """
-    owners, weights = predictions.groups, predictions.row_weights
+    target, weights = predictions.target, predictions.row_weights
     before, after = predictions.by_model.values()
-    if loss.of_residual or not has_curvature(loss):
-        return np.zeros(owners[-1] + 1)
-    variances = loss.summand.curvature(predictions.target, before)  # type: ignore[union-attr]
-    if not loss.is_binary:
-        _, slopes, curvatures = parabolas(loss, predictions.target, after)
-        variances = variances * (weights @ slopes**2) / (weights @ curvatures)
+    variances = np.zeros(len(target))
+    if loss.is_quadratic:
+        variances = _borrowed_variances(parabolas(loss, target, after)[1], starts)
+    elif loss.summand is not None and has_curvature(loss) and not loss.of_residual:
+        variances = loss.summand.curvature(target, before)
+        if not loss.is_binary:  # times the dispersion
+            _, slopes, curvatures = parabolas(loss, target, after)
+            variances = variances * (weights @ slopes**2) / (weights @ curvatures)
     squares = (weights * (after - before)) ** 2 * variances
-    return np.sqrt(np.bincount(owners, squares)) / np.bincount(owners, weights)
+    return np.sqrt(np.add.reduceat(squares, starts)) / np.add.reduceat(weights, starts)
+
+
+def _borrowed_variances(values: Array, starts: Array) -> Array:
+    """For each row of a small set, the variance that the shape of all sets gives at its scale."""
+    deviations = [abs(each - np.median(each)) for each in np.split(values, starts[1:])]
+    lengths = np.diff(starts, append=len(values))
+    scales = np.repeat([np.quantile(each, SCALE_QUANTILE) for each in deviations], lengths)
+    relative = np.concatenate(deviations) / np.where(scales > 0, scales, np.inf)
+    is_small = np.repeat(lengths < BORROWS_TAIL_BELOW, lengths)
+    return is_small * scales**2 * min(np.mean(relative**2), HEAVIEST_TAIL)
 
 
 def _avoidable(before: Array, after: Array, n_rows: int, least_error: float) -> Avoidable:
