@@ -122,9 +122,11 @@ def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxat
         relaxation = Relaxation(affine, solution, subspace)
         weights = solution.weights
 
+        relaxation.offer(search, solution.vectors[:, :k])
+        if subspace is not None and search.closed:  # the last bound spares an eigenvalue problem
+            break
         bound, vectors = program.bound(weights, k, n_spare)
         search.prove(bound, weights)
-        relaxation.offer(search, solution.vectors[:, :k])
         gap = solution.upper - search.bound
         # If the barrier method fell short by half the gap, a larger subspace would not help.
         stalled = solution.upper - solution.lower > max(accuracy, gap / 2)

@@ -182,7 +182,7 @@ def plot_tuning(tuned: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        Under "regret", "ratio" and "relative", the overall loss is on a second axis at the right.
+        Unless the objective is "mean" or "total", the overall loss is on a second axis.
     """
     solution = getattr(tuned, "solution_", tuned)
     if not isinstance(solution, Solution) or "tuning" not in solution.info:
@@ -199,7 +199,7 @@ def plot_tuning(tuned: Any, ax: Axes | None = None) -> Axes:
         blends, results["expected_worst"], "--", color=FAIR, label="worst, allowing for noise"
     )
     overall_ax = ax
-    if solution.objective in ("regret", "ratio", "relative"):  # the overall loss stays a mean
+    if solution.objective not in ("mean", "total"):  # the overall loss stays a mean
         overall_ax = ax.twinx()
         overall_ax.spines["top"].set_visible(False)
         overall_ax.set_ylabel("held-out overall loss", color=ORDINARY)

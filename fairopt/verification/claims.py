@@ -181,6 +181,8 @@ def check_losses(
     claimed, tolerances = claimed_losses(solution), found.tolerances
     # A regret is a difference, so one group's can be next to nothing beside the losses in it.
     least_size = np.minimum(SMALL_SHARE * objective.offset, abs(claimed[:-1]).max())
+    # So can any group's loss, beside the worst: a model may all but fit a small group.
+    least_size[:-1] = np.maximum(least_size[:-1], OPTIMUM_TOL * abs(claimed[:-1]).max())
     limits = SMALL_SHARE * np.maximum(abs(claimed), least_size)
     # fairopt reports a group's loss as zero when it is within the rounding of the whole problem.
     is_zero = claimed == 0
