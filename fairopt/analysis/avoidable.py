@@ -40,6 +40,8 @@ FEWEST_TESTED = 20
 #: A set with fewer rows than this is taken to have the tail of all sets together, in its own scale.
 #: That is this quantile of its deviations. The tail gives at most so many times its square.
 BORROWS_TAIL_BELOW, SCALE_QUANTILE, HEAVIEST_TAIL = 200, 0.75, 100.0
+#: From so many rows, a correction on two thirds of them is about as good, at half the cost.
+MANY_ROWS, FEWER_FOLDS = 30_000, 3
 #: Errors below this share of the target's range are those of rounding, or of a solver's tolerance.
 EXACT = 1e-6
 
@@ -93,7 +95,8 @@ def avoidable_by_group(
     found = dict.fromkeys(groups, UNKNOWN)
     if folds is None and data.n_rows < DEFAULT_FOLDS:
         return found
-    splits = [*(make_folds(data, DEFAULT_FOLDS, seed) if folds is None else folds)]
+    n_folds = DEFAULT_FOLDS if data.n_rows < MANY_ROWS else FEWER_FOLDS
+    splits = [*(make_folds(data, n_folds, seed) if folds is None else folds)]
     with serial_blas():
         by_target = [
             corrected_scores(

@@ -30,6 +30,25 @@ linear_model = options.together(
     option("--cap", type=float, help="Minimise the overall loss, with no group above this."),
     options.blend,
 )
+additive_model = options.together(
+    option(
+        "--loss",
+        metavar="NAME",
+        help="squared, logistic, poisson, gamma, tweedie:P or huber:DELTA "
+        "(default: logistic for two classes, else squared).",
+    ),
+    options.positive,
+    options.threshold,
+    option(
+        "--curves/--no-curves", default=True, help="A curve for each number (default), or a line."
+    ),
+    option(
+        "--interactions",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help="The N most important columns interact in pairs (default: 10).",
+    ),
+)
 center = option(
     "--center",
     type=click.Choice(["pooled", "group", "none"]),
@@ -70,21 +89,7 @@ def demo(**settings: Any) -> int:
 )
 @option("--target", required=True, metavar="COL", help="The column to predict.")
 @options.table
-@option(
-    "--loss",
-    metavar="NAME",
-    help="squared, logistic, poisson, gamma, tweedie:P or huber:DELTA "
-    "(default: logistic for two classes, else squared).",
-)
-@options.positive
-@options.threshold
-@option("--curves/--no-curves", default=True, help="A curve for each number (default), or a line.")
-@option(
-    "--interactions",
-    type=click.IntRange(min=0),
-    metavar="N",
-    help="The N most important columns interact in pairs (default: 10).",
-)
+@additive_model
 @options.scheduler
 @options.seed
 @options.cv

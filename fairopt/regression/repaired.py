@@ -15,6 +15,7 @@ from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.feature_kinds import Number
 from fairopt.errors import InputError, quietly
+from fairopt.grid import Printed, prose
 from fairopt.regression.additive import AdditiveLogisticSolution, AdditiveSolution, features_of
 from fairopt.regression.checks.given import as_means
 
@@ -77,6 +78,24 @@ class RepairedSolution(AdditiveSolution):
         """Each row's terms, as for `AdditiveSolution`. The parameters are those of `predict`."""
         X = row_as_frame(X)
         return self._explanation(self._inputs(_paired(X, predictions), unseen), row_index(X))
+
+    def summary(self, data: GroupedData | None = None, predictions: Any = None) -> Printed:
+        """Each group's loss before and after the repair, on new rows, and the correction's terms.
+
+        Parameters
+        ----------
+        data : GroupedData, optional
+            New rows to measure on. By default, the held-out rows of the repair's own folds.
+        predictions : array-like of shape (rows,), or a fitted object
+            The old model's, for `data`. By default, the column that `read` was given.
+
+        Returns
+        -------
+        RepairSummary
+            It prints as text, shows as HTML in a notebook, and has `changes`, `worst`, `notes`,
+            ``to_frame()`` and ``to_dict()``.
+        """
+        return prose("repair").summarise_repair(self, data, predictions)
 
     def inputs(self, X: Matrix, old_scores: Array) -> Matrix:
         """What `scores` takes, from encoded features and the old model's scores."""

@@ -80,8 +80,18 @@ def groups_picture(subject: Comparison | HeldOut | Audit, alone: bool = False) -
 
 
 def _draw_groups(subject: Comparison | HeldOut | Audit, alone: bool, ax: Axes | None) -> Axes:
-    (first, before), (second, after) = _two_models(subject).items()
-    labels = [*subject.sizes]
+    return draw_losses([*subject.sizes], _two_models(subject), _loss_axis(subject), ax, alone)
+
+
+def draw_losses(
+    labels: Sequence[Label],
+    losses: dict[str, Array],
+    axis: str,
+    ax: Axes | None,
+    alone: bool = False,
+) -> Axes:
+    """Draw the groups' losses under two named models, or with `alone` under the first."""
+    (first, before), (second, after) = losses.items()
     ax = axes_for(ax, groups_height(len(labels)))
     order = np.argsort(-before, kind="stable")
     before, after = before[order], after[order]
@@ -100,7 +110,7 @@ def _draw_groups(subject: Comparison | HeldOut | Audit, alone: bool, ax: Axes | 
     else:
         ax.set_ylabel(f"groups, ranked by {first} loss")
     margin = max(0.6, 0.02 * len(order))
-    ax.set(xlabel=_loss_axis(subject), ylim=(len(order) + margin, 1 - margin))
+    ax.set(xlabel=axis, ylim=(len(order) + margin, 1 - margin))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 

@@ -164,6 +164,11 @@ class Estimates:
         worst_groups = [first[0].argmax(), second[0].argmax()]
         return change_of(first.max(axis=1), second.max(axis=1), self.n_rows[worst_groups].min())
 
+    def group_changes(self, before: str, after: str) -> dict[Label, Change]:
+        """Each group's loss under two models."""
+        changes = map(change_of, self._scaled(before).T, self._scaled(after).T, self.n_rows)
+        return dict(zip(self.sizes, changes, strict=True))
+
     def overall_change(self, before: str, after: str) -> Change:
         """The mean loss over all tested rows under two models."""
         return change_of(self.means[before][:, -1], self.means[after][:, -1], self.n_rows.max())

@@ -1,4 +1,4 @@
-"""The command audit."""
+"""The command audit. tests/report/test_repair.py runs repair."""
 
 import numpy as np
 import pandas as pd
@@ -26,3 +26,21 @@ def test_an_audit_of_probabilities(cli):
     expected = losses.groupby(loans.region).mean().to_dict()
     assert cli(*command, "--json").json["group_losses"] == pytest.approx(expected)
     assert "leaves group farm worse off" in cli(*command).out
+
+
+def test_the_positive_class_labels_and_a_table_without_features(cli, tmp_path):
+    loans = pd.read_csv(LOANS)
+    outcome = loans.repaid.map({"yes": "approved", "no": "denied"})
+    decision = np.where(loans.score > 0.7, "approved", "denied")
+    file = tmp_path / "scores.csv"
+    command = ["audit", file, "--target=y", "--group=region", "--prediction=p", "--json"]
+    expected = dict((outcome != decision).groupby(loans.region).mean())
+
+    loans[["region"]].assign(y=outcome, p=loans.score).to_csv(file, index=False)
+    backwards = cli(*command)
+    assert backwards.json["verdict"] is None and "positive='approved'" in backwards.err
+    result = cli(*command, "--positive=approved", "--threshold=0.7", "--ridge=0.1").json
+    assert result["verdict"] and result["rates"]["model_error_rate"] == pytest.approx(expected)
+
+    loans[["region"]].assign(y=outcome, p=decision).to_csv(file, index=False)
+    assert cli(*command).json["rates"]["model_error_rate"] == pytest.approx(expected)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.analysis.additive.fitting import AdditiveFit, Settings
+from fairopt.analysis.additive.fitting import AdditiveFit, Settings, default_loss
 from fairopt.analysis.tune.choice import expected_worst
 from fairopt.analysis.tune.groups import Groups
 from fairopt.data.grouped import GroupedData, local_block
@@ -15,7 +15,7 @@ from fairopt.data.labels import label_text
 from fairopt.data.types import Array
 from fairopt.errors import InputError, keeps_warnings, quietly, warn
 from fairopt.model.basis import Basis, Curve
-from fairopt.model.losses import Loss
+from fairopt.model.losses import Loss, parse_loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.regression.additive import AdditiveSolution, Profile, features_of
 from fairopt.regression.checks.given import loss_for, means_for, misreading, own_threshold
@@ -54,7 +54,8 @@ def repair(
     predictions : array-like of shape (rows,), or a fitted object
         As for `audit`. By default, the column that `read` was given as `prediction`.
     loss : str or Loss, optional
-        One that `fit` takes. The default is that of `audit`.
+        One that `fit` takes. The default is that of `audit`, but logistic for probabilities of a
+        target of 0 and 1.
     objective, curves, interactions, cv, seed
         As for `fit`. The folds also decide whether to keep the correction.
     threshold : float, optional
@@ -87,8 +88,12 @@ def repair(
         predictions = getattr(data.source, "predictions", None)
     if predictions is None:
         raise InputError("repair needs the old model, or its predictions for the rows.")
-    loss = loss_for(data, predictions, "logistic" if threshold and loss is None else loss)
+    is_default = loss is None
+    loss = loss_for(data, predictions, "logistic" if threshold and is_default else loss)
     means = means_for(data, predictions, loss)
+    are_chances = loss.is_quadratic and means.min() >= 0 and means.max() <= 1
+    if is_default and are_chances:  # a repaired probability should be a probability
+        loss = parse_loss(default_loss(data))
     if misread := misreading(data, means):
         raise InputError(misread)
     if threshold is None:

@@ -30,15 +30,19 @@ from fairopt.validation.folds import Folds
 
 MOST_CONDITIONS = 3
 MOST_SEARCHES = 6
+#: A rule of this many charges is strong, and keeps a condition only if that is worth two charges.
+STRONG = 5
 #: The rules of each length that are extended.
 BEAM_WIDTH = 4
 #: A number is cut at this many places at most, and a condition names at most so many categories.
 MOST_CUTS, MOST_NAMED = 200, 4
+#: A negation is charged as this share of a category, so "is yes" comes before "is not no".
+NEGATION = 0.1
 #: Of a sparse matrix, only the fullest columns are searched.
 MOST_SPARSE_COLUMNS = 200
 #: A slice has at least this many rows in the searched half, and this share of them.
 LEAST_ROWS, LEAST_SHARE = 25, 0.005
-MOST_SEARCHED_ROWS = 50_000
+MOST_SEARCHED_ROWS = 30_000
 #: A rule is the same finding again if this share of its rows is in earlier ones.
 MOST_OVERLAP = 0.5
 #: The search favours residuals that are large by chance. So a rule's shift is scaled by the share
@@ -222,7 +226,8 @@ class _Unordered:
         """As for a number. A condition takes the few most extreme levels, or all but those."""
         extremes = self._extremes(sums)
         among = np.cumsum(sums[:, extremes], axis=2).reshape(len(sums), -1)
-        n_named = np.tile(1 + np.arange(extremes.shape[1]), 4)
+        counts = np.tile(1 + np.arange(extremes.shape[1]), 2)
+        n_named = np.append(counts, counts + NEGATION)
         return np.hstack([among, sums.sum(axis=1, keepdims=True) - among]), n_named
 
     def condition(self, choice: int, sums: Array) -> tuple[Array, str]:
@@ -292,10 +297,15 @@ class _Search:
             best = max([best, *beam], key=lambda rule: rule.strength)
         # An early condition was chosen without the later ones, so choose each again, or drop it.
         for _ in range(2 * len(best.conditions)):
+            if not best.conditions:
+                break
             others = best.conditions[1:]
             turned = best._replace(conditions=others + best.conditions[:1])
-            rivals = [turned, self._rule(others, terms), *self._extended(others, terms)]
-            best = max(rivals, key=lambda rule: rule.strength)
+            best = max([turned, *self._extended(others, terms)], key=lambda rule: rule.strength)
+            shorter = self._rule(others, terms)
+            margin = self.charge if shorter.strength > STRONG * self.charge else 0
+            if shorter.strength + margin > best.strength:
+                best = shorter
         return best
 
     def _rule(self, conditions: tuple[_Condition, ...], terms: Array) -> _Rule:

@@ -52,10 +52,11 @@ def loss_for(data: GroupedData, predictions: Any, loss: str | Loss | None = None
     return parse_loss(solution.loss if solution is not None and has_link else "squared")
 
 
-def means_for(data: GroupedData, predictions: Any, loss: Loss) -> Array:
+def means_for(data: GroupedData, predictions: Any, loss: Loss, old: Array | None = None) -> Array:
     """Checked means, of shape (rows, targets), in the order of the data's rows.
 
-    A row of weight zero may have been given anything, and gets the mean of a score of 0.
+    A row of weight zero may have been given anything, and gets the mean of a score of 0. A repaired
+    model is also given the `old` model's means.
     """
     block = local_block(data, "Judging predictions")
     if not block.Y.shape[1]:
@@ -63,9 +64,9 @@ def means_for(data: GroupedData, predictions: Any, loss: Loss) -> Array:
     if not _is_fitted(predictions):
         warn_if_reordered(data.row_index, predictions=predictions)
     elif loss.is_binary and _is_classifier(predictions):
-        predictions = _positive_probability(predictions, data)
+        predictions = _positive_probability(predictions, data, old)
     else:
-        predictions = _ask(predictions, "predict", data)
+        predictions = _ask(predictions, "predict", data, old)
     values = _by_target(predictions, data)
     if loss.is_binary:
         values = _by_class(values, data.classes)
@@ -265,9 +266,9 @@ def _is_classifier(model: Any) -> bool:
     return hasattr(model, "predict_proba")
 
 
-def _positive_probability(model: Any, data: GroupedData) -> Array:
+def _positive_probability(model: Any, data: GroupedData, old: Array | None) -> Array:
     """A classifier's probabilities, with their columns in the order of the data's classes."""
-    both = np.asarray(_ask(model, "predict_proba", data))
+    both = np.asarray(_ask(model, "predict_proba", data, old))
     return both[:, ::-1] if both.shape[1:] == (2,) and _positive_column(model, data) == 0 else both
 
 
@@ -285,7 +286,7 @@ def _positive_column(model: Any, data: GroupedData) -> int:
     )
 
 
-def _ask(model: Any, method: str, data: GroupedData) -> Any:
+def _ask(model: Any, method: str, data: GroupedData, old: Array | None = None) -> Any:
     """Call a model's method on the data, with the columns that the model was fitted on."""
     if isinstance(model, Solution) and not isinstance(model, RegressionSolution):
         raise InputError("audit judges predictions of a target, and this solution makes none.")
@@ -293,7 +294,7 @@ def _ask(model: Any, method: str, data: GroupedData) -> Any:
     if inputs is None:
         inputs = _features(model, data)
     try:
-        return getattr(model, method)(with_constant(model, inputs))
+        return getattr(model, method)(with_constant(model, inputs), *([] if old is None else [old]))
     except Exception as error:  # anyone's model may raise anything
         reason = str(error).rstrip(".")
         raise InputError(f"{type(model).__name__}.{method} failed: {reason}. {INSTEAD}") from error

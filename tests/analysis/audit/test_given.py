@@ -78,3 +78,8 @@ def test_other_data_and_solutions_are_refused():
 def test_predictions_under_a_reordered_index_draw_a_warning():
     with pytest.warns(fo.FairoptWarning, match="index in another order"):
         losses(X.a.sort_values())
+
+
+def test_an_additive_model_is_audited_like_any_other():
+    model = fo.fit(DATA)
+    assert losses(model) == pytest.approx(losses(model.predict(X)))
