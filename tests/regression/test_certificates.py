@@ -5,6 +5,7 @@ import pytest
 
 import fairopt as fo
 from fairopt.optim.ball import Ball
+from fairopt.regression.problem import with_mixture
 from fairopt.regression.solvers import newton
 from tests.reference import (
     assert_brackets,
@@ -87,10 +88,21 @@ def test_one_sided_bounds_on_a_category_in_every_solver(loss, options):
         assert_brackets(solve_briefly(problem, solver, max_iter=12), optimum)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_tuning_under_one_sided_bounds_on_a_category(seed):
-    loss = "logistic" if seed == 2 else "squared"
-    X, y, labels = money_and_a_category(seed, loss)
+@pytest.mark.parametrize("seed", range(4))
+def test_warm_starts_do_not_drift_along_a_category(seed):
+    X, y, labels = money_and_a_category(2 * seed, "squared")
+    problem, solution = fo.FairRegression(fo.GroupedData(X, y, labels), bounds=(0, None)), None
+    for share in np.linspace(0.5, 0.6, 12):
+        weights = np.array([share, 1 - share, 0.0])
+        solution = with_mixture(problem, weights, start=solution).solve()
+    assert solution.coef.max() < 100
+    options = {"bounds": (0, None), "mixture": weights}
+    assert_certified(solution, regression_optimum(in_millions(X), y, masks_of(labels), **options))
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_tuning_under_one_sided_bounds_on_a_category(loss):
+    X, y, labels = money_and_a_category(2, loss)
     problem = fo.FairRegression(fo.GroupedData(X, y, labels), loss, bounds=(0, None))
     solution = fo.tune(problem, cv=2)
     assert 0 <= solution.coef.min() <= solution.coef.max() < 100

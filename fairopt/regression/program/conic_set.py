@@ -121,9 +121,7 @@ class ConicSet:
         if not SHORT_STEP[0] < length < SHORT_STEP[1]:
             return found
         distance = np.linalg.norm(found.point - point)
-        # Beside a large coefficient, `contains` would pass a small one that is beyond its limit.
-        is_cut_off = found.slope @ point + found.intercept > CLOSE_VIOLATION * length
-        if distance < OVERSHOOT and not is_cut_off and self.contains(point):
+        if distance < OVERSHOOT and self._meets_inequalities(point) and self.contains(point):
             return found._replace(point=point)
         pushed = self.project(point + PUSH * found.slope / length)
         as_near = np.linalg.norm(pushed.point - point) <= distance + PUSH_ALLOWANCE
@@ -164,6 +162,11 @@ class ConicSet:
     @cached_property
     def _without_helpers(self) -> Array:
         return abs(self.A[:, self.matrix.shape[1] :]).sum(axis=1) == 0
+
+    def _meets_inequalities(self, point: Array) -> bool:
+        """Beside a large coefficient, `contains` would pass a small one that is past its limit."""
+        slack = (self.b - self.A[:, : len(point)] @ point)[self.inequalities]
+        return bool((slack[self._without_helpers[self.inequalities]] >= -CLOSE_VIOLATION).all())
 
     def _project(self, point: Array, unit: float, tol: float, regularisation: float) -> Projection:
         import clarabel

@@ -268,7 +268,7 @@ class WideProgram:
     @cached_property
     def _is_free(self) -> Array:
         """A mask of the features that have no penalty."""
-        return self.penalty.is_free.reshape(self.ridge.shape).any(axis=1)
+        return self.penalty.is_free.reshape(self.ridge.shape).sum(axis=1) > 0
 
     @cached_property
     def _free_columns(self) -> Array:
