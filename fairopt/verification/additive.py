@@ -21,7 +21,7 @@ from fairopt.regression.checks.given import means_for
 from fairopt.verification import claims
 from fairopt.verification.regression import RegressionEvidence, rows_of_regression
 from fairopt.verification.result import Check
-from fairopt.verification.rows import Expansion, OtherData, dense
+from fairopt.verification.rows import LazyMatrix, OtherData, dense
 from fairopt.verification.table import has_classes_reversed
 from fairopt.verification.tolerances import LOSS_TOL, ROUNDING
 from fairopt.verification.weighted_fit import scores
@@ -48,7 +48,7 @@ class AdditiveEvidence(RegressionEvidence):
                 partial(sparse.hstack, format="csr") if sparse.issparse(self.inputs) else np.hstack
             )
             self.inputs = stack([self.inputs, old])
-        columns: Any = Expansion(self._terms_inputs, basis.expand, basis.width)
+        columns: Any = LazyMatrix(self._terms_inputs, basis.expand, basis.width)
         if np.prod(columns.shape) <= MOST_HELD:
             columns = dense(columns)
         super().__init__(model.linear(), data, None, self.features._replace(X=columns))

@@ -14,7 +14,7 @@ from fairopt.data.types import Array
 from fairopt.verification import newton
 from fairopt.verification.conic import conic_step
 from fairopt.verification.result import CannotCheck
-from fairopt.verification.rows import Expansion, dense
+from fairopt.verification.rows import LazyMatrix, dense
 from fairopt.verification.tolerances import OPTIMUM_TOL, SOLVER_TOL
 from fairopt.verification.weighted_fit import MOST_FEATURES, WeightedFit
 
@@ -61,7 +61,7 @@ def _newton_methods(fit: WeightedFit) -> list[tuple[newton.Method, int]]:
     penalty, n_features = fit.penalty, fit.X.shape[1]
     direct = newton.by_linear_algebra if penalty.smooth else newton.by_quadratic_program
     iterative: newton.Method
-    if isinstance(fit.X, Expansion):
+    if isinstance(fit.X, LazyMatrix):
         return [(direct, NEWTON_STEPS)]
     if penalty.smooth and np.count_nonzero(fit.ridges) > WIDE_RIDGE:
         iterative = newton.by_conjugate_gradients
@@ -87,7 +87,7 @@ def _by_newton(fit: WeightedFit, best: Minimum, method: newton.Method, n_steps: 
 
 
 def _by_conic_steps(fit: WeightedFit, best: Minimum) -> Minimum:
-    if isinstance(fit.X, Expansion) and not best.settled:
+    if isinstance(fit.X, LazyMatrix) and not best.settled:
         fit = replace(fit, X=dense(fit.X))
     n_kept = KEPT_ROWS + KEPT_ROWS_A_COLUMN * fit.X.shape[1]
     for attempt in range(CONIC_ROUNDS):

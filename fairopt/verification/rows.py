@@ -37,10 +37,10 @@ class TrainingRows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class LazyMatrix:
     """The matrix `expand(source)`, which is too large to hold, and is made some rows at a time.
 
-    A slice of its rows is an array. An array of row numbers gives another `Expansion`.
+    A slice of its rows is an array. An array of row numbers gives another `LazyMatrix`.
     """
 
     source: Matrix
@@ -101,7 +101,7 @@ def dense(X: Matrix) -> Array:
 
 def column_sums(X: Matrix, by_row: Array) -> Array:
     """`X.T @ by_row`."""
-    if not isinstance(X, Expansion):
+    if not isinstance(X, LazyMatrix):
         return X.T @ by_row
     return np.sum([X[rows].T @ by_row[rows] for rows in row_blocks(X)], axis=0)
 

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from fairopt.data.types import EPS, Array, Matrix
 from fairopt.verification.result import CannotCheck
-from fairopt.verification.rows import Expansion, check_size, column_sums, dense, row_blocks
+from fairopt.verification.rows import LazyMatrix, check_size, column_sums, dense, row_blocks
 from fairopt.verification.tolerances import ROUNDING, SOLVER_TOL
 
 #: A combination of columns that is this small beside their spreads, or beside their centres, is
@@ -74,7 +74,7 @@ def scores(X: Matrix, model: Array) -> Array:
 
 def score_rounding(X: Matrix, y: Array, model: Array, loss: Any) -> float:
     """The most that rounding can move a score, or the residual that is made of it."""
-    if isinstance(X, Expansion):  # one row that is as large as any spares a pass
+    if isinstance(X, LazyMatrix):  # one row that is as large as any spares a pass
         X, y = X.peaks[None], y[[loss.target_size(y).argmax()]]
     blocks = row_blocks(X)
     terms = (abs(X[rows]) @ abs(model[1:]) + loss.target_size(y[rows]) for rows in blocks)
@@ -202,8 +202,8 @@ def _medians(X: Matrix, w: Array) -> Array:
 
 def _centred(X: Matrix, centre: Array, intercept: bool) -> Matrix:
     """The intercept's column, which is zero if there is none, and then `X - centre`."""
-    if isinstance(X, Expansion):
-        return Expansion(
+    if isinstance(X, LazyMatrix):
+        return LazyMatrix(
             X.source, lambda rows: _centred(X.expand(rows), centre, intercept), 1 + X.n_columns
         )
     first = np.full((X.shape[0], 1), float(intercept))
