@@ -36,6 +36,10 @@ if TYPE_CHECKING:  # the same names as below, for editors and type checkers
         LimitWarning as LimitWarning,
         SolverError as SolverError,
     )
+    from fairopt.estimators.additive import (
+        FairAdditiveClassifier as FairAdditiveClassifier,
+        FairAdditiveRegressor as FairAdditiveRegressor,
+    )
     from fairopt.estimators.classifier import FairClassifier as FairClassifier
     from fairopt.estimators.regressor import (
         FairRegressor as FairRegressor,
@@ -107,6 +111,7 @@ _HOMES = {
     "data.grouped": "GroupedData",
     "encoding.reading": "read",
     "errors": "FairoptWarning InfeasibleCapError InputError LimitWarning SolverError",
+    "estimators.additive": "FairAdditiveClassifier FairAdditiveRegressor",
     "estimators.classifier": "FairClassifier",
     "estimators.regressor": "FairRegressor FairRegressorCV",
     "estimators.scoring": "worst_group_scorer",

@@ -99,18 +99,20 @@ class FairEstimator(BaseEstimator):
         """Set the attributes that scikit-learn's users expect, from `solution_`."""
         raise NotImplementedError
 
-    def _solver_settings(self) -> dict[str, Any]:
-        """The arguments of `Problem.solve`."""
+    def _seed(self) -> int | None:
+        """`random_state` as a number."""
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
-            seed = int(seed.randint(SEED_LIMIT))
-        elif isinstance(seed, np.random.Generator):
-            seed = int(seed.integers(SEED_LIMIT))
+            return int(seed.randint(SEED_LIMIT))
+        return int(seed.integers(SEED_LIMIT)) if isinstance(seed, np.random.Generator) else seed
+
+    def _solver_settings(self) -> dict[str, Any]:
+        """The arguments of `Problem.solve`."""
         settings: dict[str, Any] = {
             "solver": self.solver,
             "tol": self.tol,
             "time_limit": self.time_limit,
-            "seed": seed,
+            "seed": self._seed(),
         }
         options = self.solver_options or {}
         if repeated := sorted(settings.keys() & options.keys()):
@@ -153,13 +155,17 @@ class FairEstimator(BaseEstimator):
 
     def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         """X and y as arrays of numbers."""
-        return checked_arrays(self, X, reset=reset), None
+        return self._validated(X, reset=reset), None
+
+    def _validated(self, X: Any, *y: Any, reset: bool, **target_checks: Any) -> Any:
+        """X as floats, or X and y if y is given, after scikit-learn's checks."""
+        return checked_arrays(self, X, *y, reset=reset, **target_checks)
 
     def _checked_rows(self, X: Any) -> Matrix:
         """Rows to predict or transform, checked against the fit."""
         check_is_fitted(self)
         (X,) = computed_together(X)
-        return checked_arrays(self, X, reset=False)
+        return self._validated(X, reset=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return packed(super().__getstate__())

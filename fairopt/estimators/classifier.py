@@ -1,4 +1,4 @@
-"""FairClassifier."""
+"""FairClassifier, and what it shares with other classifiers."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from fairopt.data.frames import offers
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError, listing, warn
+from fairopt.estimators.base import FairEstimator
 from fairopt.estimators.regressor import LinearEstimator
 from fairopt.estimators.scoring import group_means
-from fairopt.estimators.validation import checked_arrays
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, above_threshold
 from fairopt.regression.problem import FairRegression
 
@@ -26,7 +26,139 @@ from fairopt.regression.problem import FairRegression
 UNSEEN_CLASS = -1
 
 
-class FairClassifier(ClassifierMixin, LinearEstimator):
+class BinaryClassifier(ClassifierMixin, FairEstimator):
+    """An estimator of two classes. A subclass adds the parameters, and gives the log odds."""
+
+    positive: Any
+    _is_reversed: bool
+
+    def decision_function(self, X: Any) -> Array:
+        """The log odds of the second class.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features. No group labels are needed.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Positive where ``classes_[1]`` is the likelier.
+        """
+        return self._log_odds(self._checked_rows(X))
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each class.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The columns are in the order of `classes_`.
+        """
+        return expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of `predict_proba`, which stays finite where that rounds to zero.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The columns are in the order of `classes_`.
+        """
+        return log_expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict(self, X: Any) -> Array:
+        """The positive class where its probability is above the threshold, and else the other.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Labels from `classes_`.
+        """
+        codes = self._predicted_codes(self._checked_rows(X))
+        return self.classes_[1 - codes if self._is_reversed else codes]
+
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
+    ) -> float:
+        """The worst group's accuracy. The groups are not split by class for this.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sensitive_features
+            As in `fit`. Without labels, the score is the usual accuracy.
+
+        Returns
+        -------
+        float
+            The least share of a group's rows that is classified rightly.
+        """
+        check_is_fitted(self)
+        block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
+        is_right = self._predicted_codes(block.X) == block.Y[:, 0]
+        return float(group_means(is_right, block, self.overlapping).min())
+
+    def _log_odds(self, rows: Matrix) -> Array:
+        """The log odds of ``classes_[1]``, for rows that have been checked."""
+        raise NotImplementedError
+
+    def _predicted_codes(self, rows: Matrix) -> Array:
+        """1 where the positive class is predicted, and else 0."""
+        of_positive = self._sign * self._log_odds(rows)
+        return above_threshold(of_positive, self.solution_.threshold).astype(int)
+
+    @property
+    def _sign(self) -> int:
+        """From the log odds of ``classes_[1]`` to those of the positive class, and back."""
+        return -1 if self._is_reversed else 1
+
+    def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
+        """y becomes 1 for the positive class and 0 for the other."""
+        _refuse_missing_classes(y)
+        if offers(y, "iloc") and y.ndim == 1:
+            y = y.to_numpy()  # scikit-learn would make floats of pandas' nullable types
+        X, y = self._validated(X, y, reset=reset)
+        if reset:
+            self.classes_ = _two_classes(y)
+            self._is_reversed = _comes_first(self.positive, self.classes_.tolist())
+        codes = np.select(
+            [y == label for label in self.classes_[:: self._sign]], [0, 1], UNSEEN_CLASS
+        )
+        if unseen := dict.fromkeys(y[codes == UNSEEN_CLASS].tolist()):
+            warn(
+                f"y has {listing(unseen)}, but the classes are {listing(self.classes_.tolist())}. "
+                "Those rows count as errors."
+            )
+        return X, codes
+
+    def _with_classes(self, data: GroupedData) -> GroupedData:
+        """The data, told what their 0 and 1 stand for."""
+        first, second = self.classes_[:: self._sign].tolist()
+        data.classes = first, second
+        return data
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+class FairClassifier(BinaryClassifier, LinearEstimator):
     """Logistic regression that minimises the worst group's log loss, for two classes.
 
     With ``s = X @ coef + intercept`` and y = 1 for the positive class, a row's log loss is
@@ -141,135 +273,18 @@ class FairClassifier(ClassifierMixin, LinearEstimator):
         self.random_state = random_state
         self.solver_options = solver_options
 
-    def decision_function(self, X: Any) -> Array:
-        """The log odds of the second class.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The features. No group labels are needed.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            Positive where ``classes_[1]`` is the likelier.
-        """
-        return self._log_odds(self._checked_rows(X))
-
-    def predict_proba(self, X: Any) -> Array:
-        """The probability of each class.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2)
-            The columns are in the order of `classes_`.
-        """
-        return expit(np.outer(self.decision_function(X), [-1, 1]))
-
-    def predict_log_proba(self, X: Any) -> Array:
-        """The logarithm of `predict_proba`, which stays finite where that rounds to zero.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2)
-            The columns are in the order of `classes_`.
-        """
-        return log_expit(np.outer(self.decision_function(X), [-1, 1]))
-
-    def predict(self, X: Any) -> Array:
-        """The positive class where its probability is above the threshold, and else the other.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            Labels from `classes_`.
-        """
-        codes = self._predicted_codes(self._checked_rows(X))
-        return self.classes_[1 - codes if self._is_reversed else codes]
-
-    def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, sensitive_features: Any = None
-    ) -> float:
-        """The worst group's accuracy. The groups are not split by class for this.
-
-        Parameters
-        ----------
-        X, y, sample_weight, sensitive_features
-            As in `fit`. Without labels, the score is the usual accuracy.
-
-        Returns
-        -------
-        float
-            The least share of a group's rows that is classified rightly.
-        """
-        check_is_fitted(self)
-        block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
-        is_right = self._predicted_codes(block.X) == block.Y[:, 0]
-        return float(group_means(is_right, block, self.overlapping).min())
-
-    def _log_odds(self, rows: Matrix) -> Array:
-        return np.asarray(rows @ self.coef_[0] + self.intercept_[0])
-
-    def _predicted_codes(self, rows: Matrix) -> Array:
-        """1 where the positive class is predicted, and else 0."""
-        of_positive = self._sign * self._log_odds(rows)
-        return above_threshold(of_positive, self.solution_.threshold).astype(int)
-
-    @property
-    def _sign(self) -> int:
-        """From the log odds of ``classes_[1]`` to those of the positive class, and back."""
-        return -1 if self._is_reversed else 1
-
-    def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
-        """y becomes 1 for the positive class and 0 for the other."""
-        _refuse_missing_classes(y)
-        if offers(y, "iloc") and y.ndim == 1:
-            y = y.to_numpy()  # scikit-learn would make floats of pandas' nullable types
-        X, y = checked_arrays(self, X, y, reset=reset)
-        if reset:
-            self.classes_ = _two_classes(y)
-            self._is_reversed = _comes_first(self.positive, self.classes_.tolist())
-        codes = np.select(
-            [y == label for label in self.classes_[:: self._sign]], [0, 1], UNSEEN_CLASS
-        )
-        if unseen := dict.fromkeys(y[codes == UNSEEN_CLASS].tolist()):
-            warn(
-                f"y has {listing(unseen)}, but the classes are {listing(self.classes_.tolist())}. "
-                "Those rows count as errors."
-            )
-        return X, codes
-
     def _groups_without_labels(self) -> str:
         return "each class is a group" if self.by_class else super()._groups_without_labels()
 
     def _problem(self, data: GroupedData) -> FairRegression:
-        first, second = self.classes_[:: self._sign].tolist()
-        data.classes = first, second
-        return FairRegression(data, "logistic", **self._linear_options())
+        return FairRegression(self._with_classes(data), "logistic", **self._linear_options())
 
     def _set_fitted_attributes(self, data: GroupedData) -> None:
         self.coef_ = self._sign * np.reshape(self.solution_.coef, (1, -1))
         self.intercept_ = self._sign * np.reshape(self.solution_.intercept, 1)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    def _log_odds(self, rows: Matrix) -> Array:
+        return np.asarray(rows @ self.coef_[0] + self.intercept_[0])
 
 
 def _refuse_missing_classes(y: Any) -> None:

@@ -20,7 +20,7 @@ from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
 from fairopt.estimators.base import FairEstimator, IncrementalEstimator
 from fairopt.estimators.scoring import group_means, share_explained
-from fairopt.estimators.validation import WARNING_FILTERS_LOCK, checked_arrays
+from fairopt.estimators.validation import WARNING_FILTERS_LOCK
 from fairopt.model.losses import Loss, Norm, RowSum, Squared, Tweedie, parse_loss
 from fairopt.regression.checks.target import check_range
 from fairopt.regression.problem import FairRegression
@@ -52,8 +52,8 @@ class LinearEstimator(FairEstimator):
         return options | {"intercept": self.fit_intercept}
 
 
-class LinearRegressor(RegressorMixin, LinearEstimator):
-    """A linear estimator of a number. A subclass adds the parameters."""
+class Regressor(RegressorMixin, FairEstimator):
+    """An estimator of a number. A subclass adds the parameters, and gives the scores."""
 
     loss: str | Loss | Norm
 
@@ -68,9 +68,9 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_targets)
-            ``X @ coef_.T + intercept_``, or its exponential under a Poisson, Gamma or Tweedie loss.
+            The model's score, or its exponential under a Poisson, Gamma or Tweedie loss.
         """
-        scores = self._checked_rows(X) @ self.coef_.T + self.intercept_
+        scores = self._scores(self._checked_rows(X))
         return np.asarray(self.solution_.link.mean(scores))
 
     def score(
@@ -93,9 +93,8 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         """
         check_is_fitted(self)
         block = self._checked_block(X, y, sensitive_features, sample_weight, reset=False)
-        coef = np.atleast_2d(self.coef_)
-        block = self._with_targets_as_fitted(block, n_targets=len(coef))
-        means = self.solution_.link.mean(block.X @ coef.T + self.intercept_)
+        means = self.solution_.link.mean(self._scores(block.X)).reshape(len(block.Y), -1)
+        block = self._with_targets_as_fitted(block, n_targets=means.shape[1])
         constant = np.average(block.Y, axis=0, weights=block.weights)
         loss = self._deviance()
         check_range(loss, block)
@@ -106,6 +105,10 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         shares = share_explained(group_means(errors, block, self.overlapping), variances)
         return float(shares.mean(axis=1).min())
 
+    def _scores(self, rows: Matrix) -> Array:
+        """The scores of rows that have been checked."""
+        raise NotImplementedError
+
     def _with_targets_as_fitted(self, block: Block, n_targets: int) -> Block:
         """Rows to score, with several named targets in the order of the fit."""
         # A vector and a matrix of one column may stand for each other.
@@ -115,8 +118,8 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         fitted = replace(block.schema, target_shape=shape, target_names=names)
         return block.aligned(Alignment.of(block.schema, fitted, "The data to score"))
 
-    def _is_squared(self) -> bool:
-        """Whether the loss is the one that takes several targets, and needs one pass alone."""
+    def _takes_several_targets(self) -> bool:
+        """Whether the loss is the squared one, which also needs one pass alone."""
         return self.loss in ("squared", Squared())
 
     def _deviance(self) -> RowSum:
@@ -126,26 +129,38 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
 
     def _checked_arrays(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, Any]:
         refuse_dates(y, "y")
-        if y is not None and not self._is_squared():
+        if y is not None and not self._takes_several_targets():
             with WARNING_FILTERS_LOCK:
                 y = column_or_1d(unmasked(y), warn=True)
-        return checked_arrays(self, X, y, reset=reset, multi_output=True, y_numeric=True)
+        return self._validated(X, y, reset=reset, multi_output=True, y_numeric=True)
+
+    def _loss_of_numbers(self) -> Loss:
+        loss = parse_loss(self.loss)
+        if loss.is_binary:
+            classifier = type(self).__name__.removesuffix("CV").replace("Regressor", "Classifier")
+            raise InputError(f"This loss is for a yes-or-no target. Use {classifier}.")
+        return loss
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self._takes_several_targets()
+        with suppress(InputError):  # `fit` reports a wrong loss
+            tags.target_tags.positive_only = parse_loss(self.loss).link.range[0] == 0
+        return tags
+
+
+class LinearRegressor(Regressor, LinearEstimator):
+    """A linear estimator of a number."""
 
     def _problem(self, data: GroupedData) -> FairRegression:
-        if parse_loss(self.loss).is_binary:
-            raise InputError("This loss is for a yes-or-no target. Use FairClassifier.")
-        return FairRegression(data, self.loss, **self._linear_options())
+        return FairRegression(data, self._loss_of_numbers(), **self._linear_options())
 
     def _set_fitted_attributes(self, data: GroupedData) -> None:
         self.coef_ = self.solution_.coef.T
         self.intercept_ = self.solution_.intercept
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = self._is_squared()
-        with suppress(InputError):  # `fit` reports a wrong loss
-            tags.target_tags.positive_only = parse_loss(self.loss).link.range[0] == 0
-        return tags
+    def _scores(self, rows: Matrix) -> Array:
+        return rows @ self.coef_.T + self.intercept_
 
 
 class FairRegressor(LinearRegressor, IncrementalEstimator):
@@ -243,7 +258,7 @@ class FairRegressor(LinearRegressor, IncrementalEstimator):
         self.solver_options = solver_options
 
     def _is_one_pass(self) -> bool:
-        return self._is_squared()
+        return self._takes_several_targets()
 
 
 class FairRegressorCV(LinearRegressor):

@@ -40,6 +40,8 @@ def output(model, rows):
         fo.FairRegressor(),
         fo.FairRegressor(fo.Lp(3)),
         fo.FairRegressor("poisson"),
+        fo.FairAdditiveRegressor(),
+        fo.FairAdditiveClassifier(),
         fo.FairClassifier(),
         fo.FairClassifier(by_class=True, ridge=0.01),
         fo.FairPCA(),

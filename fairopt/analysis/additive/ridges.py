@@ -18,7 +18,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fairopt.analysis.tune.quadratics import parabolas
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import EPS, Array
+from fairopt.model.basis import RUN_ROWS
 from fairopt.model.losses import Loss
 from fairopt.regression.program.oracles.rows import weighted_gram
 
@@ -28,7 +30,7 @@ FIRST_RIDGE_ROWS = 30
 UPDATES = 4
 LEAST_STEPS, MOST_STEPS = 3, 12
 #: Newton's steps end when one moves the loss by less than this many dispersions a coefficient.
-SETTLED = 0.5
+SETTLED = 2.0
 MOST_HALVINGS = 20
 #: No ridge is further than this factor from the curvature of its column and the intercept.
 RIDGE_RANGE = 1e9
@@ -111,37 +113,38 @@ def fit_ridges(
     if not np.ndim(offset):
         point[-1] = loss.best_constant(y, weights)
     scores = offset + np.full(len(y), point[-1]) if start is None else start
-    hessian = ridges = np.zeros(0)
+    _, slopes, curvatures = parabolas(loss, y, scores)
+    hessian = _hessian(Z, weights * curvatures)
+    if start is not None:
+        inverse = _inverse(hessian, _within_range(np.zeros(Z.shape[1]), hessian))
+        point = inverse @ _transposed_product(Z, weights * curvatures * (start - offset))
+    ridges = FIRST_RIDGE_ROWS * hessian[-1, -1] / effective_rows(targets) / prior.shapes
     freedom, is_settled = np.zeros(Z.shape[1]), False
-    for step in range(1, MOST_STEPS + 1):
-        _, slopes, curvatures = parabolas(loss, y, scores)
-        if step == 1 or not loss.is_quadratic:
-            hessian = weighted_gram(Z, weights * np.maximum(curvatures, EPS**2))
-        if step == 1:
-            ridges = FIRST_RIDGE_ROWS * hessian[-1, -1] / effective_rows(targets) / prior.shapes
-        if step == 1 and start is not None:
-            pull = _transposed_product(Z, weights * curvatures * (start - offset))
-            point = _inverse(hessian, _within_range(0 * ridges, hessian)) @ pull
-        pull = hessian @ point - _transposed_product(Z, weights * slopes)
 
+    for step in range(1, MOST_STEPS + 1):
+        pull = _transposed_product(Z, weights * (curvatures * (scores - offset) - slopes))
         for _ in range(UPDATES):
             dispersion, of_data = dispersions(loss, targets, slopes, curvatures, freedom.sum() + 1)
-            ridges = _within_range(
-                np.where(prior.is_known, of_data / prior.shapes, ridges), hessian
-            )
+            ridges[prior.is_known] = of_data / prior.shapes[prior.is_known]
+            ridges = _within_range(ridges, hessian)
             inverse = _inverse(hessian, ridges)
             freedom = np.maximum(1 - ridges * inverse.diagonal()[:-1], EPS)
             ridges = _updated(prior, ridges, (inverse @ pull)[:-1], freedom, dispersion)
 
         is_last = step == MOST_STEPS or (is_settled and step >= LEAST_STEPS)
         ridges = _within_range(ridges * (prior.caution if is_last else 1), hessian)
-        change = _inverse(hessian, ridges) @ pull - point
-        moved = Z @ change[:-1] + change[-1]
+        goal = _inverse(hessian, ridges) @ pull
+        change, moved = goal - point, offset + Z @ goal[:-1] + goal[-1] - scores
         length, fall = _step_length(loss, targets, ridges, point, scores, change, moved)
         point, scores = point + length * change, scores + length * moved
-        is_settled = fall <= SETTLED * dispersion * (freedom.sum() + 1)
         if is_last:
             break
+
+        # Near the end, the Hessian of an earlier point does as well as a new one.
+        is_settled = fall <= SETTLED * dispersion * (freedom.sum() + 1)
+        _, slopes, latest = parabolas(loss, y, scores)
+        if not is_settled:
+            curvatures, hessian = latest, _hessian(Z, weights * latest)
     shrinkage = of_data / dispersion if dispersion else 1.0
     data_ridges = np.where(prior.is_known, ridges, ridges * shrinkage)
     return RidgeFit(point[:-1], point[-1], scores, ridges, data_ridges, freedom, dispersion)
@@ -175,7 +178,7 @@ def dispersions(
 def covariance(Z: Array, targets: Targets, loss: Loss, ridges: Array, scores: Array) -> Array:
     """The posterior covariance of the coefficients, given all the rows that these stand for."""
     _, slopes, curvatures = parabolas(loss, targets.y, scores)
-    hessian = weighted_gram(Z, targets.weights * np.maximum(curvatures, EPS**2))
+    hessian = _hessian(Z, targets.weights * curvatures)
     ridges = _within_range(ridges, hessian)
     inverse = _inverse(hessian, ridges)[:-1, :-1]
     freedom = len(hessian) - ridges @ inverse.diagonal()
@@ -189,6 +192,16 @@ def _updated(prior: Prior, ridges: Array, coef: Array, freedom: Array, dispersio
     is_learnt = ~prior.is_known & (factors * prior.shapes > 0)
     with np.errstate(over="ignore"):
         return np.divide(dispersion, factors * prior.shapes, out=ridges.copy(), where=is_learnt)
+
+
+def _hessian(Z: Array, curvatures: Array) -> Array:
+    """The Gram matrix of [Z, 1], from runs of rows that stay in cache."""
+
+    def of_run(start: int) -> Array:
+        rows = slice(start, start + RUN_ROWS)
+        return weighted_gram(Z[rows], np.maximum(curvatures[rows], EPS**2))
+
+    return np.sum(parallel_map(of_run, range(0, len(Z), RUN_ROWS)), axis=0)
 
 
 def _within_range(ridges: Array, hessian: Array) -> Array:

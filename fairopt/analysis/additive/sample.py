@@ -21,7 +21,7 @@ from fairopt.model.links import LOG
 from fairopt.model.losses import Loss
 
 #: More rows would change the choices little. The final fit has all rows.
-SAMPLE_ROWS = 25_000
+SAMPLE_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
