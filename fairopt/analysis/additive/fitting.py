@@ -203,6 +203,8 @@ class AdditiveFit:
         means = np.array([*solution.group_losses.values()])
         arguments = {name: getattr(settings, name) for name in ("curves", "interactions", "seed")}
         values = {each.name: getattr(solution, each.name) for each in fields(solution)} | {
+            "coef": solution.coef.ravel(),
+            "intercept": float(np.ravel(solution.intercept)[0]),
             "basis": basis,
             "profiles": profiles,
             "objective": self.linear.objective,
@@ -259,7 +261,7 @@ class AdditiveFit:
         self, solution: RegressionSolution, weights: Array, ridge: Array
     ) -> tuple[Profile, ...]:
         """Each term's mean, spread and standard errors, measured on the sample."""
-        (basis, Z, _), targets = self.chosen, self.sample.targets
+        (basis, Z, _, level_errors), targets = self.chosen, self.sample.targets
         coef = solution.coef.ravel()
         means, spreads = effects_on(Z, basis, coef, targets.weights)
         by_cell = self.data.membership.T @ (weights / self._sizes)
@@ -275,7 +277,7 @@ class AdditiveFit:
         for index, (term, columns) in enumerate(zip(basis.terms, basis.slices, strict=False)):
             grid = term.expand(term.grid()).T - centre[columns]
             variances = np.einsum("ij,ij->i", grid @ of_coef[columns, columns], grid)
-            errors[index] = np.sqrt(np.maximum(variances, 0))
+            errors[index] = level_errors.get(index, np.sqrt(np.maximum(variances, 0)))
         return tuple(map(Profile, means.tolist(), spreads.tolist(), errors))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fairopt.analysis.additive.fitting import AdditiveFit, Settings, default_loss
 from fairopt.analysis.tune.choice import expected_worst
 from fairopt.analysis.tune.groups import Groups
-from fairopt.data.grouped import GroupedData, local_block
+from fairopt.data.grouped import GroupedData, cells_of, local_block
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array
 from fairopt.errors import InputError, keeps_warnings, quietly, warn
@@ -26,6 +26,8 @@ from fairopt.validation.folds import Folds, make_folds
 
 #: The prior variance of the slope on the old score, which is as good as no penalty.
 OLD_SLOPE_VARIANCE = 100.0
+#: A gain of so many standard errors is clear: one-sided, at 5%.
+CLEAR_GAIN = 1.645
 
 
 @keeps_warnings
@@ -163,19 +165,29 @@ def _judged(whole: AdditiveFit, folds: Folds, old: Array, held_out: Array) -> di
     identity = Linear(np.eye(1, data.n_features, data.n_features - 1)[0], np.zeros(1), loss.link)
     groups = Groups.of(whole.linear, identity, tested)
     assert loss.summand is not None
-    totals = [by_group(loss.summand.pointwise(y, each[rows])[0]) for each in (old, held_out)]
-    before, after = (groups.losses(each / np.where(tested, sizes, 1))[tested] for each in totals)
+    losses = [loss.summand.pointwise(y, each[rows])[0] for each in (old, held_out)]
+    sizes[~tested] = 1.0
+    before, after = (groups.losses(by_group(each) / sizes)[tested] for each in losses)
 
     is_gain = False
     description = "No fold could test a repair, so the old model is kept."
     if tested.any():
-        errors = groups.standard_errors[tested]
-        is_gain = expected_worst(after, errors) < expected_worst(before, errors)
+        noise = groups.standard_errors[tested]
+        gain = expected_worst(before, noise) - expected_worst(after, noise)
+        falls = losses[0] - losses[1]
+        worst = np.flatnonzero(tested)[before.argmax()]
+        in_worst = np.isin(cells, cells_of(data, worst))
+        error = groups.scale[worst] * _standard_error(falls[in_worst], weights[in_worst])
+        overall, overall_error = np.average(falls, weights=weights), _standard_error(falls, weights)
+        # A gain that may be chance must at least be surer than any loss over all rows.
+        is_surer = gain * overall_error + overall * error >= 0
+        is_gain = gain > 0 and (gain > CLEAR_GAIN * error or is_surer)
         change = f"the worst group's loss goes from {before.max():.4g} to {after.max():.4g}"
         description = f"In {folds.source}, {change}."
         if not is_gain:
             description = (
-                f"The folds show no gain, so the old model is kept: with a repair, {change}."
+                "The folds show no gain beyond chance, so the old model is kept: with a repair, "
+                f"{change}."
             )
     return {
         "repaired": bool(is_gain),
@@ -185,6 +197,12 @@ def _judged(whole: AdditiveFit, folds: Folds, old: Array, held_out: Array) -> di
         "after": after.tolist(),
         "source": folds.source,
     }
+
+
+def _standard_error(values: Array, weights: Array) -> float:
+    """That of a weighted mean."""
+    shares = weights / weights.sum()
+    return float(np.linalg.norm(shares * (values - shares @ values)))
 
 
 def _unchanged(whole: AdditiveFit, alone: GroupedData, name: str) -> AdditiveSolution:

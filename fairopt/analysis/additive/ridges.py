@@ -27,8 +27,8 @@ from fairopt.regression.program.oracles.rows import weighted_gram
 #: Each ridge starts with the weight of so many rows.
 FIRST_RIDGE_ROWS = 30
 #: The updates after each Newton step, and the least and the most steps.
-UPDATES = 4
-LEAST_STEPS, MOST_STEPS = 3, 12
+UPDATES = 3
+LEAST_STEPS, MOST_STEPS = 4, 12
 #: Newton's steps end when one moves the loss by less than this many dispersions a coefficient.
 SETTLED = 2.0
 MOST_HALVINGS = 20

@@ -70,11 +70,15 @@ LEVEL_PASSES, LEVEL_UPDATES = 2, 30
 
 
 class Chosen(NamedTuple):
-    """A basis, the sample's rows in its columns, and the fit to those."""
+    """A basis, the sample's rows in its columns, and the fit to those.
+
+    `level_errors` has the standard errors of each category whose levels share one coefficient.
+    """
 
     basis: Basis
     Z: Array
     fit: RidgeFit
+    level_errors: Mapping[int, Array]
 
 
 def choose_terms(
@@ -94,11 +98,12 @@ def choose_terms(
     free = {index: replace(basis.terms[index], flat=False) for index in known or {}}  # type: ignore[call-arg]
     variances = {index: known[index] * term.scale**2 for index, term in free.items() if known}  # type: ignore[attr-defined]
     basis = basis.with_terms(free)
+    level_errors: dict[int, Array] = {}
 
     def fitted(basis: Basis, earlier: Chosen | None = None) -> Chosen:
         Z, start = basis.expand(sample.X), None if earlier is None else earlier.fit.scores
         prior = prior_of(basis, variances)
-        return Chosen(basis, Z, fit_ridges(Z, sample.targets, loss, prior, start))
+        return Chosen(basis, Z, fit_ridges(Z, sample.targets, loss, prior, start), level_errors)
 
     curved = [index for index, term in enumerate(basis.terms) if getattr(term, "n_waves", 0)]
     if loss.link is LOG:
@@ -110,7 +115,9 @@ def choose_terms(
     chosen = fitted(basis)
 
     for index in _long_categories(basis) * LEVEL_PASSES:
-        term, variances[index] = _with_loadings(data, sample, loss, chosen, index)
+        term, variances[index], level_errors[index] = _with_loadings(
+            data, sample, loss, chosen, index
+        )
         chosen = fitted(chosen.basis.with_terms({index: term}))
 
     if sharpened := _sharpened(chosen, sample, loss, curved):
@@ -292,7 +299,7 @@ def _sharpened(chosen: Chosen, sample: Sample, loss: Loss, curved: list[int]) ->
 
 
 def _without_idle_curves(chosen: Chosen) -> Chosen:
-    basis, Z, fit = chosen
+    basis, Z, fit, _ = chosen
     idle, kept = [], np.ones(basis.width, bool)
     for index, (term, columns) in enumerate(zip(basis.terms, basis.slices, strict=True)):
         waves = columns.start + 1 + np.arange(getattr(term, "n_waves", 0))
@@ -305,7 +312,7 @@ def _without_idle_curves(chosen: Chosen) -> Chosen:
         scores=fit.scores - Z @ (fit.coef * ~kept),
         **{name: getattr(fit, name)[kept] for name in ("coef", "ridges", "data_ridges", "freedom")},
     )
-    return Chosen(_straightened(basis, idle), Z.compress(kept, axis=1), fit)
+    return chosen._replace(basis=_straightened(basis, idle), Z=Z.compress(kept, axis=1), fit=fit)
 
 
 def effects_on(Z: Array, basis: Basis, coef: Array, weights: Array) -> tuple[Array, Array]:
@@ -323,7 +330,7 @@ def _factors(chosen: Chosen, sample: Sample, count: int) -> tuple[Factor, ...]:
     """The largest effects. Two large ones are the likeliest to interact, so they stay larger."""
     if count < 2:
         return ()
-    basis, Z, fit = chosen
+    basis, Z, fit, _ = chosen
     means, spreads = effects_on(Z, basis, fit.coef, sample.targets.weights)
     noise = np.sqrt(EPS) * (np.abs(fit.scores).max() + spreads.max())
     factors = []
@@ -350,13 +357,13 @@ def _long_categories(basis: Basis) -> list[int]:
 
 def _with_loadings(
     data: GroupedData, sample: Sample, loss: Loss, chosen: Chosen, index: int
-) -> tuple[Levels, float]:
-    """A long category's effects given the other terms, at unit length, and their prior variance.
+) -> tuple[Levels, float, Array]:
+    """A long category's effects at unit length, their prior variance, and their standard errors.
 
     The levels' Hessian is diagonal, so one pass over all rows gives their Newton step. The ridge of
     the one coefficient is then that of the levels, so it scales them by about the right factor.
     """
-    basis, _, fit = chosen
+    basis, _, fit, _ = chosen
     term = basis.terms[index]
     assert isinstance(term, Levels) and term.loadings is not None
     sums = partial(_level_sums, loss, basis, fit.coef, fit.intercept, basis.spans[index])
@@ -370,10 +377,11 @@ def _with_loadings(
     for _ in range(LEVEL_UPDATES):
         effects = pull / (hessian + ridge)
         if not (effects.any() and dispersion):
-            return term, 1.0
+            return term, 1.0, np.zeros(term.n_levels)
         variance = effects @ effects / (hessian / (hessian + ridge)).sum()
         ridge = min(dispersion / variance, hessian.sum())
-    return replace(term, loadings=effects / np.linalg.norm(effects)), float(dispersion / ridge)
+    term = replace(term, loadings=effects / np.linalg.norm(effects))
+    return term, float(dispersion / ridge), np.sqrt(dispersion / (hessian + ridge))
 
 
 def _level_sums(

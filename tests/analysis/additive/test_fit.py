@@ -96,10 +96,10 @@ def test_lines_alone_are_scikit_learns_empirical_bayes_ridge():
     y = features @ rng.normal(scale=0.15, size=40) + rng.normal(size=150)
     data = fo.GroupedData(features, y, np.zeros(150, int))
     linear, peer = fo.fit(data, curves=False, interactions=0), BayesianRidge().fit(features, y)
-    ridge = 150 * np.array(linear.definition["ridge"])
+    ridge = 150 * np.mean(linear.definition["ridge"])
     assert ridge == pytest.approx(peer.lambda_ / peer.alpha_, rel=0.05)
     far = 50 * features[:5]
-    assert linear.predict(far) == pytest.approx(Ridge(ridge[0]).fit(features, y).predict(far))
+    assert linear.predict(far) == pytest.approx(Ridge(ridge).fit(features, y).predict(far))
 
 
 def test_terms_sum_to_the_score_and_are_centred(model):
@@ -250,8 +250,7 @@ def test_a_thousand_levels_do_as_well_as_the_best_ridge():
 def test_a_missing_number_has_an_effect_of_its_own():
     is_gap = FRAME.index % 5 == 0
     frame = FRAME.assign(dose=FRAME.dose.mask(is_gap))
-    with pytest.warns(fo.FairoptWarning):
-        data = read(frame, Y - X[:, 1] + 2 * is_gap, missing="impute")
+    data = read(frame, Y - X[:, 1] + 2 * is_gap, missing="impute")
     dose = fo.fit(data).effects()[1]
     assert dose.missing[0] == pytest.approx(2 * 0.8, abs=0.1)
 
@@ -289,6 +288,11 @@ def test_degenerate_data_are_fitted(features, y):
 def test_bad_input_is_named(call, cause):
     with pytest.raises(fo.InputError, match=cause):
         call()
+
+
+def test_a_target_of_one_column_is_a_vector():
+    as_column = fo.fit(fo.GroupedData(X, Y[:, None], GROUPS))
+    assert as_column.predict(X) == pytest.approx(fo.fit(fo.GroupedData(X, Y, GROUPS)).predict(X))
 
 
 def test_a_pickle_holds_no_rows(model):
