@@ -141,6 +141,11 @@ class LowRankProgram:
         return Grams.of(self.rows, self.starts)
 
     @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """All eigenvalues and eigenvectors under equal weights, where most searches begin."""
+        return _top_eigenpairs(self.covariance(self.equal_weights), self.dimension)
+
+    @cached_property
     def traces(self) -> Array:
         """The errors of the empty basis."""
         return run_squares(self.rows, self.starts)
@@ -159,6 +164,7 @@ class LowRankProgram:
         """The same program with another blend. The two share their arrays."""
         other = copy.copy(self)
         other.blend = blend
+        vars(other).pop("spectrum", None)
         return other
 
     def _blended(self, by_group: Array) -> Array:
@@ -215,14 +221,16 @@ class LowRankProgram:
         The last step is Ky Fan's maximum principle. With `added`, a symmetric matrix that is added
         to C(w), the bound is on `max_i L_i - <added, P>`.
         """
-        matrix = self.covariance(weights)
-        magnitude = np.trace(matrix)
+        if added is None and np.array_equal(weights, self.equal_weights):
+            values, vectors = self.spectrum
+        else:
+            matrix = self.covariance(weights) if added is None else self.covariance(weights) + added
+            values, vectors = _top_eigenpairs(matrix, min(rank + extra, self.dimension))
+        magnitude = weights @ self._blended(self.traces)
         if added is not None:
-            matrix = matrix + added
             magnitude += rank * np.linalg.norm(added)
-        values, vectors = _top_eigenpairs(matrix, min(rank + extra, self.dimension))
-        rounding = EIGENVALUE_ROUNDING * magnitude
-        return float(weights @ self.constants - values[:rank].sum() - rounding), vectors
+        bound = weights @ self.constants - values[:rank].sum() - EIGENVALUE_ROUNDING * magnitude
+        return float(bound), vectors[:, : rank + extra]
 
     def try_weights(self, search: Search, weights: Array, rank: int, extra: int = 0) -> Array:
         """Give the search the bound and the basis of some weights. Returns the eigenvectors."""
@@ -286,7 +294,7 @@ def condition(
     emphasis = blend + (1 - blend) * len(factors) * overall_weights
 
     axes = None
-    variances = _variances_if_well_conditioned(unscaled, emphasis, k)
+    variances = _variances_if_well_conditioned(unscaled, k)
     if variances is None:
         emphasised = rows if blend == 1 else unscaled.weighted_rows(emphasis)
         axes, lengths = _principal_axes(emphasised, float((emphasis * loss.noise).min()))
@@ -300,9 +308,11 @@ def condition(
     program = LowRankProgram(
         rows, starts, loss.offset / unit, overall_weights, blend=blend, axes=axes, unit=unit
     )
-    if axes is None and (covariances := unscaled.grams.stored) is not None:
-        covariances /= unit  # they are too costly to form twice
-        program.grams = Grams(rows, starts, covariances)
+    if axes is None:  # these are too costly to form twice
+        program.spectrum = unscaled.spectrum[0] / unit, unscaled.spectrum[1]
+        if (covariances := unscaled.grams.stored) is not None:
+            covariances /= unit
+            program.grams = Grams(rows, starts, covariances)
     return program
 
 
@@ -316,11 +326,11 @@ def stack(factors: Sequence[Array], scales: Array) -> tuple[Array, Array]:
     return rows, starts
 
 
-def _variances_if_well_conditioned(program: LowRankProgram, weights: Array, k: int) -> Array | None:
-    """The weighted covariance's eigenvalues, largest first, or None if the axes must be turned."""
+def _variances_if_well_conditioned(program: LowRankProgram, k: int) -> Array | None:
+    """The eigenvalues of the groups' summed covariances, or None if the axes must be turned."""
     if len(program.rows) <= program.dimension:
         return None
-    variances = np.linalg.eigvalsh(program.grams.weighted_sum(weights))[::-1]
+    variances = program.n_groups * program.spectrum[0]
     error_is_visible = variances[k:].sum() > MIN_ERROR * variances[0]
     has_full_rank = variances[-1] > MIN_EIGENVALUE * variances[0]
     return variances if error_is_visible and has_full_rank else None

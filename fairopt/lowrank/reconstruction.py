@@ -169,7 +169,7 @@ class Reconstruction(Problem[C]):
     @cached_property
     def _column_lengths(self) -> Array:
         """The length of each centred column, for each group."""
-        return np.array([np.linalg.norm(factor, axis=0) for factor in self.factors])
+        return np.sqrt([np.einsum("nd,nd->d", factor, factor) for factor in self.factors])
 
     @cached_property
     def _column_noise(self) -> Array:

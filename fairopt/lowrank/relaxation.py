@@ -48,6 +48,8 @@ from fairopt.optim.search import Search
 MAX_ROUNDS = 300
 FEW_DIMENSIONS = 64  # up to this many, or four times the rank, a subspace saves nothing
 MIN_SPARE_VECTORS = 4  # eigenvectors past the k-th to add in a round, for those that may tie
+DERIVATIVES_SHARE = 0.25  # of the dimension: the most that the eigenvectors' derivatives may add
+MIN_DISTANCE = 1e-6  # between two eigenvalues, where it divides, at the program's unit scale
 NEW_DIRECTION = 1e-7  # the least part of a unit vector, outside the subspace, that is worth adding
 
 # The duality gap to aim at. Most of the tolerance is left for rounding P to a subspace.
@@ -62,6 +64,8 @@ EARLY_ACCURACY = 0.01  # as a share of the present gap, in the rounds before
 
 # The central path. On it, the duality gap is about mu times the number of barrier terms.
 MU_DIVISOR = 10  # mu falls by this factor at a time
+SMOOTH_MU_DIVISOR = 1000  # or by this one where no eigenvalues tie, as the path is then straight
+NO_TIE = 0.02  # which it is taken to be once eigenvalue k + 1 of P is under this
 CENTRED = 0.5  # it may fall once Newton's step promises less than this multiple of mu
 FINAL_GAP = 0.3  # the last mu aims at this share of the accuracy that was asked for
 MAX_START_SHIFT = 1e-2  # the most that is added to the starting weights, to make them positive
@@ -103,11 +107,17 @@ class Relaxation(NamedTuple):
 def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxation | None:
     """Maximise the bound. Returns None if the first weights settle it, or a limit comes first."""
     n_spare = max(MIN_SPARE_VECTORS, k // 2)
+    is_first_search = search.weights is None
     weights = program.equal_weights if search.weights is None else search.weights
     vectors = program.try_weights(search, weights, k, n_spare)
     subspace = vectors if program.dimension > max(FEW_DIMENSIONS, 4 * k) else None
     relaxation = None
     gap = search.value - search.bound
+    early_accuracy = EARLY_ACCURACY
+    has_few_groups = 0 < (program.n_groups - 1) * k <= DERIVATIVES_SHARE * program.dimension
+    if subspace is not None and has_few_groups and is_first_search and not search.closed:
+        subspace = np.hstack([subspace, _derivatives(program, k, subspace.shape[1])])
+        early_accuracy = 0.0  # one round may well be all
 
     while search.running(MAX_ROUNDS):
         scale = max(abs(search.bound), MIN_BOUND_SHARE * abs(search.value))
@@ -115,7 +125,7 @@ def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxat
         if subspace is None:
             accuracy = WHOLE_SPACE_ACCURACY * wanted_gap
         else:
-            accuracy = max(SUBSPACE_ACCURACY * wanted_gap, EARLY_ACCURACY * gap)
+            accuracy = max(SUBSPACE_ACCURACY * wanted_gap, early_accuracy * gap)
         affine = program.affine_losses(subspace)
         with blas_for(affine.dimension):
             solution = maximise_dual(affine, k, weights, gap, accuracy, search.in_time)
@@ -130,13 +140,29 @@ def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxat
         gap = solution.upper - search.bound
         # If the barrier method fell short by half the gap, a larger subspace would not help.
         stalled = solution.upper - solution.lower > max(accuracy, gap / 2)
-        if subspace is None or gap <= wanted_gap or stalled:
+        if subspace is None or gap <= wanted_gap or stalled or search.closed:
             break
         additions = new_directions(subspace, vectors)
         if not additions.size and accuracy <= SUBSPACE_ACCURACY * wanted_gap:
             break
         subspace = np.hstack([subspace, additions])
     return relaxation
+
+
+def _derivatives(program: LowRankProgram, k: int, n_known: int) -> Array:
+    """Orthonormal directions, past the first `n_known`, in which the top k eigenvectors turn.
+
+    As weight i grows from equal weights, eigenvector b turns towards eigenvector a at the rate
+    `v_a @ C_i @ v_b / (lambda_b - lambda_a)`. A subspace that holds those rates misses the best
+    eigenvectors only to second order, and the optimum to fourth.
+    """
+    values, vectors = program.spectrum
+    top, others = vectors[:, :k], vectors[:, n_known:]
+    distances = np.maximum(values[:k] - values[n_known:, None], MIN_DISTANCE)
+    # The groups' rates add up to zero, as scaling all weights turns nothing. So one is left out.
+    groups = np.split(program.rows, program.starts[1:])[1:]
+    rates = [others.T @ (rows.T @ (rows @ top)) / distances for rows in groups]
+    return others @ orthonormal(np.hstack(rates))
 
 
 def new_directions(subspace: Array, vectors: Array, share: float = 0.0) -> Array:
@@ -200,7 +226,8 @@ def maximise_dual(
         step_towards = _newton_steps(affine, iterate, mu)
         step, promised = step_towards(mu)
         if promised <= CENTRED * mu and mu > final_mu:
-            mu = max(mu / MU_DIVISOR, final_mu)
+            is_smooth = solution.eigenvalues[k] < NO_TIE
+            mu = max(mu / (SMOOTH_MU_DIVISOR if is_smooth else MU_DIVISOR), final_mu)
             step, _ = step_towards(mu)
             iterate = _evaluate(affine, k, _advance(solution.weights, step), mu)
             if iterate.solution.upper - iterate.solution.lower > uncertainty / 2:  # it may be worse

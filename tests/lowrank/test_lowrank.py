@@ -1,10 +1,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import rosen, rosen_der
 from scipy.stats import ortho_group
 from sklearn.decomposition import PCA
 
 import fairopt as fo
+from fairopt.lowrank.rounding import minimise_from_zero
+from fairopt.optim.search import Search
 from tests.lowrank.cases import FOUR_GROUPS, TWO_GROUPS, in_the_papers_setting, small_groups
 from tests.reference import (
     OBJECTIVES,
@@ -15,6 +18,7 @@ from tests.reference import (
     on_scale,
     regression_optimum,
     sample,
+    solve_briefly,
     subspace_losses,
 )
 
@@ -258,3 +262,40 @@ def test_shrinking_a_huge_direction_keeps_the_bound():
     limit = regression_optimum(X[:, :1], X[:, 1:], masks, intercept=False)
     data = fo.GroupedData(X * [1e9, 1, 1, 1], groups=labels)
     assert_certified(fo.FairLowRank(data, 1, center=False).solve(), limit)
+
+
+def test_few_groups_in_many_dimensions_take_one_round():
+    rng = np.random.default_rng(0)
+    common, lengths = rng.normal(size=(80, 80)), np.arange(1, 81) ** -0.5
+    turns = np.linalg.qr(common + 0.5 * rng.normal(size=(3, 80, 80))).Q
+    blocks = [rng.normal(size=(400, 80)) * lengths @ turn.T for turn in turns]
+    solution = from_blocks(blocks, 4).solve(tol=1e-5)
+    assert (solution.status, solution.iterations) == ("optimal", 1)
+    weighted = sum(
+        w * A.T @ A for w, A in zip(solution.group_weights.values(), blocks, strict=True)
+    )
+    assert solution.lower_bound == pytest.approx(np.linalg.eigvalsh(weighted)[:-4].sum())
+
+
+@pytest.mark.parametrize(("seconds", "is_begun"), [(1e3, False), (0, True)])
+def test_an_sdp_that_cannot_begin_in_time_is_not_built(seconds, is_begun, monkeypatch):
+    from fairopt.lowrank.solvers import sdp
+
+    monkeypatch.setattr(sdp, "SECONDS_PER_COEFFICIENT", seconds)
+    X, _, labels = sample(0, d=4)
+    problem = fo.FairLowRank(fo.GroupedData(X, groups=labels), 2)
+    solution = solve_briefly(problem, "sdp", time_limit=60)
+    assert ("backend" in solution.info) == (solution.status != "limit") == is_begun
+
+
+def test_a_local_search_stops_within_a_step_of_its_deadline():
+    points = []
+
+    def rosenbrock(z):
+        points.append(z)
+        return rosen(z), rosen_der(z)
+
+    minimise_from_zero(rosenbrock, 10, Search(1e-6, time_limit=0))
+    hurried = len(points)
+    minimise_from_zero(rosenbrock, 10, Search(1e-6))
+    assert hurried < 6 < 50 < len(points) - hurried

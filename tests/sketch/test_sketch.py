@@ -114,3 +114,11 @@ def test_lp_column_selection(p, rng):
         cp.CLARABEL
     )
     assert costs[other] == pytest.approx(best, rel=0.03)
+
+
+@pytest.mark.parametrize("checks", [0, 5, 30])
+def test_a_late_selection_still_has_its_count_of_columns(checks, rng):
+    answers = iter([True] * checks)
+    matrix = rng.normal(size=(60, 40))
+    chosen = select_lp_columns(matrix, 12, 1.0, rng, in_time=lambda: next(answers, False))
+    assert len(set(chosen)) == 12

@@ -29,7 +29,7 @@ from fairopt.model.objectives import GroupLoss
 from fairopt.optim.search import Search
 
 #: At each stage, the log-sum-exp's temperature as a share of the largest excess so far.
-TEMPERATURES = (0.3, 0.1, 0.03, 0.01)
+TEMPERATURES = (0.3, 0.1, 0.03, 0.01, 0.003)
 MAX_STEPS = 100  # of L-BFGS, in one stage
 MAX_STARTS = 6
 BOUND_TOL = 1e-3  # the bounds under rank k only scale the losses, and need no finer a tolerance
