@@ -48,7 +48,7 @@ def overfitted_rival(from_constant: Change) -> list[str]:
     return [
         "The ordinary linear model is an easy rival here. On new rows its mean loss is "
         f"{figure(from_constant.after)}, above the {figure(from_constant.before)} of a constant "
-        "prediction, as happens with rare levels or few rows and no penalty."
+        "prediction, as can happen with rare levels, outliers or few rows."
     ]
 
 

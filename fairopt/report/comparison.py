@@ -56,6 +56,12 @@ OWN_BESTS_ARE_OLD = (
     "A group's own best is that on the training rows, which flatters a small group. Such a "
     "group then tends to look worse on new rows, under every fit."
 )
+#: For the objectives that measure new rows against a figure of the training rows.
+OLD_REFERENCES = {
+    "regret": OWN_BESTS_ARE_OLD,
+    "ratio": OWN_BESTS_ARE_OLD,
+    "variance": "A loss here is the held-out error less the variance of the training rows.",
+}
 PENALTY_UNCHECKED = (
     "The ordinary fit shares the penalty. Whether the penalty itself helps was not checked, since "
     "a fit without it would be slow or is not determined by these rows."
@@ -130,7 +136,7 @@ def _verdict(result: Comparison) -> list[str]:
 
 def _sources_of_gain(result: Comparison) -> list[str]:
     """How much of an additive model's gain on new rows each stage brings."""
-    if result.held_out is None or not result.held_out.stages:
+    if result.held_out is None or not result.held_out.stages or len(result.sizes) == 1:
         return []
     curves, weights = result.held_out.gain_by_stage.values()
     sentence = (
@@ -194,7 +200,10 @@ def _weak_rival(result: Comparison) -> list[str]:
 
 def _lone_group(result: Comparison) -> list[str]:
     """A note if one group is the worst even at its own best, and so decides the fit."""
-    if result.fair.objective in ("regret", "ratio") or not result.fair.specification.is_min_max:
+    if (
+        result.fair.objective in ("regret", "ratio", "variance")
+        or not result.fair.specification.is_min_max
+    ):
         return []
     losses = result.fair.group_losses
     worst = max(losses, key=losses.__getitem__)
@@ -286,10 +295,11 @@ def on_new_rows(result: Comparison) -> list[Part]:
     """The section on new rows, if they were checked."""
     if result.held_out is None:
         return []
+    reference = OLD_REFERENCES.get(result.fair.objective)
     return [
         Heading("Does it hold on new data?"),
         *held_out_tables(result.held_out),
-        *([OWN_BESTS_ARE_OLD] if result.fair.objective in ("regret", "ratio") else []),
+        *([reference] if reference else []),
         *alarms.against_unpenalised(result.held_out.baselines, _unpenalised_name(result)),
     ]
 

@@ -298,9 +298,9 @@ def _value_axis(x: Array, middle: float, ax: Axes) -> None:
     from matplotlib import dates, ticker
 
     if x.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(minticks=2, maxticks=5)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         return
     typical = x[0] + middle * (x[-1] - x[0])
     if middle < SKEWED and 0 <= x[0] < typical / 2:

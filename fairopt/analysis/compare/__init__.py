@@ -22,7 +22,7 @@ from fairopt.analysis.compare.matching import (
     matched_solution,
     matched_test_set,
 )
-from fairopt.analysis.compare.refits import additive_fit, fit_models, refitter
+from fairopt.analysis.compare.refits import fit_models, refitter, without_tilt
 from fairopt.analysis.compare.results import (
     Comparison as Comparison,
     HeldOut as HeldOut,
@@ -101,6 +101,7 @@ def compare(
         del models["unpenalised"]  # the penalty is then needed: no finite fit is best without it
 
     users_folds = own_folds(problem.data, cv)
+    cv = cv if users_folds is None else users_folds  # an iterator is now used up
 
     def check(folds: Folds) -> HeldOut:
         predictions = cross_predict(problem, folds, refitter(problem, models, folds, settings))
@@ -109,14 +110,10 @@ def compare(
         measured = measure_held_out(problem, fair, predictions, folds.source + nested, seed)
         return replace(measured, users_folds=folds.n_splits is None)
 
-    held_out, skipped = cross_validate(
-        problem, fair, cv if users_folds is None else users_folds, seed, check
-    )
+    held_out, skipped = cross_validate(problem, fair, cv, seed, check)
     if test is not None:
-        if isinstance(fair, AdditiveSolution):  # the folds have no say in the untilted fit
-            is_tilted = fair.info.get("tuning", {}).get("blend", 0) > 0
-            again = additive_fit(fair, problem.data, cv=2) if is_tilted else None
-            models["untilted"] = fair if again is None else again.solve(tilt=False)
+        if isinstance(fair, AdditiveSolution):
+            models["untilted"] = without_tilt(fair, problem.data)
         held_out = measure_held_out(problem, fair, predict_all(test, models), "the test set", seed)
 
     shown = {name: models[name] for name in ("ordinary", "fair")}

@@ -38,7 +38,14 @@ def fit_models(problem: Problem[Any], fair: Solution, unpenalised: bool) -> dict
         }
 
 
-def additive_fit(model: AdditiveSolution, data: GroupedData, cv: Any) -> AdditiveFit:
+def without_tilt(model: AdditiveSolution, data: GroupedData) -> AdditiveSolution:
+    """An additive model's terms and penalties, fitted to its data with all rows counting alike."""
+    if not model.info.get("tuning", {}).get("blend"):
+        return model
+    return _additive_fit(model, data, cv=2).solve(tilt=False)  # the folds have no say in this
+
+
+def _additive_fit(model: AdditiveSolution, data: GroupedData, cv: Any) -> AdditiveFit:
     """Make all of an additive model's choices again, on these rows."""
     settings = Settings(model.specification.loss, model.objective, **model.info["fit"])
     with quietly():
@@ -62,7 +69,7 @@ def refitter(
         return min(asked, training.data.n_rows) or folds.within(fold)
 
     def refit_additive(training: Problem[Any], fold: Fold) -> dict[str, Model]:
-        again = additive_fit(fair, training.data, inner_folds(training, fold))
+        again = _additive_fit(fair, training.data, inner_folds(training, fold))
         solution = again.solve()
         is_tilted = again.tuning is not None and again.tuning["blend"] > 0
         untilted = again.solve(tilt=False) if is_tilted else solution

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.analysis.tune.refits import posed
+from fairopt.analysis.tune.refits import fold_problem
 from fairopt.data.block import Block
 from fairopt.data.sources.partitions import Partitions
 from fairopt.data.threads import WIDE
@@ -144,7 +144,9 @@ class Quadratics:
             withheld = self._sums(fold.withheld_rows(self.problem.data))
         training = Sums(*map(np.subtract, self.all_rows, withheld))
         if training.counts.sum() in training.at_ends.sum(axis=0):
-            posed(self.problem, fold.training_data(self.problem.data))  # says why there is no fit
+            fold_problem(
+                self.problem, fold.training_data(self.problem.data)
+            )  # says why there is no fit
         return QuadraticFits(self, training, test, test_rows)
 
     def newton_step(self, sums: Sums, weights: Array) -> Array:

@@ -33,7 +33,7 @@ class OutOfTime(Exception):
 
 
 class UnusableFold(Exception):
-    """A fold's training rows do not pose the problem, as when they hold only one class."""
+    """A fold's training rows cannot be fitted, as when they hold only one class."""
 
 
 class Deadline:
@@ -72,7 +72,7 @@ def training_set(data: GroupedData, fold: Fold) -> tuple[GroupedData, Array]:
     return training, np.array([sizes.get(label, 0.0) for label in data.labels])
 
 
-def posed(problem: P, training: GroupedData, **changes: Any) -> P:
+def fold_problem(problem: P, training: GroupedData, **changes: Any) -> P:
     """The problem on a fold's training rows."""
     try:
         return problem.replace(data=training, **changes)
@@ -92,7 +92,7 @@ class SolverFits:
         position = {label: group for group, label in enumerate(data.labels)}
         self._present = [position[label] for label in training.labels]
         # The weights carry the objective's scale, so no fold solves for own bests again.
-        self._training = posed(problem, training, objective="mean")
+        self._training = fold_problem(problem, training, objective="mean")
         self._training.settings = {}  # they are meant for the final solve
         self._tol = trial_tolerance(data)
         self._problem = problem
@@ -133,5 +133,5 @@ def score_blends(
     for blend in blends.tolist():
         deadline.check()
         limited = {**options, "time_limit": deadline.remaining(), "progress": None}
-        models.append(posed(problem, training, blend=blend).solve(**limited))
+        models.append(fold_problem(problem, training, blend=blend).solve(**limited))
     return score(problem, models, fold.test_rows(problem.data), sizes > 0)
