@@ -15,6 +15,7 @@ from fairopt.files.problems import ProblemFile
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
+    "pictures": "On new rows the gain holds",
     "fair_against_pooled": "On new rows",
     "table_to_evidence": "holds",
     "custom_norm": "a gain of",

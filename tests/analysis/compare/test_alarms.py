@@ -138,7 +138,8 @@ def test_the_manuals_map_to_scikit_learns_alpha():
 
 def test_the_verdict_says_that_its_rival_is_penalised_and_comes_before_a_mere_caution():
     problem = fo.FairRegression(fo.GroupedData(*neglected()), ridge=0.08)
-    verdict, caution = fo.compare(problem, cv=3).notes
+    verdict, caution, underserved = fo.compare(problem, cv=3).notes
+    assert underserved.startswith("Underserved")  # the groups have different slopes
     assert verdict.startswith("On new rows the gain holds") and "Both fits are penalised" in verdict
     assert caution.startswith("On new rows the gain over plain least squares is")
 

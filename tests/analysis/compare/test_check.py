@@ -82,7 +82,9 @@ def test_auto_is_five_folds_and_zero_is_none(problem):
     assert str(fo.compare(problem, cv="auto")) == str(fo.compare(problem, cv=5))
     for cv in (0, None):
         comparison = fo.compare(problem, cv=cv)
-        assert comparison.held_out is None and comparison.notes == []
+        assert comparison.held_out is None and not any(
+            "new rows" in note for note in comparison.notes
+        )
         assert "New rows were not checked" in str(comparison)
     assert "were not checked" not in str(fo.compare(problem, cv=2))
 

@@ -19,7 +19,8 @@ def real_gain():
 
 def test_a_real_gain_holds_and_leads_the_report(real_gain):
     assert real_gain.notes[0].startswith("On new rows the gain holds: ")
-    assert len(real_gain.notes) == 1 and "--blend auto" not in str(real_gain)
+    assert real_gain.notes[1:] == notes_with(real_gain, "Underserved")
+    assert "--blend auto" not in str(real_gain)
     for page in (str(real_gain), real_gain._repr_html_()):
         assert 0 < page.index(real_gain.notes[0]) < page.index("On the training rows")
 
@@ -156,7 +157,8 @@ def test_a_group_is_alone_only_if_its_own_best_tops_all_others(real_gain, own_be
 @pytest.mark.parametrize(("worst", "said"), [(98.9, False), (99.1, True), (101.1, False)])
 def test_a_gain_is_negligible_within_one_percent(real_gain, worst, said):
     comparison = with_losses(real_gain, [1, 100, 1], [1, worst, 1], objective="regret")
-    assert bool(notes_with(comparison, "next to nothing")) == said
+    assert bool(notes_with(replace(comparison, avoidable={}), "next to nothing")) == said
+    assert comparison.underserved and not notes_with(comparison, "next to nothing")
 
 
 def test_the_pooled_fit_is_set_against_its_guarantee(real_gain):
@@ -207,7 +209,7 @@ def test_the_users_folds_draw_a_caution_on_the_interval(real_gain):
     data = fo.GroupedData(X, y, labels)
     ordinary = least_squares(X, y)(X)
     assert "too narrow" in fo.compare(fo.FairRegression(data), cv=TimeSeriesSplit(2)).notes[0]
-    assert "too narrow" in fo.audit(data, ordinary, cv=TimeSeriesSplit(2)).notes[1]
+    assert notes_with(fo.audit(data, ordinary, cv=TimeSeriesSplit(2)), "too narrow")
     assert "too narrow" not in f"{real_gain} {fo.audit(data, ordinary, cv=2)}"
 
 
