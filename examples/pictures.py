@@ -31,7 +31,9 @@ groups.set_xlabel("mean squared error on new rows")
 groups.legend(
     groups.get_legend_handles_labels()[0][:2],
     ["ordinary linear model", "fo.fit"],
-    loc="lower right",
+    loc="lower center",
+    bbox_to_anchor=(0.5, 1),
+    ncols=2,
     frameon=False,
 )
 groups.figure.savefig("groups.png", dpi=130)
