@@ -1,4 +1,4 @@
-"""Checks of scalar arguments."""
+"""Checks that come before any work: of scalar arguments, and of sizes against their limits."""
 
 from __future__ import annotations
 
@@ -11,6 +11,10 @@ from typing import Any
 import numpy as np
 
 from fairopt.errors import InputError
+
+MAX_GROUPS = 100_000
+MAX_COLUMNS = 1_000_000
+MAX_STATISTICS = 1_000_000_000  # numbers in all groups' factors together: 8 GB
 
 
 def number(
@@ -62,3 +66,21 @@ def key_and_value(pair: str) -> tuple[str, Any]:
 
 def _toml_value(text: str) -> Any:
     return tomllib.loads(f"value = {text.lower()}")["value"]
+
+
+def check_size(what: str, size: int, limit: int, advice: str) -> None:
+    """Refuse a size above its limit, saying what to do instead."""
+    if size > limit:
+        raise InputError(f"Too many {what}: {size:,}, and the limit is {limit:,}. {advice}")
+
+
+def check_factor_size(size: int) -> None:
+    """Refuse to form factors that together hold `size` numbers, if that is too many."""
+    check_size(
+        "numbers in the groups' statistics (columns times the lesser of rows and columns, "
+        "for each group)",
+        size,
+        MAX_STATISTICS,
+        "Use fewer columns or fewer groups. A regression on rows in memory with the squared loss "
+        "and a ridge or lasso penalty needs no such statistics.",
+    )

@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.arguments import integer, number
+from fairopt.arguments import MAX_GROUPS, check_size, integer, number
 from fairopt.data.grouped import GroupedData
-from fairopt.data.sizes import MAX_GROUPS, check_size
 from fairopt.data.types import Array
 from fairopt.errors import InputError, listing, unknown
 

@@ -1,16 +1,24 @@
-"""The errors and warnings that fairopt raises."""
+"""The errors and warnings that fairopt raises.
+
+Some name an option, in the spelling of whoever reads them. One option is `missing="drop"` in
+Python, `--missing drop` on the command line and `[data] missing = "drop"` in a problem file. So
+such a message is kept as its parts, text and `Option`, and is put together inside the caller's
+`with spelling_options(...)`.
+"""
 
 from __future__ import annotations
 
 import difflib
 import functools
+import json
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import Literal, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,6 +27,10 @@ T = TypeVar("T")
 LEAST_LIKENESS = 0.5
 #: The choices that an error lists before it counts the rest.
 MOST_CHOICES = 15
+
+Interface: TypeAlias = Literal["python", "command line", "problem file"]
+
+_INTERFACE: ContextVar[Interface] = ContextVar("interface", default="python")
 
 
 class InputError(ValueError):
@@ -147,3 +159,61 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     hint = f" Did you mean {by_fold[near[0]]!r}?" if near else ""
     choices = listing(by_fold.values(), MOST_CHOICES) or "none"
     return InputError(f"Unknown {what} {name!r}.{hint} Choices: {choices}.")
+
+
+class Option(NamedTuple):
+    """An option by its name in Python, with the value to suggest if there is one."""
+
+    name: str
+    value: object = None
+
+    def spelled(self, interface: Interface) -> str:
+        """The option as a user of this interface would type it."""
+        if interface != "python" and self.name == "classify":  # there, the task implies it
+            on_command_line = interface == "command line"
+            return "`fairopt classify`" if on_command_line else '[problem] loss = "logistic"'
+        if interface == "command line":
+            flag = "--group" if self.name == "groups" else "--" + self.name.replace("_", "-")
+            takes_no_value = self.value is None or self.value is True
+            return flag if takes_no_value else f"{flag} {shlex.quote(str(self.value))}"
+        literal = json.dumps(self.value, ensure_ascii=False)
+        if interface == "problem file":
+            key = f"[data] {self.name}"
+            return key if self.value is None else f"{key} = {literal}"
+        if self.value is None:
+            return f"{self.name}="
+        return f"{self.name}={literal if isinstance(self.value, str) else self.value}"
+
+
+Message: TypeAlias = tuple[str | Option, ...]
+
+
+def _join(parts: Message, interface: Interface) -> str:
+    return "".join(part if isinstance(part, str) else part.spelled(interface) for part in parts)
+
+
+class OptionError(InputError):
+    """Bad input that an option would settle. Its arguments are the parts of the message."""
+
+    interface: Interface | None = None
+
+    def __str__(self) -> str:
+        return _join(self.args, self.interface or _INTERFACE.get())
+
+
+def advise(*parts: str | Option) -> None:
+    """Warn with a message that may name options."""
+    warn(_join(parts, _INTERFACE.get()))
+
+
+@contextmanager
+def spelling_options(interface: Interface) -> Iterator[None]:
+    """Spell the options in errors and warnings for this interface. The innermost use wins."""
+    token = _INTERFACE.set(interface)
+    try:
+        yield
+    except OptionError as error:
+        error.interface = error.interface or interface
+        raise
+    finally:
+        _INTERFACE.reset(token)

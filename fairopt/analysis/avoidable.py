@@ -18,7 +18,7 @@ from scipy.special import stdtr
 from fairopt.analysis.additive.correction import corrected_scores
 from fairopt.analysis.tune.quadratics import has_curvature, parabolas
 from fairopt.data.grouped import GroupedData, assemble, local_block, rows_of
-from fairopt.data.sources.partitions import InMemory
+from fairopt.data.sources import InMemory
 from fairopt.data.threads import serial_blas
 from fairopt.data.types import EPS, Array, Label
 from fairopt.errors import quietly

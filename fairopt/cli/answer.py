@@ -17,7 +17,7 @@ from fairopt.cli.progress import working
 from fairopt.data.labels import label_text
 from fairopt.errors import InputError, SolverError, warn
 from fairopt.files import models
-from fairopt.files.tuned_problems import AdditiveRegression
+from fairopt.files.problems import AdditiveRegression
 from fairopt.grid import render
 from fairopt.optim.problem import Problem
 from fairopt.optim.search import DEFAULT_TOL

@@ -68,7 +68,7 @@ def demo(**settings: Any) -> int:
     """
     from fairopt.cli.answer import Request, answer
     from fairopt.datasets import load_diabetes
-    from fairopt.files.tuned_problems import AdditiveRegression
+    from fairopt.files.problems import AdditiveRegression
     from fairopt.regression.problem import FairRegression
 
     request = Request(**settings)
@@ -105,7 +105,7 @@ def fit(file: str, scheduler: str | None, **settings: Any) -> int:
     from fairopt.cli import reading
     from fairopt.cli.answer import Request, answer
     from fairopt.encoding.roles import Roles
-    from fairopt.files.tuned_problems import AdditiveRegression
+    from fairopt.files.problems import AdditiveRegression
     from fairopt.model.losses import parse_loss
 
     request = Request(**reading.take_fields(Request, settings))

@@ -13,10 +13,9 @@ from typing import Any
 import click
 
 from fairopt import __version__
-from fairopt.cli import apply, evidence, fit, output, problem_files, verify
+from fairopt.cli import evidence, fit, output, problem_files, saved_models
 from fairopt.cli.options import examples
-from fairopt.errors import FairoptWarning, InputError, SolverError, recording
-from fairopt.tables.messages import spelling_options
+from fairopt.errors import FairoptWarning, InputError, SolverError, recording, spelling_options
 
 
 class Command(click.Group):
@@ -32,9 +31,8 @@ class Command(click.Group):
     cls=Command,
     commands=[
         *fit.COMMANDS,
-        *apply.COMMANDS,
+        *saved_models.COMMANDS,
         *evidence.COMMANDS,
-        *verify.COMMANDS,
         *problem_files.COMMANDS,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

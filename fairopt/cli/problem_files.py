@@ -26,8 +26,7 @@ def solve(path: str, **settings: Any) -> int:
     """Solve a problem file. Options override its blend and its solver settings."""
     from fairopt.cli.answer import Request, answer
     from fairopt.cli.progress import working
-    from fairopt.files.problems import load_problem
-    from fairopt.files.tuned_problems import AdditiveRegression
+    from fairopt.files.problems import AdditiveRegression, load_problem
 
     request = Request(**settings)
     request.check_outputs(path)

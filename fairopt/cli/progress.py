@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from fairopt.analysis.race import Run
-from fairopt.data.sources.partitions import watching_passes
+from fairopt.data.sources import watching_passes
 from fairopt.grid import printable
 from fairopt.optim.search import Step, relative_gap
 

@@ -10,7 +10,7 @@ from typing import Any
 from fairopt.cli.progress import working
 from fairopt.data.grouped import GroupedData
 from fairopt.data.sources.distributed import require_dask
-from fairopt.encoding.loading import load_data
+from fairopt.encoding.reading import load_data
 from fairopt.encoding.roles import Roles, split_columns
 from fairopt.errors import InputError, unknown
 from fairopt.model.objectives import OBJECTIVES, RECONSTRUCTION_OBJECTIVES

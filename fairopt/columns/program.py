@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.data.sizes import MAX_STATISTICS, check_size
+from fairopt.arguments import MAX_STATISTICS, check_size
 from fairopt.data.types import Array
 from fairopt.optim.search import Search
 

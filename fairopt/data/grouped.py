@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from fairopt.data.block import Block
+from fairopt.data.block import Alignment, Block
 from fairopt.data.frames import is_dask, row_index
 from fairopt.data.labels import form_groups, label_of, warn_if_continuous
 from fairopt.data.moments import Moments
-from fairopt.data.schema import Alignment
+from fairopt.data.sources import InMemory, Partitions
 from fairopt.data.sources.distributed import dask_blocks
-from fairopt.data.sources.memory import block_in_memory, stacked_block
-from fairopt.data.sources.partitions import InMemory, Partitions
-from fairopt.data.sources.streaming import Batches, Streamed
+from fairopt.data.sources.local import Batches, Streamed, block_in_memory, stacked_block
 from fairopt.data.summary import (
     DeferredSummary,
     Summary,

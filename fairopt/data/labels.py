@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fairopt.arguments import MAX_GROUPS, check_size
 from fairopt.data.frames import column_labels, is_dask, offers, series_name
-from fairopt.data.sizes import MAX_GROUPS, check_size
 from fairopt.data.types import Array, Key, Label
 from fairopt.errors import InputError, warn
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.sizes import MAX_STATISTICS, check_size
+from fairopt.arguments import MAX_STATISTICS, check_size
 from fairopt.data.threads import MANY_TASKS, WIDE, parallel_map
 from fairopt.data.types import Array, Matrix
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from fairopt.data.block import Block
-from fairopt.data.sources.partitions import Partitions
+from fairopt.data.sources import Partitions
 from fairopt.data.types import EPS, Array, Matrix
 
 #: A spacing between neighbouring values is fine if it is below this share of the column's spread.

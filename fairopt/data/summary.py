@@ -20,12 +20,11 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from fairopt.arguments import MAX_STATISTICS, check_factor_size, check_size
 from fairopt.data.arrays import to_dense
-from fairopt.data.block import Block
+from fairopt.data.block import Alignment, Block, Schema
 from fairopt.data.factor import compress, factor_gram
 from fairopt.data.labels import check_group_count
-from fairopt.data.schema import Alignment, Schema
-from fairopt.data.sizes import MAX_STATISTICS, check_factor_size, check_size
 from fairopt.data.threads import MANY_TASKS, WIDE, blas_for, parallel_map, serial_blas
 from fairopt.data.types import Array, Key, Matrix
 from fairopt.errors import InputError

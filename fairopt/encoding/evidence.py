@@ -15,9 +15,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairopt.data.sources.partitions import InMemory, Partitions
+from fairopt.data.sources import InMemory, Partitions
 from fairopt.data.types import Array
 from fairopt.encoding.roles import Columns
+from fairopt.errors import Message, Option, OptionError
 from fairopt.tables.cells import (
     Cells,
     Chunk,
@@ -32,7 +33,6 @@ from fairopt.tables.cells import (
     tidy,
 )
 from fairopt.tables.dates import ORDERS, DateOrder, date_orders
-from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import Numbers, read_numbers
 
 SAMPLE_NUMBERS = 5000  # of a chunk's column, looked at to see how much its numbers vary

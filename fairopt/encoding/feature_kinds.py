@@ -12,14 +12,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from fairopt.arguments import check_size
 from fairopt.data.labels import reading_order
-from fairopt.data.sizes import check_size
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.parsers import Parser, find_levels
-from fairopt.errors import listing
+from fairopt.errors import Option, OptionError, listing
 from fairopt.tables.cells import Cells, Chunk, is_number, select, spellings
 from fairopt.tables.dates import ORDERS, SECONDS_A_DAY, DateOrder, date_text
-from fairopt.tables.messages import Option, OptionError
 from fairopt.tables.numbers import read_numbers
 
 MISSING_LEVEL = "(missing)"

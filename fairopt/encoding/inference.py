@@ -1,6 +1,7 @@
 """From the evidence to each column's type: a number, a timestamp, a date or text.
 
 That includes which of the two ways to read "1.234" or "01/02/2024" is meant.
+For the target, it includes whether it holds two classes, and which.
 """
 
 from __future__ import annotations
@@ -10,22 +11,24 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
-from fairopt.data.sources.partitions import Partitions
-from fairopt.encoding.classes import find_classes, names_classes, with_positive
+import pyarrow as pa
+
+from fairopt.data.sources import Partitions
+from fairopt.data.types import Label
 from fairopt.encoding.evidence import (
+    FEW_VALUES,
     FEWEST_IDS,
     Evidence,
     first_pass,
     gather_unused,
     merge_evidence,
 )
-from fairopt.encoding.parsers import Kind, Parser
+from fairopt.encoding.parsers import Kind, Parser, find_levels, level_of
 from fairopt.encoding.roles import Columns, Roles
-from fairopt.errors import InputError, listing
+from fairopt.errors import InputError, Message, Option, OptionError, advise, listing, unknown
 from fairopt.tables.cells import QUOTED_LENGTH, Chunk, Table
 from fairopt.tables.dates import DateOrder, parse_date, settled_order
-from fairopt.tables.messages import Message, Option, OptionError, advise
-from fairopt.tables.numbers import DOUBTFUL_WORDS
+from fairopt.tables.numbers import DOUBTFUL_WORDS, read_numbers
 
 ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|key|uuid)$)|[a-z]I[Dd]$")
 MOST_DATE_LEVELS = 100  # more different dates than this are a time axis, however they repeat
@@ -304,3 +307,83 @@ def _check_timestamps(name: str, evidence: Evidence, order: DateOrder) -> None:
         )
     others = f"other cells{example}" if example else "numbers. Write them as 2024-01-31"
     raise InputError(f"The column {name!r} must hold dates, but has {others}.")
+
+
+def find_classes(
+    name: str, values: frozenset[str] | None, evidence: Evidence, classify: bool | None
+) -> tuple[Label, Label] | None:
+    """The classes in sorted order, or None for a target that is to be read as a number.
+
+    `values` are the column's different cells, or None if there are many. If `classify` is None,
+    two words are classes and numbers are not.
+    """
+    found = [] if values is None else _different_values(values, evidence)
+    if classify:
+        if found in ([0], [1]):
+            return 0, 1
+        if len(found) != 2:
+            held = f"more than {FEW_VALUES} values" if values is None else listing(found) or "none"
+            raise InputError(f"The target {name!r} must hold two classes, but it has {held}.")
+        return found[0], found[1]
+    if len(found) != 2:
+        if found and evidence.n_words == evidence.present:
+            raise InputError(
+                f"The target {name!r} must hold numbers or two classes, "
+                f"but it has {listing(found)}."
+            )
+        return None
+    if not evidence.n_words:
+        if classify is False and found == [0, 1]:
+            advise(
+                f"The target {name!r} is a yes or a no. To fit probabilities, use ",
+                Option("classify", True),
+                ".",
+            )
+        return None
+    if classify is False:
+        raise OptionError(
+            f"The target {name!r} holds the classes {listing(found)}, not numbers. Use ",
+            Option("classify", True),
+            ", which fits the logistic loss.",
+        )
+    return found[0], found[1]
+
+
+def with_positive(classes: tuple[Label, Label], positive: str) -> tuple[Label, Label]:
+    """The classes as (negative, positive). A number may be named in any spelling."""
+    if isinstance(classes[0], str):
+        (position,) = find_levels([positive], [*map(str, classes)], None)
+    else:
+        (number,) = read_numbers(pa.array([positive])).values
+        position = classes.index(number) if number in classes else -1
+    if position < 0:
+        raise unknown("positive class", positive, map(str, classes))
+    return classes[1 - position], classes[position]
+
+
+def check_positive(classes: tuple[Label, Label] | None, positive: str) -> None:
+    """Refuse a positive class other than the one that a model was trained with."""
+    if classes is None:
+        raise OptionError(Option("positive"), " does not apply: training had no classes.")
+    if with_positive(classes, positive) != tuple(classes):
+        raise OptionError(
+            Option("positive", positive), f" contradicts training, where it was {classes[1]!r}."
+        )
+
+
+def names_classes(evidence: Evidence, classes: tuple[Label, Label] | None) -> bool:
+    """Whether a column of predictions holds the names of classes, and not numbers."""
+    if classes is None or not isinstance(classes[0], str):
+        return False
+    return evidence.is_text or any(level_of(word) in classes for word in evidence.words or ())
+
+
+def _different_values(values: frozenset[str], evidence: Evidence) -> list[Label]:
+    if not evidence.n_words:
+        read = read_numbers(pa.array(values, pa.string()), evidence.likelier_mark or ".")
+        numbers = sorted(set(read.values[~read.missing].tolist()))
+        return [int(number) if number.is_integer() else number for number in numbers]
+    levels = {*map(level_of, values)} - {""}
+    if len(levels) > 2:  # "none" is a class beside "some", but missing beside "yes" and "no"
+        levels -= evidence.missing_words
+    return [*sorted(levels, key=lambda level: (level.casefold(), level))]

@@ -13,9 +13,8 @@ import numpy as np
 
 from fairopt.data.types import Array, Label
 from fairopt.encoding.parsers import Grouping, Parser, find_levels
-from fairopt.errors import InputError, listing
+from fairopt.errors import InputError, Message, Option, OptionError, listing
 from fairopt.tables.cells import Chunk, Dialect, Table, check_repeats, find_column, spellings
-from fairopt.tables.messages import Message, Option, OptionError
 
 MISSING_CHOICES = ("error", "drop", "impute")
 #: What pandas, Dask and R call a row index that they saved, or read back, without a name.

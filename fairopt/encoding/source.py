@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fairopt.arguments import MAX_GROUPS
 from fairopt.data.labels import encode_cells, form_groups, label_text, sort_keys
-from fairopt.data.sizes import MAX_GROUPS
-from fairopt.data.sources.partitions import Partitions
+from fairopt.data.sources import Partitions
 from fairopt.data.types import Array, Key, Label
 from fairopt.encoding.evidence import FEW_VALUES
 from fairopt.encoding.parsers import warn_about_spellings
 from fairopt.encoding.roles import Columns, Roles
-from fairopt.errors import InputError, listing, warn
+from fairopt.errors import InputError, Message, Option, OptionError, advise, listing, warn
 from fairopt.tables.cells import Chunk, select, spellings
 from fairopt.tables.layout import names_a_total
-from fairopt.tables.messages import Message, Option, OptionError, advise
 from fairopt.tables.numbers import looks_numeric
 
 MAX_LEVELS = MAX_GROUPS  # of one column, and of all features together

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from fairopt.data.sources.partitions import Partitions
+from fairopt.data.sources import Partitions
 from fairopt.data.types import Array
 from fairopt.tables.cells import Chunk
 

@@ -15,10 +15,9 @@ from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.reading import read
 from fairopt.errors import InputError
-from fairopt.estimators.base import FairEstimator
+from fairopt.estimators.base import WARNING_FILTERS_LOCK, FairEstimator, with_visible_names
 from fairopt.estimators.classifier import BinaryClassifier
 from fairopt.estimators.regressor import Regressor
-from fairopt.estimators.validation import WARNING_FILTERS_LOCK, with_visible_names
 from fairopt.model.losses import Loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.regression.additive import AdditiveSolution

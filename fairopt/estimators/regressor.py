@@ -13,14 +13,12 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from fairopt.analysis.tune import tune
 from fairopt.data.arrays import refuse_dates, unmasked
-from fairopt.data.block import Block
+from fairopt.data.block import Alignment, Block
 from fairopt.data.grouped import GroupedData
-from fairopt.data.schema import Alignment
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
-from fairopt.estimators.base import FairEstimator, IncrementalEstimator
+from fairopt.estimators.base import WARNING_FILTERS_LOCK, FairEstimator, IncrementalEstimator
 from fairopt.estimators.scoring import group_means, share_explained
-from fairopt.estimators.validation import WARNING_FILTERS_LOCK
 from fairopt.model.losses import Loss, Norm, RowSum, Squared, Tweedie, parse_loss
 from fairopt.regression.checks.target import check_range
 from fairopt.regression.problem import FairRegression

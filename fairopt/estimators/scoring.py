@@ -17,7 +17,7 @@ from fairopt.data.arrays import unmasked
 from fairopt.data.block import Block
 from fairopt.data.frames import column_names, name_order, warn_if_reordered
 from fairopt.data.labels import form_groups
-from fairopt.data.sources.lazy import computed_together
+from fairopt.data.sources.distributed import computed_together
 from fairopt.data.types import Array
 from fairopt.errors import InputError, listing, unknown, warn
 

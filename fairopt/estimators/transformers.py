@@ -15,13 +15,17 @@ from fairopt.analysis.tune import tune
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.data.frames import column_names, select_columns
 from fairopt.data.grouped import GroupedData, assemble
-from fairopt.data.sources.lazy import computed_together
-from fairopt.data.sources.partitions import InMemory
+from fairopt.data.sources import InMemory
+from fairopt.data.sources.distributed import computed_together
 from fairopt.data.types import Array
 from fairopt.errors import InputError, UndefinedObjectiveError, quietly
-from fairopt.estimators.base import IncrementalEstimator
+from fairopt.estimators.base import (
+    WARNING_FILTERS_LOCK,
+    IncrementalEstimator,
+    check_order,
+    with_visible_names,
+)
 from fairopt.estimators.scoring import share_explained
-from fairopt.estimators.validation import WARNING_FILTERS_LOCK, check_order, with_visible_names
 from fairopt.lowrank.problem import FairLowRank
 from fairopt.lowrank.reconstruction import centred_factors
 from fairopt.lowrank.solution import LowRankSolution

@@ -11,8 +11,7 @@ from typing import Any
 
 from fairopt.analysis.race import Heat, Race, Run, Schedule
 from fairopt.analysis.race.entrants import parse_entrant, parse_entrants
-from fairopt.arguments import integer, number
-from fairopt.data.sizes import check_size
+from fairopt.arguments import check_size, integer, number
 from fairopt.errors import InputError
 from fairopt.files.problems import ProblemFile
 from fairopt.optim.problem import Problem

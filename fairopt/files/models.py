@@ -22,7 +22,7 @@ from fairopt.arguments import check_version
 from fairopt.columns.solution import ColumnSolution
 from fairopt.data.atomic import replacing
 from fairopt.data.types import Label
-from fairopt.encoding import storage
+from fairopt.encoding import encoder
 from fairopt.encoding.encoder import Encoding
 from fairopt.errors import InputError, unknown
 from fairopt.files.plain import (
@@ -165,7 +165,7 @@ KINDS: dict[str, Kind] = {
     "columns": Kind(ColumnSolution, _is_selection),
 }
 
-#: Every field but "encoding", which `storage` spreads over several keys.
+#: Every field but "encoding", which `encoder` spreads over several keys.
 FIELDS: dict[str, Field] = {
     **dict.fromkeys(("value", "lower_bound", "gap", "overall", "seconds"), Field(read_number)),
     **dict.fromkeys(("coef", "components", "mean"), Field(read_array)),
@@ -252,7 +252,7 @@ def _document(solution: Any) -> dict[str, Any]:
     labels = list(solution.group_losses)
     versions = [
         KINDS[kinds[0]].since,
-        storage.format_version(solution.encoding),
+        encoder.format_version(solution.encoding),
         3 if solution.objective == "variance" else 1,
         3 if isinstance(solution.specification.ridge, list) else 1,
     ]
@@ -260,7 +260,7 @@ def _document(solution: Any) -> dict[str, Any]:
     for each in dataclasses.fields(KINDS[kinds[0]].solution_type):
         value = getattr(solution, each.name)
         if each.name == "encoding":
-            stored |= storage.to_json(value)
+            stored |= encoder.to_json(value)
             continue
         field = FIELDS[each.name]
         if field.since > 1 and value == each.default:
@@ -303,7 +303,7 @@ def _read_field(
     document: dict[str, Any], wanted: dataclasses.Field[Any], labels: Sequence[Label]
 ) -> Any:
     if wanted.name == "encoding":
-        return storage.from_json(document)
+        return encoder.from_json(document)
     field = FIELDS[wanted.name]
     has_default = wanted.default is not dataclasses.MISSING
     if field.since > 1 and has_default and wanted.name not in document:

@@ -14,19 +14,18 @@ import pyarrow.parquet as pq
 
 from fairopt.columns.solution import ColumnSolution
 from fairopt.data.arrays import to_dense
-from fairopt.data.sources.streaming import Streamed
+from fairopt.data.sources.local import Streamed
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Averaged, Encoding, check_unseen, report_averaged
-from fairopt.encoding.loading import counted_passes
+from fairopt.encoding.reading import counted_passes
 from fairopt.encoding.roles import Columns, Roles, split_columns
-from fairopt.errors import InputError, warn
+from fairopt.errors import InputError, Message, Option, OptionError, warn
 from fairopt.grid import csv_text, inert
 from fairopt.lowrank.solution import LowRankSolution
 from fairopt.regression.additive import AdditiveSolution
 from fairopt.regression.repaired import RepairedSolution
 from fairopt.regression.solution import LogisticSolution
 from fairopt.tables.cells import Chunk, Dialect, as_text, check_repeats, folded
-from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric
 
 MISSING_ADVICE: Message = (

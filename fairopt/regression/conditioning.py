@@ -14,16 +14,22 @@ from functools import cached_property
 
 import numpy as np
 
-from fairopt.data.sizes import check_size
+from fairopt.arguments import check_size
 from fairopt.data.types import Array
 from fairopt.errors import InputError, SolverError
 from fairopt.model.losses import Loss
 from fairopt.model.penalty import Penalty
-from fairopt.regression.program.conic_set import MAX_VIOLATION, OVERSHOOT, ConicSet, enforce
-from fairopt.regression.program.feasible_set import INFEASIBLE, FeasibleSet
-from fairopt.regression.program.oracles.base import LossOracle
+from fairopt.regression.program import Program
+from fairopt.regression.program.feasible_set import (
+    INFEASIBLE,
+    MAX_VIOLATION,
+    OVERSHOOT,
+    ConicSet,
+    FeasibleSet,
+    enforce,
+)
+from fairopt.regression.program.oracles import LossOracle
 from fairopt.regression.program.preconditioner import Preconditioner, Scatter
-from fairopt.regression.program.program import Program
 from fairopt.regression.program.regulariser import Regulariser
 from fairopt.regression.program.wide import Design, WideProgram
 from fairopt.regression.solution import shifted_intercept

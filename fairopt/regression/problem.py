@@ -12,9 +12,8 @@ from fairopt.arguments import flag, number
 from fairopt.data.grouped import GroupedData, by_label, split_by_class
 from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, unknown
-from fairopt.model.losses import Loss, parse_loss
+from fairopt.model.losses import Loss, LossName, parse_loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, check_threshold
-from fairopt.model.losses.names import LossName
 from fairopt.model.objectives import GroupLoss, check_objective
 from fairopt.model.penalty import Penalty
 from fairopt.optim.problem import Outcome, Problem, Solver
@@ -23,9 +22,9 @@ from fairopt.regression.checks.matching import model_arrays
 from fairopt.regression.checks.restrictions import parse_bounds, parse_ridge
 from fairopt.regression.checks.target import check_target
 from fairopt.regression.driver import Driver
+from fairopt.regression.program import Traits
 from fairopt.regression.program.feasible_set import FeasibleSet
 from fairopt.regression.program.preconditioner import Preconditioner
-from fairopt.regression.program.program import Traits
 from fairopt.regression.references import References
 from fairopt.regression.solution import LogisticSolution, RegressionSolution, Start
 from fairopt.regression.solvers import SOLVERS

@@ -14,7 +14,7 @@ from fairopt.data.summary import DeferredSummary
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key
 from fairopt.model.losses import Loss
-from fairopt.regression.program.oracles.base import LossOracle
+from fairopt.regression.program.oracles import LossOracle
 from fairopt.regression.program.oracles.factors import FactorOracle
 from fairopt.regression.program.oracles.norms import ONE_RUN, NormOracle, row_lists
 from fairopt.regression.program.oracles.rows import MIN_PIECE_ROWS, RowOracle

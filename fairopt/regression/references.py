@@ -15,8 +15,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from fairopt.arguments import check_size
 from fairopt.data.grouped import GroupedData, cells_of
-from fairopt.data.sizes import check_size
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import LimitWarning, SolverError, listing, warn
@@ -25,8 +25,8 @@ from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss, group_loss
 from fairopt.optim.search import DEFAULT_TOL, Search
 from fairopt.regression.checks.target import check_target_varies
+from fairopt.regression.program import NEGLIGIBLE_LOSS, Program
 from fairopt.regression.program.preconditioner import Preconditioner, Scatter, size_of_terms
-from fairopt.regression.program.program import NEGLIGIBLE_LOSS, Program
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.raw_losses import RawLosses
 from fairopt.regression.solvers.choice import MAX_WHITENED, solve_subproblem

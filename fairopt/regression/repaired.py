@@ -10,7 +10,7 @@ from scipy import sparse
 
 from fairopt.data.frames import column_names, row_as_frame, row_index, select_columns
 from fairopt.data.grouped import GroupedData, assemble, local_block
-from fairopt.data.sources.partitions import InMemory
+from fairopt.data.sources import InMemory
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.feature_kinds import Number

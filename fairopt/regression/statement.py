@@ -11,8 +11,8 @@ from scipy import sparse
 from fairopt.data.types import Array, Matrix
 from fairopt.model.objectives import GroupLoss
 from fairopt.model.penalty import Penalty
+from fairopt.regression.program import Traits
 from fairopt.regression.program.feasible_set import FeasibleSet
-from fairopt.regression.program.program import Traits
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.raw_losses import RawLosses
 from fairopt.regression.references import References

@@ -24,8 +24,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairopt.data.types import Array
-from fairopt.errors import InputError, listing, unknown
-from fairopt.tables.messages import Message
+from fairopt.errors import InputError, Message, listing, unknown
 
 Cells: TypeAlias = Any  # an Arrow array, as described above
 

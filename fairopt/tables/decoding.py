@@ -17,8 +17,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from fairopt.errors import InputError, listing, quietly
-from fairopt.tables.messages import Option, OptionError, advise
+from fairopt.errors import InputError, Option, OptionError, advise, listing, quietly
 
 ZIP = b"PK\x03\x04"
 #: The first bytes of each compressed format, and the function that opens it.

@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from fairopt.errors import InputError
+from fairopt.errors import InputError, Message, Option, OptionError
 from fairopt.tables.cells import Cells, Chunk, Dialect, Table
 from fairopt.tables.decoding import (
     LONGEST_LINE,
@@ -42,7 +42,6 @@ from fairopt.tables.layout import (
     unnamed_value,
     without_footer,
 )
-from fairopt.tables.messages import Message, Option, OptionError
 from fairopt.tables.numbers import looks_numeric
 
 STRETCH = 2**23  # characters parsed at a time

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairopt.data.sizes import check_size
-from fairopt.errors import InputError, listing, warn
+from fairopt.arguments import check_size
+from fairopt.errors import InputError, Message, Option, OptionError, advise, listing, warn
 from fairopt.tables.cells import Cells, Chunk, Dialect, as_text, blank, distinct_names, folded, tidy
-from fairopt.tables.messages import Message, Option, OptionError, advise
 from fairopt.tables.numbers import MISSING_WORDS, looks_numeric
 
 MAX_TABLE_COLUMNS = 100_000

@@ -23,7 +23,7 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from fairopt.errors import InputError, listing, quietly, warn
+from fairopt.errors import InputError, Option, OptionError, advise, listing, quietly, warn
 from fairopt.tables.cells import Chunk, Dialect, Part, Table, folded
 from fairopt.tables.decoding import (
     HEAD_BYTES,
@@ -36,7 +36,6 @@ from fairopt.tables.decoding import (
 )
 from fairopt.tables.delimited import open_delimited
 from fairopt.tables.layout import count_wanted
-from fairopt.tables.messages import Option, OptionError, advise
 from fairopt.tables.numbers import is_among
 from fairopt.tables.typed import (
     ARROW_STREAM,

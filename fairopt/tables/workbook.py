@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from fairopt.errors import InputError, listing, unknown
+from fairopt.errors import InputError, Option, OptionError, advise, listing, unknown
 from fairopt.tables.cells import Dialect, Table, folded
 from fairopt.tables.decoding import BLOCK_BYTES, ZIP, opened, read_whole
 from fairopt.tables.frames import from_objects
@@ -28,7 +28,6 @@ from fairopt.tables.layout import (
     to_chunk,
     without_footer,
 )
-from fairopt.tables.messages import Option, OptionError, advise
 
 Corner = tuple[int, int]  # (row, column), from 0
 

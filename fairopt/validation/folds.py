@@ -19,7 +19,7 @@ import numpy as np
 from fairopt.arguments import integer
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, assemble, local_block
-from fairopt.data.sources.partitions import Partitions
+from fairopt.data.sources import Partitions
 from fairopt.data.types import Array, Key
 from fairopt.errors import InputError, quietly
 

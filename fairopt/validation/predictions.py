@@ -18,7 +18,7 @@ from fairopt.columns.solution import ColumnSolution
 from fairopt.data.arrays import to_dense
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, cells_of, local_block
-from fairopt.data.sources.partitions import Partitions
+from fairopt.data.sources import Partitions
 from fairopt.data.types import Array, Key, Label, Matrix
 from fairopt.errors import InputError, quietly
 from fairopt.lowrank.solution import CentredSolution, LowRankSolution

@@ -14,18 +14,21 @@ import numpy as np
 
 from fairopt.data.frames import column_names
 from fairopt.data.grouped import GroupedData
-from fairopt.errors import InputError
+from fairopt.errors import InputError, Option, OptionError
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
-from fairopt.tables.messages import Option, OptionError
 from fairopt.verification import claims
-from fairopt.verification.additive import AdditiveEvidence
 from fairopt.verification.reconstruction import ReconstructionEvidence
-from fairopt.verification.regression import RegressionEvidence
-from fairopt.verification.result import CannotCheck, Check, Verification as Verification
+from fairopt.verification.regression import AdditiveEvidence, RegressionEvidence
+from fairopt.verification.result import (
+    CannotCheck,
+    Check,
+    Verification as Verification,
+    describe_problem,
+    describe_scope,
+)
 from fairopt.verification.rows import OtherData
 from fairopt.verification.table import check_encoding, records_its_table, training_rows
-from fairopt.verification.wording import describe_problem, describe_scope
 
 
 def verify(solution: Any, data: Any, predictions: Any = None, *, loss: Any = None) -> Verification:

@@ -13,11 +13,10 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array, Label, Matrix
 from fairopt.encoding.encoder import Encoding
-from fairopt.encoding.loading import reload_data
+from fairopt.encoding.reading import reload_data
 from fairopt.encoding.roles import Roles
-from fairopt.errors import InputError, listing, quietly
+from fairopt.errors import InputError, Option, OptionError, listing, quietly
 from fairopt.tables.cells import Dialect
-from fairopt.tables.messages import Option, OptionError
 from fairopt.tables.opening import open_table
 from fairopt.verification.result import Check
 from fairopt.verification.rows import OtherData, TrainingRows, dense

@@ -97,8 +97,8 @@ def test_a_table_with_no_header(cli, tmp_path):
 
 def test_a_long_file_shows_each_pass(cli, monkeypatch):
     lines = []
-    monkeypatch.setattr("fairopt.encoding.loading.STREAM_FROM", 0)
-    monkeypatch.setattr("fairopt.encoding.loading.KEEP_UP_TO", 0)
+    monkeypatch.setattr("fairopt.encoding.reading.STREAM_FROM", 0)
+    monkeypatch.setattr("fairopt.encoding.reading.KEEP_UP_TO", 0)
     monkeypatch.setattr(
         "rich.progress.Progress.update", lambda *_, description, **__: lines.append(description)
     )

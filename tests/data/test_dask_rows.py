@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fairopt as fo
-from fairopt.data.sources.partitions import watching_passes
+from fairopt.data.sources import watching_passes
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"x": RNG.normal(size=240), "key": RNG.integers(0, 12, 240)})

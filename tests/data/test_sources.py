@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster, get_task_stream
 from scipy import sparse
 
 import fairopt as fo
-from fairopt.data.sources.partitions import watching_passes
+from fairopt.data.sources import watching_passes
 from tests.reference import sample
 
 PROBLEMS = {

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 
 import fairopt as fo
-from fairopt.encoding import storage
-from fairopt.encoding.loading import reload_data
+from fairopt.encoding import encoder
+from fairopt.encoding.reading import reload_data
 from tests.tables.samples import FRAME, rows
 
 GAPPY = FRAME.assign(
@@ -91,7 +91,7 @@ def test_the_training_file_is_read_again_as_it_was(tmp_path):
     GAPPY.to_csv(tmp_path / "t.csv", index=False, header=False, sep="~")
     dialect = {"delimiter": "~", "header_row": 0, "skip_footer": 3}
     data = fo.read(tmp_path / "t.csv", 6, [1, "2:40.5"], missing="impute", **dialect)
-    encoding = storage.from_json(json.loads(json.dumps(storage.to_json(data.encoding))))
+    encoding = encoder.from_json(json.loads(json.dumps(encoder.to_json(data.encoding))))
     assert encoding == data.encoding
     again = reload_data(tmp_path / "t.csv", encoding)
     assert again.sizes == data.sizes
@@ -102,14 +102,14 @@ def test_the_training_file_is_read_again_as_it_was(tmp_path):
 
 def test_only_what_version_1_would_misread_needs_a_later_version():
     plain = fit(standardize=True)[0].encoding
-    assert storage.format_version(plain) == 1
-    version_1 = storage.from_json({"encoding": storage.to_json(plain)["encoding"]})
+    assert encoder.format_version(plain) == 1
+    version_1 = encoder.from_json({"encoding": encoder.to_json(plain)["encoding"]})
     assert version_1.from_frame(FRAME).tolist() == plain.from_frame(FRAME).tolist()
     timed = FRAME.assign(age=pd.to_timedelta(FRAME.age))
-    assert storage.format_version(fit(GAPPY, missing="impute")[0].encoding) == 2
-    assert storage.format_version(fit(timed)[0].encoding) == 2
-    assert storage.format_version(fit(na_values=-1)[0].encoding) == 3
-    assert storage.format_version(fit(decimal=",")[0].encoding) == 3
+    assert encoder.format_version(fit(GAPPY, missing="impute")[0].encoding) == 2
+    assert encoder.format_version(fit(timed)[0].encoding) == 2
+    assert encoder.format_version(fit(na_values=-1)[0].encoding) == 3
+    assert encoder.format_version(fit(decimal=",")[0].encoding) == 3
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_only_what_version_1_would_misread_needs_a_later_version():
     ],
 )
 def test_a_damaged_encoding_is_refused(damage):
-    document = storage.to_json(fo.read(GAPPY, "spend", "region", missing="impute").encoding)
+    document = encoder.to_json(fo.read(GAPPY, "spend", "region", missing="impute").encoding)
     damage(document["table"])
     with pytest.raises((KeyError, TypeError, ValueError)):
-        storage.from_json(document)
+        encoder.from_json(document)

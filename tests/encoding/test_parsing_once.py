@@ -9,7 +9,7 @@ import pytest
 
 import fairopt as fo
 from fairopt.data.arrays import to_dense
-from fairopt.encoding import encoder, evidence, loading
+from fairopt.encoding import encoder, evidence, reading
 from fairopt.encoding.roles import Roles
 from fairopt.tables import delimited, numbers
 from tests.tables.samples import CLEAN, FRAME, rows
@@ -74,7 +74,7 @@ def test_against_reading_text_in_each_pass(seed, tmp_path, monkeypatch):
         "na_values": rng.choice([-9, "why", None]),
     }
     monkeypatch.setattr(delimited, "STRETCH", 2000)
-    monkeypatch.setattr(loading, "STREAM_FROM", rng.choice([0, 2**26]))
+    monkeypatch.setattr(reading, "STREAM_FROM", rng.choice([0, 2**26]))
 
     def read_all():
         data = fo.read(path, "y", "g", **options)
@@ -91,11 +91,11 @@ def test_against_reading_text_in_each_pass(seed, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("limit", "passes"), [(2**30, 1), (3000, 3)])
 def test_a_large_file_is_parsed_once_if_its_cells_fit(limit, passes, tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text(CLEAN + CLEAN.partition("\n")[2], "utf-8")
-    monkeypatch.setattr(loading, "STREAM_FROM", 0)
+    monkeypatch.setattr(reading, "STREAM_FROM", 0)
     monkeypatch.setattr(evidence, "HOLD_UP_TO", limit)
     counts = []
     roles = Roles(target="spend", groups=["plan"], drop=["region"])
-    loading.load_data(
+    reading.load_data(
         tmp_path / "t.csv", roles, keep_rows=True, progress=lambda *n: counts.append(n)
     )
     assert len(counts) == passes

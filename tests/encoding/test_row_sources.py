@@ -3,7 +3,7 @@
 import pytest
 
 import fairopt as fo
-from fairopt.encoding import loading
+from fairopt.encoding import reading
 from fairopt.encoding.roles import Roles
 from fairopt.tables import delimited
 from tests.tables.samples import FRAME
@@ -27,11 +27,11 @@ def test_the_same_fit_record_and_warnings(on_dask, missing, folder, monkeypatch)
 
     def load(**options):
         with pytest.warns(fo.FairoptWarning) as heard:
-            data = loading.load_data(folder, roles, **options)
+            data = reading.load_data(folder, roles, **options)
         return data, [str(each.message) for each in heard]
 
     local, expected = load()
-    monkeypatch.setattr(loading, "STREAM_FROM", 0)
+    monkeypatch.setattr(reading, "STREAM_FROM", 0)
     monkeypatch.setattr(delimited, "STRETCH", 200)
     data, heard = load(on_dask=on_dask)
     assert data.rows.why_not_local

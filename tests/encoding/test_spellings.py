@@ -12,7 +12,7 @@ import pytest
 import fairopt as fo
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.feature_kinds import Category, Number
-from fairopt.encoding.loading import reload_data
+from fairopt.encoding.reading import reload_data
 from tests.tables.samples import rows
 
 DAYS = ["2020-01-02", "2020-02-01", "2021-03-25"]

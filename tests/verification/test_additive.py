@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fairopt as fo
-from fairopt.verification import additive, rows
+from fairopt.verification import regression, rows
 
 
 def table(loss, n=600):
@@ -64,7 +64,7 @@ def test_a_model_of_arrays_on_a_stream_whose_basis_is_never_held(monkeypatch):
     data = fo.GroupedData.from_batches(batches)
     model = fo.fit(data, "logistic")
     whole = fo.verify(model, data)
-    monkeypatch.setattr(additive, "MOST_HELD", 0)
+    monkeypatch.setattr(regression, "MOST_HELD", 0)
     monkeypatch.setattr(rows, "BLOCK_NUMBERS", 1000)
     monkeypatch.setattr(
         rows, "check_size", partial(rows.check_size, most=600 * model.basis.width - 1)

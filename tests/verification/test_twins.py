@@ -6,8 +6,7 @@ from sklearn.linear_model import QuantileRegressor, TweedieRegressor
 from sklearn.metrics import mean_tweedie_deviance
 
 from fairopt.verification.losses import loss_named
-from fairopt.verification.minimum import minimum
-from fairopt.verification.newton import Quadratic, by_linear_algebra
+from fairopt.verification.minimum import Quadratic, by_linear_algebra, minimum
 from fairopt.verification.weighted_fit import Regulariser, WeightedFit, axes_for
 
 

@@ -6,8 +6,7 @@ import pytest
 from scipy import sparse
 
 from fairopt.verification.losses import loss_named
-from fairopt.verification.minimum import minimum
-from fairopt.verification.newton import Quadratic, by_proximal_gradients
+from fairopt.verification.minimum import Quadratic, by_proximal_gradients, minimum
 from fairopt.verification.result import CannotCheck
 from fairopt.verification.weighted_fit import Regulariser, WeightedFit
 from tests import reference
@@ -39,7 +38,7 @@ def test_both_ends_meet_cvxpys_minimum(rules, loss, monkeypatch):
     found = minimum(fit, start)
     assert (found.lower, found.upper) == pytest.approx((expected, expected), rel=1e-7)
     if rules.lasso:  # a bound is valid wherever the step starts, and however early it stops
-        monkeypatch.setattr("fairopt.verification.newton.MOST_PROXIMAL_STEPS", 3)
+        monkeypatch.setattr("fairopt.verification.minimum.MOST_PROXIMAL_STEPS", 3)
         _, bound = by_proximal_gradients(fit, Quadratic.at(fit, start, fit.value(start)))
         assert bound <= expected * (1 + 1e-8)
 

@@ -11,8 +11,7 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Label
 from fairopt.errors import quietly
 from fairopt.model.losses import constant_score
-from fairopt.optim.pooled import pooled_fit
-from fairopt.optim.problem import Problem
+from fairopt.optim.problem import Problem, pooled_fit
 from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression
 from fairopt.validation.bootstrap import Change, Estimates, Scale

@@ -11,8 +11,7 @@ from fairopt.analysis.compare.baselines import fit_baselines
 from fairopt.analysis.tune import tune
 from fairopt.data.grouped import GroupedData
 from fairopt.errors import InputError, listing, quietly
-from fairopt.optim.pooled import pooled_fit
-from fairopt.optim.problem import Problem, automatic_solver
+from fairopt.optim.problem import Problem, automatic_solver, pooled_fit
 from fairopt.optim.solution import Solution, Status
 from fairopt.regression.additive import AdditiveSolution
 from fairopt.validation.folds import Fold, Folds

@@ -20,7 +20,7 @@ import numpy as np
 
 from fairopt.analysis.tune.refits import fold_problem
 from fairopt.data.block import Block
-from fairopt.data.sources.partitions import Partitions
+from fairopt.data.sources import Partitions
 from fairopt.data.threads import WIDE
 from fairopt.data.types import EPS, Array, Key
 from fairopt.model.losses import Loss, RowSum

@@ -23,20 +23,27 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fairopt.arguments import integer, number
+from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array
 from fairopt.errors import InputError, SolverError
 from fairopt.lowrank.bases import complement, complete, orthonormal
 from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.lowrank.rounding import LONG_SEARCH, local_search
 from fairopt.lowrank.solvers.spectral import spectral
+from fairopt.model.losses import Squared
 from fairopt.optim.search import Search
-from fairopt.regression.right_factor import fair_right_factor
+from fairopt.regression.program import Program
+from fairopt.regression.program.oracles.factors import FactorOracle
+from fairopt.regression.program.preconditioner import Preconditioner, Scatter
+from fairopt.regression.program.terms import Terms
+from fairopt.regression.solvers.choice import solve_subproblem
 from fairopt.sketch import gaussian_embedding
 
 MAX_DIMENSION = 30
@@ -239,3 +246,20 @@ def _build(
         model.addCons(constant - explained <= worst)
     model.setObjective(worst)
     return model, Y
+
+
+def fair_right_factor(
+    lefts: Sequence[Array], blocks: Sequence[Array], offsets: Array, search: Search
+) -> Array:
+    """The V that minimises the largest of `|lefts[i] @ V - blocks[i]|² - offsets[i]`."""
+    data = GroupedData.from_blocks(lefts, blocks)
+    scatter = Scatter.of(data.moments, data.n_features, intercept=False, loss=Squared())
+    preconditioner = Preconditioner.of(scatter)
+    rows_per_block = data.n_rows / len(lefts)
+    unit = rows_per_block * preconditioner.sigma**2
+    terms = Terms.worst_of(sparse.eye_array(len(lefts)) / rows_per_block, offsets / unit)
+    floor = -float(terms.offsets.min())
+    program = Program(FactorOracle.of(preconditioner), terms, preconditioner.size, floor=floor)
+    solve_subproblem(program, search)
+    coef, _ = preconditioner.model(search.candidate)
+    return coef

@@ -10,8 +10,7 @@ import numpy as np
 from fairopt.data.types import Array
 from fairopt.model.penalty import Penalty
 from fairopt.optim.level_method import Cuts
-from fairopt.regression.program.conic_set import ConicSet
-from fairopt.regression.program.feasible_set import FeasibleSet
+from fairopt.regression.program.feasible_set import ConicSet, FeasibleSet
 
 #: A scaled coefficient that is outside the box by no more than this is clipped when it is reported.
 BOX_TOL = 1e-9

@@ -43,8 +43,8 @@ from fairopt.data.types import EPS, Array, Matrix
 from fairopt.model.losses import Loss
 from fairopt.model.penalty import Penalty
 from fairopt.optim.search import Search
+from fairopt.regression.program import Traits
 from fairopt.regression.program.preconditioner import NULL_SINGULAR_VALUE, pooled_mean
-from fairopt.regression.program.program import Traits
 from fairopt.regression.program.terms import Terms
 
 #: Dense numbers that are gathered at a time, to stay in cache.

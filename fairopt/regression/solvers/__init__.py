@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from fairopt.optim.problem import Solver
-from fairopt.regression.program.program import Traits
+from fairopt.regression.program import Traits
 from fairopt.regression.solvers import (
     bisection,
     conic,

@@ -17,7 +17,7 @@ from fairopt.errors import SolverError
 from fairopt.model.losses import Loss
 from fairopt.optim.backends import check_backend, run_backend
 from fairopt.optim.search import Search
-from fairopt.regression.program.program import Program, Traits
+from fairopt.regression.program import Program, Traits
 from fairopt.regression.solvers.conic import ConicModel, backends_of, form_obstacle
 from fairopt.regression.solvers.pooled import pooled
 

@@ -12,7 +12,7 @@ from fairopt.data.threads import WIDE
 from fairopt.data.types import Array
 from fairopt.errors import InputError, SolverError
 from fairopt.optim.search import Search
-from fairopt.regression.program.program import Program, Traits
+from fairopt.regression.program import Program, Traits
 from fairopt.regression.program.wide import WideProgram
 from fairopt.regression.solvers.conic import form_obstacle, solve_form
 from fairopt.regression.solvers.cutting_plane import cutting_plane

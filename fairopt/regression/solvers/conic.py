@@ -25,10 +25,9 @@ from fairopt.model.losses import Loss
 from fairopt.model.penalty import Penalty
 from fairopt.optim.backends import check_backend, run_backend
 from fairopt.optim.search import Search
-from fairopt.regression.program.conic_set import box_constraints
-from fairopt.regression.program.feasible_set import FeasibleSet, tame_limits
-from fairopt.regression.program.oracles.base import Rows
-from fairopt.regression.program.program import Program, Traits
+from fairopt.regression.program import Program, Traits
+from fairopt.regression.program.feasible_set import FeasibleSet, box_constraints, tame_limits
+from fairopt.regression.program.oracles import Rows
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.solvers.dual_bounds import (
     Duals,

@@ -19,7 +19,7 @@ import numpy as np
 from fairopt.data.types import Array
 from fairopt.optim.level_method import CutProof, minimise
 from fairopt.optim.search import Search
-from fairopt.regression.program.program import Program
+from fairopt.regression.program import Program
 from fairopt.regression.program.regulariser import NO_TERM
 from fairopt.regression.solvers.dual_bounds import Duals, prove_smooth
 

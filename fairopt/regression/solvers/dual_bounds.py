@@ -19,11 +19,10 @@ from fairopt.model.losses import RowSum
 from fairopt.model.losses.norms import run_norms
 from fairopt.optim.interior import solver_for
 from fairopt.optim.search import Search
-from fairopt.regression.program.oracles.base import Rows
+from fairopt.regression.program import Program
+from fairopt.regression.program.oracles import Rows
 from fairopt.regression.program.oracles.factors import FactorOracle
-from fairopt.regression.program.oracles.rows import RowOracle
-from fairopt.regression.program.oracles.smooth import expand, minorant
-from fairopt.regression.program.program import Program
+from fairopt.regression.program.oracles.rows import RowOracle, expand, minorant
 from fairopt.regression.program.terms import Terms
 
 #: Relative to its trace, the damping of the system that cancels a leftover slope.
@@ -97,7 +96,7 @@ def prove_smooth(program: Program, search: Search, point: Array, guess: Duals, s
     """For a smooth loss, given a guess at the Newton step from `point`.
 
     The rows' slopes, extrapolated along the exact Newton step of the Lagrangian, cancel: that is
-    Newton's equation. They are the slopes of a minorant (see `smooth.minorant`), whose value is
+    Newton's equation. They are the slopes of a minorant (see `rows.minorant`), whose value is
     then the bound. For the logistic loss it is the weighted entropy of the extrapolated
     probabilities. Where one has to be clipped to [0, 1], the other rows make up for it.
     """

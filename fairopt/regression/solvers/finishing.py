@@ -10,8 +10,8 @@ import numpy as np
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import SolverError
 from fairopt.optim.search import Search
+from fairopt.regression.program import Program
 from fairopt.regression.program.oracles.factors import FactorOracle
-from fairopt.regression.program.program import Program
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.program.wide import WideProgram
 from fairopt.regression.solvers.choice import solve_subproblem

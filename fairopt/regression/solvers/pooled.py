@@ -14,7 +14,7 @@ import numpy as np
 from fairopt.data.types import Array
 from fairopt.model.losses import Loss
 from fairopt.optim.search import Search
-from fairopt.regression.program.program import Program, Traits
+from fairopt.regression.program import Program, Traits
 from fairopt.regression.program.terms import Terms
 from fairopt.regression.program.wide import WideProgram
 from fairopt.regression.solvers.choice import solve_subproblem

@@ -10,7 +10,7 @@ with over and under non-negative. The rows' duals u lie in [-below, above].
 The bound. For such u, the loss of any point is at least `u @ (Z @ point - y)`. That is `-u @ y`
 once u is orthogonal to Z, so the last duals are projected, and shrunk back into their range.
 
-The steps are those of `row_elimination.py` for a single term. Every array has the fits on
+The steps are those of `interior_point.py` for a single term. Every array has the fits on
 its first axis and the rows on its last. Rows of zeros pad the fits to one length.
 """
 

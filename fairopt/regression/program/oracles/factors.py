@@ -11,7 +11,7 @@ import numpy as np
 from fairopt.data.runs import Grams, run_products, run_squares
 from fairopt.data.types import Array
 from fairopt.model.losses import Squared
-from fairopt.regression.program.oracles.base import LossOracle, Rows
+from fairopt.regression.program.oracles import LossOracle, Rows
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured
 

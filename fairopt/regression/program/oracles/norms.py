@@ -13,7 +13,7 @@ from fairopt.data.grouped import GroupedData, local_block, rows_of
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.model.losses import Loss
-from fairopt.regression.program.oracles.base import LossOracle
+from fairopt.regression.program.oracles import LossOracle
 from fairopt.regression.program.oracles.rows import Piece
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured, Terms
