@@ -74,7 +74,7 @@ def print_row(*cells):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fo.FairoptWarning)  # about the small groups
     parts = {*sys.argv[1:]} & {"coverage", "alarms"} or {"coverage", "alarms"}
-    n_runs = next((int(word) for word in sys.argv[1:] if word.isdigit()), 100)
+    n_runs = next((int(word) for word in sys.argv[1:] if word.isdigit()), 50)
     if "coverage" in parts:
         rng = np.random.default_rng(0)
         print_row("errors", *(f"{n:,} rows" for n in GROUP_SIZES))
@@ -86,4 +86,4 @@ if __name__ == "__main__":
             alarms = [
                 [raises_alarm(kind, *size, seed) for seed in range(n_runs)] for size in TABLES
             ]
-            print_row(kind, *(f"{np.mean(each):.1%}" for each in alarms))
+            print_row(kind, *(f"{sum(each)} of {n_runs}" for each in alarms))

@@ -91,6 +91,11 @@ def _share(avoidable: Avoidable) -> str:
 
 
 def _underserved(audit: Audit) -> str:
+    if not audit.avoidable:
+        return (
+            "The predictions are labels, so no group or slice is tested for avoidable loss: that "
+            "needs probabilities."
+        )
     if audit.underserved:
         return (
             "Underserved: on rows that it was not fitted to, a correction of the model lowers the "
@@ -143,7 +148,7 @@ def _avoidable(audit: Audit) -> list[Part]:
 
 def _slices(audit: Audit) -> list[Part]:
     if not audit.slices:
-        return [] if audit.misread else ["No slice was found in which the model is clearly off."]
+        return ["No slice was found in which the model is clearly off."] if audit.avoidable else []
     rows = [
         [each.rule, each.size, bias_text(each.bias), rates.share_text(*each.avoidable[:3])]
         for each in audit.slices

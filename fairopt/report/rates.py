@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 #: The rates in each printed table.
 TABLES = (("selection_rate", *MISTAKES), ("auc", "calibration"))
 MOST_RISES = 3
-#: As many curves as matplotlib has colours. A point stands for at least this share of its group.
-MOST_CURVES, MOST_POINTS, LEAST_WEIGHT_SHARE = 10, 8, 0.02
+#: As many curves as matplotlib has colours.
+MOST_CURVES = 10
+#: A curve has a point for about so many rows, within the range, and none for a tiny share of them.
+ROWS_PER_POINT, RANGE_OF_POINTS, LEAST_SHARE = 40, (3, 8), 0.02
 HEIGHT = 4.2
 
 
@@ -152,7 +154,8 @@ def _points(curve: Array) -> tuple[Array, Array]:
     """Mean probabilities and shares of positives, with bins joined into similar weights."""
     weights = curve[0]
     middles = (np.cumsum(weights) - weights / 2) / weights.sum()
-    points = np.minimum(middles * MOST_POINTS, MOST_POINTS - 1).astype(int)
+    n_points = np.clip(weights.sum() // ROWS_PER_POINT, *RANGE_OF_POINTS)
+    points = np.minimum(middles * n_points, n_points - 1).astype(int)
     size, probabilities, positives = (np.bincount(points, sums) for sums in curve)
-    kept = size > LEAST_WEIGHT_SHARE * weights.sum()
+    kept = size > LEAST_SHARE * weights.sum()
     return probabilities[kept] / size[kept], positives[kept] / size[kept]

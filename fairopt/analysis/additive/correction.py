@@ -2,8 +2,8 @@
 
 It measures what each group could have, and is not a model to keep: that is `repair`. In each fold,
 an additive correction in the features and the old score is fitted to all groups. A large group then
-fits its own, with the shared one as one more column, so it need not take what suits the others. A
-small group takes the shared one, and a shrunken shift.
+fits its own on top. The shared one is also a column of that fit, so the group can undo what suits
+only the others. A small group takes the shared one, and a shrunken shift.
 """
 
 from __future__ import annotations
@@ -146,10 +146,12 @@ class _Correction:
                 shift = best_shift(self.loss, self.y[known], fitted, self.weights[known])
             yield self._within_evidence(new + shift, tested, known)
 
-    def _fit(self, Z: Array, places: Array, prior: Prior) -> tuple[Array, float]:
-        """The coefficients and intercept of a correction, on some rows of the sample."""
+    def _fit(
+        self, Z: Array, places: Array, prior: Prior, earlier: Array | float = 0.0
+    ) -> tuple[Array, float]:
+        """The slopes and intercept of a correction to rows of the sample, after an `earlier`."""
         targets = Targets(*(np.asarray(each)[places] for each in self.sample.targets))
-        offset = self.old[self.sample.positions[places]]
+        offset = self.old[self.sample.positions[places]] + earlier
         fit = fit_ridges(Z, targets, self.smooth, prior, offset=offset)
         return fit.coef, fit.intercept
 
@@ -162,11 +164,13 @@ class _Correction:
         _, blocks = np.unique(np.append(self.prior.blocks[columns], -1), return_inverse=True)
         shapes, caution = (np.append(each[columns], 1.0) for each in self.prior[1:3])
         prior = Prior(blocks, shapes, caution, np.zeros(len(blocks), bool))
-        last = (borrowed - borrowed.mean()) / spread
-        own, intercept = self._fit(np.column_stack([Z[:, columns], last]), places, prior)
-        coef = own[-1] / spread * shared
+        centred = borrowed - borrowed.mean()
+        design = np.column_stack([Z[:, columns], centred / spread])
+        own, intercept = self._fit(design, places, prior, centred)
+        kept = 1 + own[-1] / spread
+        coef = kept * shared
         coef[columns] += own[:-1]
-        return coef, intercept - own[-1] * borrowed.mean() / spread
+        return coef, intercept - kept * borrowed.mean()
 
     def _product(self, rows: Array, coef: Array) -> Array:
         places = self.places[rows]

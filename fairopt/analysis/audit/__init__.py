@@ -145,12 +145,15 @@ def audit(
     cv = cv if folds is None else folds  # an iterator of pairs is used up by now
     check, skipped = cross_validate(problem, models[LINEAR], cv, seed, check_folds)
     certain_rows = seen.rows[np.abs(errors[seen.rows, 0]) == 1]
-    avoidable = {} if misread else avoidable_by_group(data, loss, scores, seed, folds)
+    # Any probability beats a label, so a correction would find fault with the best of labels.
+    are_labels = np.isin([means[seen.rows], block.Y[seen.rows]], (0, 1)).all()
+    can_correct = not (misread or are_labels)
+    avoidable = avoidable_by_group(data, loss, scores, seed, folds) if can_correct else {}
     ends = estimates.intervals(MODEL).T.tolist()
     return Audit(
         avoidable=avoidable,
         underserved=underserved_among(avoidable),
-        slices=[] if misread else find_slices(data, loss, scores, seed, folds),
+        slices=find_slices(data, loss, scores, seed, folds) if can_correct else [],
         group_losses=by_label(problem.data, estimates.losses(MODEL)),
         intervals={g: (low, high) for g, (low, high) in zip(estimates.sizes, ends, strict=True)},
         bias=_bias(seen, errors),

@@ -34,6 +34,7 @@ class Audit(Printed):
     avoidable : dict
         For each group, the `share` of its mean loss that a correction removes on rows that it was
         not fitted to, with a 95% interval from `low` to `high`. Groups are not split by class.
+        It is empty for predicted labels, and for predictions that seem `misread`.
     underserved : list
         The groups whose share is at least 2% and beyond chance, the largest share first.
     slices : list of Slice

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.special import expit
+from sklearn.model_selection import PredefinedSplit
 
 import fairopt as fo
 from fairopt.analysis.avoidable import Avoidable, clear_findings
@@ -128,6 +129,32 @@ def test_a_named_group_is_no_slice_and_rounding_is_no_fault():
     assert result.underserved == ["women"] and not result.slices
     result = audit(table, table.x, table.x * (1 + 1e-8))
     assert not result.underserved and not result.slices
+
+
+def test_the_best_labels_are_not_faulted_for_being_labels():
+    table, rng = people(600)
+    result = audit(table, 1 * (rng.random(600) < expit(table.x)), 1 * (table.x > 0))
+    assert not result.underserved and not result.slices and "are labels" in result.notes[0]
+
+
+def test_the_users_folds_keep_repeated_people_from_passing_for_a_fault():
+    rng = np.random.default_rng(0)
+    person = np.arange(1200) // 40
+    X, y = rng.normal(size=(30, 6))[person], rng.normal(size=30)[person]
+    data = fo.GroupedData(X, y + 0.1 * rng.normal(size=1200), person % 2)
+    assert fo.audit(data, 0 * y, cv=0).underserved
+    assert not fo.audit(data, 0 * y, cv=PredefinedSplit(person % 5)).underserved
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_small_groups_that_lack_a_tail_or_a_class_raise_no_alarm(loss):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        mean, y = np.exp(1.125), rng.lognormal(0, 1.5, 1200)
+        if loss == "logistic":
+            mean, y = 0.05, 1 * (rng.random(1200) < 0.05)
+        data = fo.GroupedData(rng.normal(size=(1200, 1)), y, np.arange(1200) // 30)
+        assert not fo.audit(data, np.full(1200, mean), loss, cv=0).underserved
 
 
 def test_a_finding_must_matter_and_pass_holms_test():
