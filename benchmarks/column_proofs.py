@@ -12,7 +12,7 @@ import fairopt as fo
 
 N_ROWS, N_GROUPS, N_FACTORS, NOISE = 2000, 4, 5, 0.3
 #: (columns, chosen). The last two are beyond the size at which a proof is to be expected.
-SIZES = [(20, 10), (30, 7), (50, 5), (50, 6), (100, 4), (100, 5), (400, 3), (50, 10), (200, 5)]
+SIZES = [(20, 10), (50, 6), (100, 5), (400, 3), (50, 10), (200, 5)]
 
 
 def correlated(n_columns):

@@ -8,6 +8,7 @@ import argparse
 import itertools
 import os
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ import fairopt as fo
 TOL, RANKS, OBJECTIVES = 1e-3, range(1, 11), ("mean", "regret")
 NESTED_RANK = 6
 #: For new rows: the rank, the training rows, and how many samples of them.
-TUNED_RANK, TRAINING_ROWS, SAMPLES = 5, 3000, 3
+TUNED_RANK, TRAINING_ROWS, SAMPLES = 5, 3000, 5
 
 
 def digits():
@@ -47,10 +48,10 @@ def timed(problem, solver):
     return solution, time.process_time() - started
 
 
-def proofs_row(name, X, groupings, every):
+def proofs_row(name, X, groupings):
     """Every case goes to "auto", and those that it leaves open to "branch-and-bound"."""
     datas = [fo.GroupedData(X, groups=groups) for groups in groupings]
-    cases = [*itertools.product(datas, OBJECTIVES, RANKS)][::every]
+    cases = [*itertools.product(datas, OBJECTIVES, RANKS)]
     gaps, quick_seconds, seconds, n_closed = [], [], [], 0
     for data, objective, k in cases:
         problem = fo.FairLowRank(data, k, objective)
@@ -90,7 +91,7 @@ def nested_row(name, X, groupings):
 
 
 def new_rows_row(X, groups, objective):
-    """The worst group's loss on held-out rows, against ordinary PCA, as a mean over samples."""
+    """The change from PCA in the worst held-out loss: its mean and its most over samples."""
     changes = []
     for seed in range(SAMPLES):
         train, test = np.split(np.random.default_rng(seed).permutation(len(X)), [TRAINING_ROWS])
@@ -101,7 +102,8 @@ def new_rows_row(X, groups, objective):
         fits = problem.solve("pooled", weighted=False), problem.solve(tol=TOL), fo.tune(problem)
         worst = np.array([max(held_out.evaluate(fit).values()) for fit in fits])
         changes.append(worst[1:] / worst[0] - 1)
-    return [objective, str(len(set(groups))), *(f"{each:+.0%}" for each in np.mean(changes, 0))]
+    cells = (f"{each.mean():+z.0%} / {each.max():+z.0%}" for each in np.transpose(changes))
+    return [objective, str(len(set(groups))), *cells]
 
 
 def print_table(headers, rows):
@@ -110,21 +112,28 @@ def print_table(headers, rows):
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-if __name__ == "__main__":
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--every", type=int, default=1, help="sample the cases of the first table")
-    every = parser.parse_args().every
+    parser.add_argument("--new-rows", action="store_true", help="the table on new rows instead")
+    new_rows = parser.parse_args().new_rows
+    warnings.filterwarnings("ignore", "Group .* fewer rows")  # some groups are small on purpose
     tables = {"digits": digits(), "credit": credit()}
+    if new_rows:
+        X, groupings = tables["credit"]
+        print_table(
+            ["objective", "groups", "blend 1", "tuned"],
+            (new_rows_row(X, groups, name) for name in OBJECTIVES for groups in groupings[::2]),
+        )
+        return
     print_table(
         ["data", "`auto` proves", "widest gap", "seconds", "then proven and verified", "seconds"],
-        (proofs_row(name, *table, every) for name, table in tables.items()),
+        (proofs_row(name, *table) for name, table in tables.items()),
     )
     print_table(
         ["data", "`mean`, truncated", "`nested`", "`regret`, truncated", "`nested`"],
         (nested_row(name, *table) for name, table in tables.items()),
     )
-    X, groupings = tables["credit"]
-    print_table(
-        ["objective", "groups", "blend 1", "tuned"],
-        (new_rows_row(X, groups, name) for name in OBJECTIVES for groups in groupings[:2]),
-    )
+
+
+if __name__ == "__main__":
+    main()

@@ -149,7 +149,7 @@ def lewis_weights(
     return weights
 
 
-class Sample(NamedTuple):
+class RowSample(NamedTuple):
     """A sampling matrix. Call it on a matrix to get the scaled rows.
 
     Attributes
@@ -167,7 +167,7 @@ class Sample(NamedTuple):
         return self.scales[:, None] * matrix[self.rows]
 
 
-def sample_rows(scores: Array, size: int, rng: np.random.Generator, p: float = 2.0) -> Sample:
+def sample_rows(scores: Array, size: int, rng: np.random.Generator, p: float = 2.0) -> RowSample:
     """Draw different rows, each with a chance in proportion to its score, but at most one.
 
     Parameters
@@ -183,11 +183,11 @@ def sample_rows(scores: Array, size: int, rng: np.random.Generator, p: float = 2
 
     Returns
     -------
-    Sample
+    RowSample
     """
     eligible = np.flatnonzero(scores > 0)
     if size >= len(eligible):
-        return Sample(eligible, np.ones(len(eligible)))
+        return RowSample(eligible, np.ones(len(eligible)))
     chances = _inclusion_chances(scores, size)
     # Systematic sampling: lay the chances end to end in a random order, and take the rows under
     # marks that are one apart. That meets the chances exactly, and hits no row twice.
@@ -196,7 +196,7 @@ def sample_rows(scores: Array, size: int, rng: np.random.Generator, p: float = 2
     hits = np.searchsorted(np.cumsum(chances[order]), marks)
     hits = np.minimum(hits, len(order) - 1)  # rounding can leave the last mark past the end
     rows = np.unique(order[hits])
-    return Sample(rows, chances[rows] ** (-1 / p))
+    return RowSample(rows, chances[rows] ** (-1 / p))
 
 
 def _inclusion_chances(scores: Array, size: int) -> Array:

@@ -87,7 +87,7 @@ class Reconstruction(Problem[C]):
         self.mean = (origin + common)[: data.n_features]
         self.group_means = (origin + own)[:, : data.n_features]
         self.factors = centred_factors(data, self.center)
-        self._own_bests = OwnBests(self.factors, self.k)
+        self._own_bests = OwnErrors(self.factors, self.k)
         self._needs_own_bests = check_objective(objective, RECONSTRUCTION_OBJECTIVES) in (
             "regret",
             "ratio",
@@ -223,7 +223,7 @@ def _centres(data: GroupedData, center: str | bool) -> tuple[Array, Array]:
     return moments.mean if center else -moments.origin, own
 
 
-class OwnBests:
+class OwnErrors:
     """The own bests of some factors, at every rank up to k, found on demand.
 
     Attributes

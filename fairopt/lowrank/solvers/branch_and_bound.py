@@ -76,7 +76,7 @@ def branch_and_bound(program: LowRankProgram, k: int, search: Search) -> None:
     if search.finished or search.limited or k >= program.dimension:
         return
     with blas_for(program.dimension):
-        tree = Tree(program, k, search)
+        tree = BoxTree(program, k, search)
         try:
             while search.running():
                 tree.split_weakest()
@@ -84,39 +84,39 @@ def branch_and_bound(program: LowRankProgram, k: int, search: Search) -> None:
             search.info |= {"nodes": tree.n_nodes, "proof": tree.proof()}
 
 
-class Box(NamedTuple):
+class EntryBox(NamedTuple):
     """Limits on the entries of the largest block, as symmetric matrices."""
 
     lower: Array
     upper: Array
 
     @classmethod
-    def whole(cls, size: int) -> Box:
+    def whole(cls, size: int) -> EntryBox:
         """A projector's entries lie from 0 to 1 on the diagonal, and within a half off it."""
         return cls((np.eye(size) - 1) / 2, (np.eye(size) + 1) / 2)
 
-    def halves(self, split: Split) -> tuple[Box, Box]:
+    def halves(self, split: Split) -> tuple[EntryBox, EntryBox]:
         """The parts below and above the split."""
         lower, upper = self.lower.copy(), self.upper.copy()
         entries = [split.row, split.column], [split.column, split.row]
         lower[entries] = upper[entries] = split.at
-        return Box(self.lower, upper), Box(lower, self.upper)
+        return EntryBox(self.lower, upper), EntryBox(lower, self.upper)
 
 
 @dataclass(order=True)
-class Node:
+class BoxNode:
     """A box, with the multipliers that bound it. Nodes are ordered by `bound`."""
 
     bound: float  # the best of its own and its ancestors'
     own_bound: float = field(compare=False)  # what `leaf` proves
-    box: Box = field(compare=False)
+    box: EntryBox = field(compare=False)
     leaf: Leaf = field(compare=False)
     split: Split = field(compare=False)  # where to divide it, if need be
     n_cuts: int = field(compare=False)  # that its children get: those of m = 2, 3, ...
-    children: list[Node] = field(compare=False, default_factory=list)
+    children: list[BoxNode] = field(compare=False, default_factory=list)
 
 
-class Tree:
+class BoxTree:
     """The nodes, and the subspace in which their relaxations are solved.
 
     The subspace only proposes multipliers, since every bound is computed in the whole space. Its
@@ -175,14 +175,14 @@ class Tree:
         self.subspace = np.hstack([self.subspace, directions])
         self.losses = self.program.affine_losses(self.subspace)
 
-    def _root(self, weights: Array) -> Node:
+    def _root(self, weights: Array) -> BoxNode:
         """The whole box, with the bound that the group weights prove alone."""
-        box, leaf = Box.whole(self.block_size), Leaf(weights, np.zeros(0))
+        box, leaf = EntryBox.whole(self.block_size), Leaf(weights, np.zeros(0))
         bound, _ = self.program.bound(weights, self.k)
         solution = self._relax(self._cuts(box, 0), leaf, self.search.value - bound)
-        return Node(bound, bound, box, leaf, *self._choose_split(box, solution))
+        return BoxNode(bound, bound, box, leaf, *self._choose_split(box, solution))
 
-    def _child(self, parent: Node, box: Box) -> Node:
+    def _child(self, parent: BoxNode, box: EntryBox) -> BoxNode:
         """Bound a box, in a subspace that grows until it hides little."""
         cuts, leaf = self._cuts(box, parent.n_cuts), parent.leaf
         while True:
@@ -202,9 +202,11 @@ class Tree:
         self.n_nodes += 1
         self._round(solution, leaf.weights)
         split, n_cuts = self._choose_split(box, solution)
-        return Node(max(bound, parent.bound), bound, box, leaf, split, max(n_cuts, parent.n_cuts))
+        return BoxNode(
+            max(bound, parent.bound), bound, box, leaf, split, max(n_cuts, parent.n_cuts)
+        )
 
-    def _cuts(self, box: Box, count: int) -> AffineLosses:
+    def _cuts(self, box: EntryBox, count: int) -> AffineLosses:
         """The first `count` of g_2, g_3, ..., on the axes that they involve.
 
         As the trace is k, the left axes' sum is k less all the others. So with `kept` for the
@@ -255,13 +257,13 @@ class Tree:
             basis = local_search(self.losses, basis, weights, LONG_SEARCH, search).basis
         search.offer(self.subspace @ basis, self.losses.losses(basis).max())
 
-    def _choose_split(self, box: Box, solution: RelaxedSolution) -> tuple[Split, int]:
+    def _choose_split(self, box: EntryBox, solution: RelaxedSolution) -> tuple[Split, int]:
         """The loosest secant of a block that the relaxed P violates, and the number of its cut."""
         vectors, p = solution.vectors[: len(self.taken)], solution.eigenvalues
         P = (vectors * p) @ vectors.T
         B = P[: self.block_size, : self.block_size]
         # In a box of one point, the secants are the squares themselves.
-        exact = self._cuts(Box(B, B), self.block_size - 1)
+        exact = self._cuts(EntryBox(B, B), self.block_size - 1)
         violations = exact.constants - exact.flat @ P.ravel()
         enough = min(BLOCK_SHARE * (p @ (1 - p)), violations.max())
         m = 2 + int(np.argmax(violations >= enough))

@@ -70,7 +70,8 @@ def nested(ranks: Ranks, k: int, search: Search) -> None:
     bounds = [_bound_at(ranks, rank, k, search) for rank in range(k, 0, -1)][::-1]
     search.prove(bounds[-1].bound / search.unit, bounds[-1].weights)
     excess = Excess(ranks, bounds)
-    best, least = None, np.inf
+    starts = excess.starts([each.basis for each in bounds])
+    best, least = starts[0], np.inf
 
     def offer(Q: Array) -> None:
         nonlocal best, least
@@ -81,7 +82,6 @@ def nested(ranks: Ranks, k: int, search: Search) -> None:
                 Frame(excess.to_columns(Q), bounds), losses[:, -1].max() / search.unit
             )
 
-    starts = excess.starts([each.basis for each in bounds])
     for start in starts:
         offer(start)
     for temperature in TEMPERATURES:
