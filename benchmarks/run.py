@@ -26,7 +26,7 @@ PARTS = ("tables", "suites", "scripts")
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 #: The scripts behind the timings on other pages.
-SCRIPTS = [["column_proofs.py"]]
+SCRIPTS = [["column_proofs.py"], ["lowrank_proofs.py"]]
 HEADER = ["| work | seconds | extra MB | peer | ratio |", "|---|--:|--:|---|--:|"]
 #: A second run may start within this many times the seconds that are given for repeating.
 SECOND_RUN_FACTOR = 2.5
