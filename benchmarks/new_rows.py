@@ -1,10 +1,9 @@
-"""Print the tables of docs/new-rows.md: what tuning gains on new rows, and what it costs.
+"""Print the table of docs/new-rows.md: what tuning gains on new rows.
 
-Needs the [test] extra. `gains` takes a few minutes.
+Needs the [test] extra. It takes a few minutes.
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -88,60 +87,11 @@ def print_gains(n_splits, match, by_task):
             print_table(["task", *map(", ".join, wide.columns)], wide.itertuples())
 
 
-def synthetic(n_rows, n_features, n_groups=8):
-    """Normal rows. Group g has a share in proportion to 1 / g, and coefficients partly its own."""
-    rng = np.random.default_rng(0)
-    shares = 1 / np.arange(1, n_groups + 1)
-    groups = rng.choice(n_groups, n_rows, p=shares / shares.sum())
-    coef = rng.normal(size=n_features) + rng.normal(size=(n_groups, n_features)) / 2
-    X = rng.normal(size=(n_rows, n_features))
-    return X, (X @ coef.T)[np.arange(n_rows), groups] + rng.normal(size=n_rows), groups
-
-
-def seconds(function, *arguments):
-    """The least processor time of three runs."""
-    times = []
-    for _ in range(3):
-        started = time.process_time()
-        function(*arguments)
-        times.append(time.process_time() - started)
-    return min(times)
-
-
-def print_speed():
-    """Tuning, from arrays to a certified answer, beside a peer in the same run."""
-
-    def tuned(X, y, groups, loss):
-        fo.tune(fo.FairRegression(fo.GroupedData(X, y, groups), loss))
-
-    def untuned_fit(X, y, groups, loss):
-        fo.FairRegression(fo.GroupedData(X, y, groups), loss).solve()
-
-    def lstsq(X, y, groups, loss):
-        np.linalg.lstsq(X, y)
-
-    rows = []
-    for loss, shape, peer in (
-        ("squared", (1_000_000, 50), lstsq),
-        ("squared", (500, 20), untuned_fit),
-        ("absolute", (20_000, 20), untuned_fit),
-    ):
-        arguments = *synthetic(*shape), loss
-        ours, theirs = seconds(tuned, *arguments), seconds(peer, *arguments)
-        case = "{} loss, {:,} × {}".format(loss, *shape)
-        rows.append([case, f"{ours:.2g}", peer.__name__.replace("_", " "), ours / theirs])
-    print_table(["case", "seconds", "peer", "× peer"], rows)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["gains", "speed"])
     parser.add_argument("--splits", type=int, default=20, help="random splits of each task")
     parser.add_argument("--match", default="", help="only the tasks whose name holds this text")
     parser.add_argument("--by-task", action="store_true", help="also print each task's gains")
     given = parser.parse_args()
     warnings.simplefilter("ignore", fo.FairoptWarning)  # small groups are the point here
-    if given.table == "gains":
-        print_gains(given.splits, given.match, given.by_task)
-    else:
-        print_speed()
+    print_gains(given.splits, given.match, given.by_task)

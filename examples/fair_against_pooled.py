@@ -11,7 +11,6 @@ for loss in ("squared", "absolute"):
     print(f"\n{loss} loss\n")
     print(fo.compare(fo.FairRegression(data, loss), cv=5))
 
-# The README's picture.
 Path("figures").mkdir(exist_ok=True)
 comparison = fo.compare(fo.FairRegression(data), cv=5)
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.4), sharex=True, layout="constrained")

@@ -219,6 +219,11 @@ class Basis:
         return _slices([term.width for term in self.terms] + [1] * len(self.pairs))
 
     @property
+    def curves(self) -> dict[int, Curve]:
+        """The terms of numbers, by position."""
+        return {index: term for index, term in enumerate(self.terms) if isinstance(term, Curve)}
+
+    @property
     def pairs(self) -> list[tuple[Factor, Factor]]:
         """The factors of each product."""
         return [*itertools.combinations(self.factors, 2)]

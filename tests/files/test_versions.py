@@ -67,6 +67,28 @@ def test_a_version_three_file_with_a_log_link_and_a_ridge_by_feature(tmp_path):
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
 
 
+def bent_table():
+    """A bend, a step, a category and a product, with a ripple for noise."""
+    row = np.arange(400)
+    frame = pd.DataFrame({"x": row * 37 % 101 / 50 - 1, "z": row * 11 % 40, "group": row % 2})
+    frame["job"] = np.array(["a", "b", "c"])[row % 3]
+    frame["old"] = frame.x**2
+    return frame.assign(y=frame.old * (1 + row % 3) + (frame.z > 24) + 0.1 * np.sin(row))
+
+
+@pytest.mark.parametrize("name", ["additive", "repaired"])
+def test_a_version_three_file_with_curves_steps_and_pairs(name, tmp_path):
+    path, frame = SAVED / f"{name}-v3.json", bent_table()
+    model = fo.load(path)
+    assert model.basis.factors and model.basis.terms[1].steps.tolist() == [24.5]
+    losses = ((model.predict(frame) - frame.y) ** 2).groupby(frame.group.astype(str)).mean()
+    assert losses.to_dict() == pytest.approx(model.group_losses)
+    old = frame.old if name == "repaired" else None
+    assert fo.verify(model, fo.read(frame, like=model), old).holds
+    fo.save(model, tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
 def test_a_version_three_file_decides_at_its_threshold(cli, tmp_path):
     model = fo.load(SAVED / "threshold-v3.json")
     cli("predict", SAVED / "threshold-v3.json", SAVED / "gaps.csv", "--out", tmp_path / "out.csv")

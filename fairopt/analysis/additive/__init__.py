@@ -1,6 +1,6 @@
-"""Additive models: `fit`, and `repair` for a correction to anyone's model.
+"""Additive models: `fit`, `repair`, and the correction by which `audit` judges a group.
 
-`sample` draws the rows on which the choices are made, `terms` chooses the basis, and `ridges`
-learns a penalty for each part of it. `fitting` then tunes the groups' weights, and solves on all
-rows.
+`sample` draws the rows on which the choices are made. `selection` grows a basis from the first
+`terms`, and `ridges` learns a penalty for each part of it. `fitting` then tunes the groups'
+weights, and solves on all rows.
 """

@@ -10,7 +10,7 @@ import numpy as np
 
 from fairopt.analysis.additive.ridges import covariance
 from fairopt.analysis.additive.sample import Sample
-from fairopt.analysis.additive.terms import Chosen, choose_terms, effects_on
+from fairopt.analysis.additive.selection import Chosen, choose_terms, effects_on
 from fairopt.analysis.tune.candidates import Mixtures, sizes_and_scale
 from fairopt.analysis.tune.groups import Groups
 from fairopt.analysis.tune.path import ordinary_weights
@@ -202,7 +202,10 @@ class AdditiveFit:
         data, settings = self.data, self.settings
         means = np.array([*solution.group_losses.values()])
         arguments = {name: getattr(settings, name) for name in ("curves", "interactions", "seed")}
-        values = {each.name: getattr(solution, each.name) for each in fields(solution)} | {
+        values: dict[str, Any] = {
+            each.name: getattr(solution, each.name) for each in fields(solution)
+        }
+        values |= {
             "coef": solution.coef.ravel(),
             "intercept": float(np.ravel(solution.intercept)[0]),
             "basis": basis,

@@ -121,7 +121,8 @@ def repair(
     values = {each.name: getattr(model, each.name) for each in fields(model)}
     values |= {"feature_names": data.feature_names, "encoding": data.encoding}
     kind = RepairedLogisticSolution if loss.is_binary else RepairedSolution
-    repaired = kind(**values | {"info": model.info | {"repair": record}})
+    values["info"] = model.info | {"repair": record}
+    repaired = kind(**values)
     repaired.remember(data=data, old_scores=old, held_out_scores=held_out)
     return repaired
 
@@ -210,9 +211,9 @@ def _unchanged(whole: AdditiveFit, alone: GroupedData, name: str) -> AdditiveSol
     settings, ends = whole.settings, whole.chosen.basis.terms[-1].grid()[[0, -1], 0]
     knots = np.unique(ends)
     line = Curve(name, 0.0, 1.0, knots, np.arange(len(knots)) * 1.0, 0, np.zeros(0), False, None)
-    fixed = {"bounds": (1.0, 1.0), "blend": 0.0, "threshold": settings.threshold}
+    fixed: dict[str, Any] = {"bounds": (1.0, 1.0), "blend": 0.0, "threshold": settings.threshold}
     with quietly():
-        solution = FairRegression(alone, whole.linear.loss, intercept=False, **fixed).solve()  # type: ignore[arg-type]
+        solution = FairRegression(alone, whole.linear.loss, intercept=False, **fixed).solve()
     old, weights = whole.sample.X[:, [-1]] @ np.ones(1), whole.sample.targets.weights
     mean = np.average(old, weights=weights)
     spread = np.sqrt(np.average((old - mean) ** 2, weights=weights))

@@ -168,7 +168,7 @@ def dispersions(
     It is estimated, so overdispersed counts and unequal weights get the stronger ridge they need.
     """
     variances = slope_variances(loss, targets, slopes, curvatures)
-    curvature = max(targets.weights @ curvatures, EPS**2)
+    curvature = max(float(targets.weights @ curvatures), EPS**2)
     if not loss.is_binary:  # the fit has taken some of the noise out of the residuals
         rows = effective_rows(targets)
         curvature *= max(rows - freedom, 1) / max(rows, 1)

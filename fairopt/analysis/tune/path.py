@@ -37,8 +37,9 @@ NOISE_OF_BOTH_SAMPLES = math.sqrt(2)
 class WeightedFits(Protocol):
     """Fits to the training rows of one fold, or to all rows."""
 
-    #: The weight of each group's training rows.
-    sizes: Array
+    @property
+    def sizes(self) -> Array:
+        """The weight of each group's training rows."""
 
     def fit(self, weights: Array) -> tuple[Any, Array]:
         """Minimise ``weights @ mean losses + penalty``. Return the model and its mean losses."""

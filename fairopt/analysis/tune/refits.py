@@ -16,7 +16,7 @@ from fairopt.optim.problem import Problem
 from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression, with_mixture
-from fairopt.regression.solution import RegressionSolution
+from fairopt.regression.solution import RegressionSolution, Start
 from fairopt.validation.folds import Fold
 from fairopt.validation.predictions import Scores, score
 
@@ -58,9 +58,7 @@ def trial_tolerance(data: GroupedData) -> float:
     return float(np.clip(SHARE_OF_NOISE * noise, DEFAULT_TOL, LEAST_GAIN))
 
 
-def weighted(
-    problem: FairRegression, weights: Array, start: RegressionSolution | None = None
-) -> FairRegression:
+def weighted(problem: FairRegression, weights: Array, start: Start | None = None) -> FairRegression:
     """The problem of minimising ``weights @ group losses + penalty``, for weights that sum to 1."""
     return with_mixture(problem, np.append(weights, 0.0), start)
 

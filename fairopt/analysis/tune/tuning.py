@@ -30,6 +30,8 @@ S = TypeVar("S", bound=Solution)
 
 #: The share of a time limit that the folds may use. The rest is for the fit to all rows.
 TIME_FOR_FOLDS = 0.7
+#: A level with fewer rows is rare. It is not whole, since the count comes from a share.
+RARE_ROWS = 2.5
 #: The lists in ``info["tuning"]["results"]``.
 RESULTS = ("blend", "worst", "expected_worst", "overall")
 
@@ -83,10 +85,12 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     -----
     FairoptWarning
         If a group is too small for the folds. It stays in training, and has no say in the choice.
-        Also if a fold is left out because its training rows do not pose the problem.
+        Also if a fold is left out because its training rows do not pose the problem, and if
+        there are rare levels and no penalty.
 
     See Also
     --------
+    fit : Tuned weights too, with curves and learnt penalties. It usually gains more.
     FairRegressorCV : The same as a scikit-learn estimator.
     plot_tuning : The held-out losses against the tilt.
 
@@ -114,6 +118,7 @@ def tune(problem: Problem[S], cv: Any = 5, seed: int | None = 0, **options: Any)
     options["seed"] = seed
 
     data = problem.data
+    _warn_of_rare_levels(problem)
     folds = make_folds(data, cv, seed, repeats_for(data))
     candidates = partial(candidates_for, problem, folds.checked, options, folds_deadline)
     final, record = tilted(problem, candidates, folds, folds_deadline)
@@ -165,6 +170,24 @@ def _checked(problem: Any) -> Problem[Any]:
         return problem
     with quietly():
         return problem.replace(blend=1.0)
+
+
+def _warn_of_rare_levels(problem: Problem[Any]) -> None:
+    """Without a penalty, a level's coefficient follows its few rows, whatever the weights."""
+    if not isinstance(problem, FairRegression) or problem.specification.is_penalised:
+        return
+    data = problem.data
+    rare = [
+        name
+        for feature in getattr(data.encoding, "features", ())
+        for name, share in zip(feature.names, getattr(feature, "shares", None) or (), strict=False)
+        if share * data.n_rows < RARE_ROWS
+    ]
+    if rare:
+        warn(
+            f"Rare levels, with one or two rows each: {listing(rare)}. Tuning chooses no penalty, "
+            "so their coefficients follow noise. Use fairopt.fit, which shrinks them, or a ridge."
+        )
 
 
 @contextmanager

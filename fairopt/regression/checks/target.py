@@ -102,12 +102,13 @@ def separation(
             f"Some rows are separable: the target is 0 in {extent}, which can be told from the "
             f"others, mainly by feature {named}. The loss keeps falling as the coefficients grow, "
             "so their size is arbitrary and those predictions are too near to 0. Add a penalty, "
-            "such as ridge=1e-3."
+            "such as ridge=1e-3, or use fairopt.fit, which learns one."
         )
     return (
         f"The classes are separable: the class of {extent} is predicted without error, mainly by "
         f"feature {named}. The log loss keeps falling as the coefficients grow, so their size is "
-        "arbitrary and the probabilities are too sure. Add a penalty, such as ridge=1e-3."
+        "arbitrary and the probabilities are too sure. Add a penalty, such as ridge=1e-3, or "
+        "use fairopt.fit, which learns one."
     )
 
 

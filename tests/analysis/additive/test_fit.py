@@ -14,7 +14,7 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import GroupKFold
 
 import fairopt as fo
-from fairopt.analysis.additive import sample, terms
+from fairopt.analysis.additive import sample, selection
 from fairopt.model import basis
 
 LEVEL_EFFECTS = {"a": -1.0, "b": 0.0, "c": 1.0}
@@ -222,7 +222,7 @@ def test_every_source_of_rows_gives_the_same_model(source, loss):
 
 
 def test_of_many_numbers_those_that_matter_get_the_curves(monkeypatch):
-    monkeypatch.setattr(terms, "MAX_CURVES", 3)
+    monkeypatch.setattr(selection, "MAX_CURVES", 3)
     rng = np.random.default_rng(0)
     features = rng.uniform(-2, 2, (1000, 12))
     y = features[:, 9] ** 2 + 2 * np.tanh(features[:, 4]) + 0.3 * rng.normal(size=1000)
@@ -299,3 +299,13 @@ def test_a_pickle_holds_no_rows(model):
     restored = pickle.loads(pickle.dumps(model))
     assert model.data is DATA and restored.data is None
     assert (restored.predict(NEW) == model.predict(NEW)).all()
+
+
+@pytest.mark.parametrize(("rows", "warns"), [(2, True), (3, False)])
+def test_tuning_without_a_penalty_points_here_for_rare_levels(rows, warns, recwarn):
+    frame = FRAME.assign(site=FRAME.site.mask(FRAME.index < rows, "rare"))
+    fo.tune(fo.FairRegression(read(frame, Y)))
+    assert any("'site=rare'. Tuning" in str(each.message) for each in recwarn) == warns
+    recwarn.clear()
+    fo.tune(fo.FairRegression(read(frame, Y), ridge=0.01))
+    assert not recwarn

@@ -51,9 +51,7 @@ def test_a_true_model_is_mostly_kept_as_it_is():
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always")
             result = fo.repair(data, score, cv=3)
-        assert ["the old model is kept" in str(w.message) for w in raised] == [True][
-            result.repaired :
-        ]
+        assert any("the old model is kept" in str(w.message) for w in raised) != result.repaired
         if not result.repaired:
             kept += 1
             assert (result.predict(NEW, NEW_SCORE) == NEW_SCORE).all()
