@@ -132,7 +132,7 @@ def _avoidable(audit: Audit) -> list[Part]:
     if not audit.avoidable:
         return []
     underserved = set(audit.underserved)
-    columns = {
+    columns: dict[str, Sequence[Any]] = {
         "mean loss": [each.loss for each in audit.avoidable.values()],
         "avoidable": [rates.share_text(*each[:3]) for each in audit.avoidable.values()],
         "underserved": ["yes" if label in underserved else "no" for label in audit.avoidable],

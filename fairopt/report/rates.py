@@ -143,7 +143,7 @@ def plot_calibration(result: Any, ax: Axes | None = None, model: str | None = No
     ax.set_ylabel("share of positives")
     title = None if len(shown) == len(rates.labels) else f"the {len(shown)} largest groups"
     names = [tick_text(rates.labels[group]) for group in shown]
-    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
     legend = ax.legend(lines, names, title=title, frameon=False, fontsize=9, **place)
     for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)

@@ -115,7 +115,8 @@ class RepairSummary(Printed):
 
     def to_dict(self) -> dict[str, Any]:
         """The columns by label, the worst and the overall change, any rates, and the notes."""
-        document = {"source": self.source, **dicts_by_group([*self.changes], self.columns())}
+        document: dict[str, Any] = {"source": self.source}
+        document |= dicts_by_group([*self.changes], self.columns())
         for name, change in (("worst", self.worst), ("overall", self.overall)):
             document[name] = change and {
                 "before": change.before,

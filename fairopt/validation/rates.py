@@ -243,7 +243,7 @@ def _tally_block(
 
 def _add(parts: Sequence[Mapping[str, _Tally]]) -> dict[str, _Tally]:
     return {
-        model: _Tally(*map(sum, zip(*(part[model] for part in parts), strict=True)))
+        model: _Tally(*map(np.add.reduce, zip(*(part[model] for part in parts), strict=True)))
         for model in parts[0]
     }
 
@@ -378,6 +378,6 @@ def _rises(labels: Sequence[Label], tallies: Mapping[str, _Tally]) -> tuple[Rise
             is_clear = after - before >= np.maximum(CLEAR_RISE, critical * error)
             rises += [
                 Rise(model, labels[group], rate, float(before[group]), float(after[group]))
-                for group in np.flatnonzero(is_clear)
+                for group in np.flatnonzero(is_clear).tolist()
             ]
     return tuple(sorted(rises, key=lambda rise: rise.before - rise.after))

@@ -17,7 +17,7 @@ from fairopt.data.types import Array, Label
 from fairopt.errors import InputError, keeps_warnings, warn
 from fairopt.model.losses import Loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
-from fairopt.optim.pooled import pooled_fit
+from fairopt.optim.problem import Problem, pooled_fit
 from fairopt.regression.checks.given import loss_for, means_for, misreading, own_threshold
 from fairopt.regression.problem import FairRegression
 from fairopt.validation.bootstrap import Change, estimate
@@ -169,7 +169,7 @@ def audit(
     )
 
 
-def _fit(problem: FairRegression, settings: dict[str, Any]) -> dict[str, Any]:
+def _fit(problem: Problem[Any], settings: dict[str, Any]) -> dict[str, Any]:
     """The best linear model and, to set error rates beside, the ordinary logistic fit."""
     models = {LINEAR: problem.solve(**settings)}
     if problem.loss.is_binary:

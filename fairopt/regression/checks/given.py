@@ -85,7 +85,7 @@ def as_means(
     link: Link,
     classes: Sequence[Label] | None = None,
     used: Array | slice = slice(None),
-    names: Sequence[str] | None = None,
+    names: tuple[str, ...] | None = None,
 ) -> Array:
     """Predictions as means, (rows, targets), of which the `used` rows are in the link's range.
 
