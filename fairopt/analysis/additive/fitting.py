@@ -12,7 +12,7 @@ from fairopt.analysis.additive.ridges import covariance
 from fairopt.analysis.additive.sample import Sample
 from fairopt.analysis.additive.selection import Chosen, choose_terms, effects_on
 from fairopt.analysis.tune.candidates import Mixtures, sizes_and_scale
-from fairopt.analysis.tune.groups import Groups
+from fairopt.analysis.tune.groups import Groups, scale_and_offset
 from fairopt.analysis.tune.path import ordinary_weights
 from fairopt.analysis.tune.quadratics import has_curvature
 from fairopt.analysis.tune.refits import Deadline, weighted
@@ -201,6 +201,7 @@ class AdditiveFit:
         """A solution on the columns of a basis, as a model of the data's own features."""
         data, settings = self.data, self.settings
         means = np.array([*solution.group_losses.values()])
+        scale, offset = scale_and_offset(self.linear)
         arguments = {name: getattr(settings, name) for name in ("curves", "interactions", "seed")}
         values: dict[str, Any] = {
             each.name: getattr(solution, each.name) for each in fields(solution)
@@ -212,7 +213,7 @@ class AdditiveFit:
             "profiles": profiles,
             "objective": self.linear.objective,
             "mean_losses": solution.group_losses,
-            "group_losses": by_label(data, self._scale * means - self.linear.group_loss.offset),
+            "group_losses": by_label(data, scale * means - offset),
             "feature_names": data.feature_names,
             "encoding": data.encoding,
             "info": solution.info | {"fit": arguments} | ({"tuning": tuning} if tuning else {}),

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fairopt.analysis.tune.groups import Groups
+from fairopt.analysis.tune.groups import Groups, scale_and_offset
 from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, walk
 from fairopt.analysis.tune.quadratics import Quadratics, has_quadratic_models
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
@@ -144,5 +144,5 @@ class PlainBlends:
 
 def sizes_and_scale(problem: Problem[Any]) -> tuple[Array, Array]:
     """Each group's weight, and the factor from its mean loss to the objective's scale."""
-    data, reference = problem.data, problem.group_loss
-    return data.membership @ data.moments.weights, reference.scale * reference.per_row
+    data = problem.data
+    return data.membership @ data.moments.weights, scale_and_offset(problem)[0]

@@ -46,10 +46,10 @@ class Groups:
         The problem sets the scale. `data` is what the model was fitted to, if that is other columns
         or a sample of the problem's rows.
         """
-        data, reference = data or problem.data, problem.group_loss
-        scale = reference.scale * reference.per_row
+        data = data or problem.data
+        scale, offset = scale_and_offset(problem)
         if isinstance(ordinary, Solution):
-            means = (np.array([*ordinary.group_losses.values()]) + reference.offset) / scale
+            means = (np.array([*ordinary.group_losses.values()]) + offset) / scale
         else:
             (means,) = score(problem, [ordinary], data.rows, np.ones(data.n_groups, bool)).means
         sizes = data.membership @ data.moments.weights
@@ -61,12 +61,21 @@ class Groups:
         rows = 1 / squared_shares
         variances = variances * rows / np.maximum(rows - 1, 1)
         if problem.objective in ("regret", "ratio"):
-            variances *= _share_not_cancelled(means, problem.own_best / reference.per_row)
-        return cls(scale, reference.offset, scale * abs(means) * np.sqrt(variances), rows, checked)
+            variances *= _share_not_cancelled(means, problem.own_best / problem.group_loss.per_row)
+        return cls(scale, offset, scale * abs(means) * np.sqrt(variances), rows, checked)
 
     def losses(self, means: Array) -> Array:
         """Put mean losses on the objective's scale."""
         return self.scale * means - self.offset
+
+
+def scale_and_offset(problem: Problem[Any]) -> tuple[Array, Array]:
+    """What puts each group's mean loss on the objective's scale: ``scale * mean - offset``."""
+    n_groups = problem.data.n_groups
+    if problem.objective == "mean":  # which needs no factorisation of wide data
+        return np.ones(n_groups), np.zeros(n_groups)
+    reference = problem.group_loss
+    return reference.scale * reference.per_row, reference.offset
 
 
 def _share_not_cancelled(means: Array, own_best: Array) -> Array:
