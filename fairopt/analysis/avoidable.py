@@ -17,7 +17,12 @@ from scipy.special import stdtr
 
 from fairopt.analysis.additive.correction import corrected_scores
 from fairopt.analysis.tune.quadratics import has_curvature, parabolas
-from fairopt.data.grouped import GroupedData, assemble, local_block, rows_of
+from fairopt.data.grouped import (
+    GroupedData,
+    local_block,
+    rows_of,
+    with_rows,
+)
 from fairopt.data.sources import InMemory
 from fairopt.data.threads import serial_blas
 from fairopt.data.types import EPS, Array, Label
@@ -151,9 +156,7 @@ def _of_target(data: GroupedData, column: int) -> GroupedData:
     schema = replace(block.schema, target_shape=(), target_names=None)
     rows = InMemory([replace(block, schema=schema, Y=block.Y[:, [column]])])
     with quietly():  # the data gave any warning already
-        single = assemble(rows, None, data.overlapping, data.feature_names)
-    single.encoding = data.encoding
-    return single
+        return with_rows(data, rows)
 
 
 def avoided(

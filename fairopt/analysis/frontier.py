@@ -26,7 +26,6 @@ from fairopt.regression.solution import RegressionSolution
 SAME_WITHIN = 10
 
 STARTS = 4  # of the local search at each point: fewer than usual, since there are many points
-MIN_RANGE = 10  # ends whose worst losses are within this many tolerances have nothing between
 #: The worst loss can jump at one blend, and halving never narrows a jump. So a step's width is
 #: its change in the worst loss, times its change in the blend to this power.
 BLEND_EXPONENT = 0.25
@@ -134,7 +133,7 @@ def sweep_blend(problem: FairLowRank, points: int, tol: float) -> list[LowRankSo
         problem = problem.replace(blend=1.0)
     fair = problem.solve("spectral", tol)
     ordinary = pooled_fit(problem, weighted=False)
-    if ordinary.worst - fair.worst <= MIN_RANGE * tol * abs(fair.worst):
+    if ordinary.worst - fair.worst <= SAME_WITHIN * tol * abs(fair.worst):
         return [ordinary, fair]
     by_blend = {0.0: ordinary, 1.0: fair}
     weights: dict[float, Array | None] = {1.0: None}

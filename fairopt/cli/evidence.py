@@ -83,7 +83,7 @@ def audit(
     help="Folds that decide whether to keep the correction (default: 5).",
 )
 @options.as_json
-@option("--save", metavar="MODEL.json", help="Save the model and its certificate.")
+@options.save
 @options.report
 def repair(file: str, as_json: bool, save: str | None, report: str | None, **settings: Any) -> None:
     """Fit a correction to any model, and show each group before and after, on new rows.
@@ -119,8 +119,9 @@ def _read(file: str, settings: dict[str, Any]) -> Any:
     from fairopt.cli import reading
     from fairopt.encoding.roles import Roles
     from fairopt.model.losses import parse_loss
+    from fairopt.model.objectives import check_objective
 
-    reading.check_objective(settings["objective"])
+    check_objective(settings["objective"])  # before a long file is read
     roles = reading.take_fields(Roles, settings)
     is_logistic = settings["loss"] is not None and parse_loss(settings["loss"]).is_binary
     decides = settings.get("by_class") or settings["threshold"] is not None

@@ -49,6 +49,7 @@ additive_model = options.together(
         help="The N most important columns interact in pairs (default: 10).",
     ),
 )
+target = option("--target", required=True, metavar="COL", help="The column to predict.")
 center = option(
     "--center",
     type=click.Choice(["pooled", "group", "none"]),
@@ -87,7 +88,7 @@ def demo(**settings: Any) -> int:
         "fairopt fit problems/loans.csv --target repaid --group region --drop score",
     ),
 )
-@option("--target", required=True, metavar="COL", help="The column to predict.")
+@target
 @options.table
 @additive_model
 @options.scheduler
@@ -107,11 +108,12 @@ def fit(file: str, scheduler: str | None, **settings: Any) -> int:
     from fairopt.encoding.roles import Roles
     from fairopt.files.problems import AdditiveRegression
     from fairopt.model.losses import parse_loss
+    from fairopt.model.objectives import check_objective
 
     request = Request(**reading.take_fields(Request, settings))
     roles = reading.take_fields(Roles, settings)
     request.check_outputs(file)
-    reading.check_objective(settings["objective"])
+    check_objective(settings["objective"])  # before a long file is read
     arguments = {name: value for name, value in settings.items() if value is not None}
     if "loss" in arguments:
         roles["classify"] = parse_loss(arguments["loss"]).is_binary
@@ -128,7 +130,7 @@ def fit(file: str, scheduler: str | None, **settings: Any) -> int:
         "fairopt regress problems/rents.csv --target rent --group area:80 --blend auto",
     )
 )
-@option("--target", required=True, metavar="COL", help="The column to predict.")
+@target
 @options.table
 @option(
     "--loss", default="squared", metavar="NAME", help=f"squared (default), {options.LOSS_NAMES}."
@@ -198,11 +200,13 @@ def _fit(kind: str, file: str, scheduler: str | None, **settings: Any) -> int:
     from fairopt.encoding.roles import Roles
     from fairopt.files.problems import PROBLEMS
     from fairopt.model.losses import parse_loss
+    from fairopt.model.objectives import OBJECTIVES, RECONSTRUCTION_OBJECTIVES, check_objective
 
     request = Request(**reading.take_fields(Request, settings))
     roles = reading.take_fields(Roles, settings)
     request.check_outputs(file)
-    reading.check_objective(settings["objective"], kind)
+    objectives = OBJECTIVES if kind == "regression" else RECONSTRUCTION_OBJECTIVES
+    check_objective(settings["objective"], objectives)  # before a long file is read
     loss = parse_loss(settings.get("loss", "squared"))
     roles["classify"] = loss.is_binary
     keep_rows = not loss.is_quadratic or bool(request.cv)  # these pass over the rows again

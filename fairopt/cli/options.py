@@ -171,6 +171,7 @@ blend = option(
     "auto chooses the caution by cross-validation.",
 )
 scheduler = option("--scheduler", metavar="ADDRESS", help="Read and solve on this Dask cluster.")
+tol = option("--tol", type=float, help="The relative gap to prove (default: 1e-6).")
 seed = option("--seed", type=int, help="For solvers and folds that draw at random (default: 0).")
 cv = option(
     "--cv",
@@ -185,7 +186,7 @@ report = option("--report", metavar="OUT.html", help="Write a self-contained HTM
 solving = together(
     option("--solver", metavar="NAME", help="A solver by name (default: auto)."),
     option("--option", "options", multiple=True, metavar="KEY=VALUE", help="A solver's option."),
-    option("--tol", type=float, help="The relative gap to prove (default: 1e-6)."),
+    tol,
     option("--time-limit", type=float, metavar="SECONDS", help="Stop the solver after this long."),
     seed,
     cv,

@@ -60,7 +60,7 @@ def solve(path: str, **settings: Any) -> int:
 )
 @option("--repeats", type=int, help="Runs of each entrant, each with the next seed (default: 1).")
 @option("--time-limit", type=float, metavar="SECONDS", help="For each run (default: 10).")
-@option("--tol", type=float, help="The relative gap to prove (default: 1e-6).")
+@options.tol
 @option(
     "--out", metavar="RUNS.csv", help="Write each run as it ends, and skip those already there."
 )

@@ -12,8 +12,7 @@ from fairopt.data.grouped import GroupedData
 from fairopt.data.sources.distributed import require_dask
 from fairopt.encoding.reading import load_data
 from fairopt.encoding.roles import Roles, split_columns
-from fairopt.errors import InputError, unknown
-from fairopt.model.objectives import OBJECTIVES, RECONSTRUCTION_OBJECTIVES
+from fairopt.errors import InputError
 
 CONNECT_SECONDS = 10
 
@@ -22,13 +21,6 @@ def take_fields(record: Any, settings: dict[str, Any]) -> dict[str, Any]:
     """Remove from a command's settings those that are fields of a dataclass, and return them."""
     names = [field.name for field in dataclasses.fields(record)]
     return {name: settings.pop(name) for name in names if name in settings}
-
-
-def check_objective(name: str, kind: str = "regression") -> None:
-    """Refuse a misspelt objective before a long file is read."""
-    known = OBJECTIVES if kind == "regression" else RECONSTRUCTION_OBJECTIVES
-    if name not in known:
-        raise unknown("objective", name, known)
 
 
 def cluster(address: str | None) -> AbstractContextManager[Any]:

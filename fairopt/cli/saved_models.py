@@ -23,6 +23,10 @@ UNWRITTEN_SUFFIXES = (
     *(".gz", ".zip", ".bz2", ".xz"),
 )
 
+old_prediction = option(
+    "--prediction", metavar="COL", help="For a repaired model, the old model's output."
+)
+
 
 @click.command(
     epilog=examples(
@@ -48,7 +52,7 @@ UNWRITTEN_SUFFIXES = (
     help="With average, a new category gets the average effect of the training categories.",
 )
 @options.threshold
-@option("--prediction", metavar="COL", help="For a repaired model, the old model's output.")
+@old_prediction
 @option("--explain", is_flag=True, help="For a model from fit or repair, add the score's terms.")
 @options.dialect
 def predict(
@@ -114,7 +118,7 @@ def predict(
 @options.overlapping
 @options.weight
 @option("--missing", type=options.MISSING_CHOICES, help="What was done with missing values.")
-@option("--prediction", metavar="COL", help="For a repaired model, the old model's output.")
+@old_prediction
 @options.dialect
 @options.as_json
 def verify(model: str, file: str, as_json: bool, **roles: Any) -> int:

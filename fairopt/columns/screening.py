@@ -39,9 +39,9 @@ MAX_CHOICES = 500_000  # in one screen, whose index tables take 48 bytes a choic
 
 #: The rounding error of a surplus or a gain, over E and the root of the blocks' height. The
 #: surplus has twelve terms, each a product of three inner products of that length at most.
-ROUNDING = 32 * EPS
+SURPLUS_ROUNDING = 32 * EPS
 #: A direction is shrunk to this many times the root of the ceiling. That hides a share of about
-#: MAX_STRENGTH**-2 of an error, and rounding then hides about `ROUNDING * MAX_STRENGTH**6`.
+#: MAX_STRENGTH**-2 of an error, and rounding then hides about `SURPLUS_ROUNDING * MAX_STRENGTH**6`.
 MAX_STRENGTH = 30
 
 FEW_CHOICES = 4  # measuring this many costs no more than one group's test
@@ -72,7 +72,7 @@ class Screen:
     def __init__(self, program: ColumnProgram) -> None:
         self.program = program
         self.work = 0.0
-        self._rounding = ROUNDING * math.sqrt(program.blocks.shape[1])
+        self._rounding = SURPLUS_ROUNDING * math.sqrt(program.blocks.shape[1])
         self._tables: dict[int, Array] = {}
 
     def survivors(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -163,6 +164,19 @@ class Block:
     def row_size(self) -> int:
         """The numbers stored for a typical row."""
         return int(self.X.size // max(1, self.X.shape[0]) + self.Y.shape[1] + 1)
+
+    @property
+    def used_rows(self) -> Array:
+        """In order, the rows in some cell: not those of weight zero, or withheld by a fold."""
+        return np.sort(np.concatenate([np.zeros(0, int), *self.cells.values()]))
+
+    def rng(self, seed: int, row: Array) -> np.random.Generator:
+        """A generator that is this block's own, and the same at every pass.
+
+        A Dask block does not know its place, so one `row` of it tells it from the other blocks.
+        """
+        fingerprint = zlib.crc32(self.dense(row).tobytes())
+        return np.random.default_rng([seed, self.first_row, fingerprint])
 
     def only(self, keep: Array) -> Block:
         """The same arrays, with the rows outside a mask in no cell."""

@@ -21,6 +21,10 @@ from scipy.linalg import lapack, solve_triangular
 
 from fairopt.data.types import Array
 
+#: A stored number is off by up to this many EPS of its size, after a product and a sum.
+STORAGE_ERROR = 2
+#: A factor is off by up to this many EPS of its column's spread.
+FACTOR_ERROR = 30
 #: A Gram matrix knows a squared pivot to about 1e-16 of its column's square, so one above this
 #: threshold has ten good digits. Columns below it are weak.
 WEAK_PIVOT = 1e-6

@@ -126,7 +126,7 @@ def _positions(given: Sequence[Hashable], wanted: Sequence[Hashable], what: str)
     return [position[name] for name in wanted]
 
 
-def select_columns(table: Any, names: Sequence[str] | None, what: str = "X") -> Any:
+def select_columns(table: Any, names: Sequence[str] | None) -> Any:
     """The named columns of a table, in that order. Its other columns are left out.
 
     Anything but a table is returned as it is, and so is a table if `names` is None.
@@ -136,8 +136,8 @@ def select_columns(table: Any, names: Sequence[str] | None, what: str = "X") -> 
         return table
     present = set(given)
     if absent := [name for name in names if name not in present]:
-        raise InputError(f"{what} lacks the columns {listing(absent)}.")
-    positions = _positions(given, names, what)
+        raise InputError(f"X lacks the columns {listing(absent)}.")
+    positions = _positions(given, names, "X")
     if offers(table, "iloc"):
         return table.iloc[:, positions]
     return table.select([given[position] for position in positions])

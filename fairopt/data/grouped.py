@@ -195,7 +195,7 @@ class GroupedData(Warned):
     @property
     def sizes(self) -> dict[Label, float]:
         """Each group's number of rows, or its total weight."""
-        return by_label(self, self.membership @ self.moments.weights)
+        return by_label(self, group_sizes(self))
 
     def __repr__(self) -> str:
         return (
@@ -232,16 +232,6 @@ def _summary_of(
     return rows.fold(partial(summarise, one_hot=one_hot), merge_summaries)
 
 
-def subset_of_rows(data: GroupedData, keep: Array) -> GroupedData:
-    """The rows in a boolean mask, with the same names, encoding and classes.
-
-    The arrays are shared, so each row keeps its position in the block. A group that has no row
-    in the mask is left out.
-    """
-    block = local_block(data, "A subset of the rows")
-    return _derived(data, InMemory([block.only(keep)]))
-
-
 def split_by_class(data: GroupedData, names: tuple[Label, Label] = (0, 1)) -> GroupedData:
     """Make each pair of a group and a class a group. The class ends its label.
 
@@ -259,7 +249,7 @@ def split_by_class(data: GroupedData, names: tuple[Label, Label] = (0, 1)) -> Gr
         raise InputError("To split groups by class, the data need one target column.")
     first, second = names if data.classes is None else data.classes
     rows = data.rows.map(partial(_split_block, (first, second)))
-    split = _derived(data, rows)
+    split = with_rows(data, rows)
     split.source = data.source
     split.row_index = data.row_index
     return split
@@ -296,7 +286,7 @@ def _align_block(alignment: Alignment, block: Block) -> list[Block]:
     return [block.aligned(alignment)]
 
 
-def _derived(data: GroupedData, rows: Partitions[Block]) -> GroupedData:
+def with_rows(data: GroupedData, rows: Partitions[Block]) -> GroupedData:
     """Data of other rows or cells, whose columns mean what those of `data` mean."""
     derived = assemble(rows, None, data.overlapping, data.feature_names)
     derived.encoding = data.encoding
@@ -328,6 +318,16 @@ def cells_of(data: GroupedData, group: int) -> Array:
     """The cells that make up a group."""
     ends = data.membership.indptr
     return np.asarray(data.membership.indices[ends[group] : ends[group + 1]])
+
+
+def group_sizes(data: GroupedData) -> Array:
+    """Each group's total weight."""
+    return data.membership @ data.moments.weights
+
+
+def group_counts(data: GroupedData) -> Array:
+    """Each group's number of rows."""
+    return data.membership @ data.moments.counts
 
 
 def by_label(data: GroupedData, values: Array) -> dict[Label, float]:

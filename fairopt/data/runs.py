@@ -15,6 +15,8 @@ from fairopt.arguments import MAX_STATISTICS, check_size
 from fairopt.data.threads import MANY_TASKS, WIDE, parallel_map
 from fairopt.data.types import Array, Matrix
 
+#: The `starts` of a single run.
+ONE_RUN = np.zeros(1, int)
 #: A loop over runs beats a sparse product if there are this few, or each has this many numbers.
 FEW_RUNS = 8
 LONG_RUN = 10_000

@@ -27,7 +27,7 @@ SORTED_ROWS = 4096
 
 def sentinel_columns(rows: Partitions[Block], spreads: Array) -> Array:
     """The positions of the features with sentinels, given each one's standard deviation."""
-    n_fine, n_spacings = rows.fold(partial(_count_in_block, spreads), partial(np.sum, axis=0))
+    n_fine, n_spacings = rows.sum(partial(_count_in_block, spreads))
     return np.flatnonzero((n_fine > 0) & (n_fine >= FINE_SHARE * n_spacings))
 
 

@@ -59,7 +59,7 @@ def infer_types(
     if not any(each.rows for each in evidence.values()) and columns.groupings:
         raise InputError("The table has no rows.")
     if trained is None:
-        columns = _without_useless(columns, roles, table, evidence)
+        columns = _without_useless(columns, roles, evidence)
         if columns.target is not None:
             target = evidence[columns.target]
             classify = roles.positive is not None or roles.classify
@@ -137,9 +137,7 @@ def _hardly_repeats(evidence: Evidence, most_levels: float = float("inf")) -> bo
     return different > most_levels or (different >= FEWEST_IDS and 2 * different > evidence.n_words)
 
 
-def _without_useless(
-    columns: Columns, roles: Roles, table: Table, evidence: Mapping[str, Evidence]
-) -> Columns:
+def _without_useless(columns: Columns, roles: Roles, evidence: Mapping[str, Evidence]) -> Columns:
     """Leave out names and IDs, unless the user names them, and what has no value to impute."""
     reasons = {}
     for name in columns.features:

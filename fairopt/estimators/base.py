@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from fairopt.analysis.tune import tune
 from fairopt.data.arrays import find_faulty_cell, refuse_dates, unmasked
 from fairopt.data.block import Alignment, Block
 from fairopt.data.frames import column_names, offers, target_names, warn_if_reordered
@@ -39,7 +40,7 @@ WARNING_FILTERS_LOCK = threading.RLock()
 
 
 class FairEstimator(BaseEstimator):
-    """A subclass says how to pose the problem, and copies the model out of `solution_`."""
+    """A subclass says how to state the problem, and copies the model out of `solution_`."""
 
     # `fit`'s argument cannot be called `groups`: model selection would keep it for its splitter.
     __metadata_request__fit: ClassVar = {"sensitive_features": True}
@@ -94,7 +95,7 @@ class FairEstimator(BaseEstimator):
         return "all rows form one group: the ordinary fit"
 
     def _find_solution(self, data: GroupedData) -> Any:
-        """Pose the problem and solve it."""
+        """State the problem and solve it."""
         return self._problem(data).solve(**self._solver_settings())
 
     def _problem(self, data: GroupedData) -> Problem[Any]:
@@ -186,6 +187,13 @@ class FairEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def tuned(problem: Problem[Any], cv: Any, settings: dict[str, Any]) -> Any:
+    """`tune`, with scikit-learn's conventions: None is the default folds, and one row an error."""
+    if problem.data.n_rows == 1:
+        raise InputError("Cross-validation needs more than 1 sample.")
+    return tune(problem, **({} if cv is None else {"cv": cv}), **settings)
 
 
 def _needs_one_pass(estimator: IncrementalEstimator) -> bool:

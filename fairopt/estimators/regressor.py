@@ -11,13 +11,12 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from fairopt.analysis.tune import tune
 from fairopt.data.arrays import refuse_dates, unmasked
 from fairopt.data.block import Alignment, Block
 from fairopt.data.grouped import GroupedData
 from fairopt.data.types import Array, Matrix
 from fairopt.errors import InputError
-from fairopt.estimators.base import WARNING_FILTERS_LOCK, FairEstimator, IncrementalEstimator
+from fairopt.estimators.base import WARNING_FILTERS_LOCK, FairEstimator, IncrementalEstimator, tuned
 from fairopt.estimators.scoring import group_means, share_explained
 from fairopt.model.losses import Loss, Norm, RowSum, Squared, Tweedie, parse_loss
 from fairopt.regression.checks.target import check_range
@@ -358,11 +357,7 @@ class FairRegressorCV(LinearRegressor):
         self.solver_options = solver_options
 
     def _find_solution(self, data: GroupedData) -> RegressionSolution:
-        if data.n_rows == 1:
-            raise InputError("Cross-validation needs more than 1 sample.")
-        # None is scikit-learn's word for the default folds.
-        folds = {} if self.cv is None else {"cv": self.cv}
-        return tune(self._problem(data), **folds, **self._solver_settings())
+        return tuned(self._problem(data), self.cv, self._solver_settings())
 
     def _set_fitted_attributes(self, data: GroupedData) -> None:
         super()._set_fitted_attributes(data)

@@ -11,7 +11,6 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from fairopt.analysis.tune import tune
 from fairopt.columns.problem import FairColumnSelection
 from fairopt.data.frames import column_names, select_columns
 from fairopt.data.grouped import GroupedData, assemble
@@ -23,6 +22,7 @@ from fairopt.estimators.base import (
     WARNING_FILTERS_LOCK,
     IncrementalEstimator,
     check_order,
+    tuned,
     with_visible_names,
 )
 from fairopt.estimators.scoring import share_explained
@@ -223,12 +223,7 @@ class FairPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Reconstructor):
         problem, share, settings = self._problem(data), self._share(), self._solver_settings()
 
         def solve(final: FairLowRank) -> LowRankSolution:
-            if not self._is_tuned():
-                return final.solve(**settings)
-            if data.n_rows == 1:
-                raise InputError("Cross-validation needs more than 1 sample.")
-            # None is scikit-learn's word for the default folds.
-            return tune(final, **({} if self.cv is None else {"cv": self.cv}), **settings)
+            return tuned(final, self.cv, settings) if self._is_tuned() else final.solve(**settings)
 
         return (
             solve(problem) if share is None else fewest_components(problem, share, settings, solve)

@@ -39,7 +39,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fairopt.data.threads import blas_for
-from fairopt.data.types import Array
+from fairopt.data.types import TINY, Array
 from fairopt.lowrank.bases import orthonormal
 from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.optim.interior import longest_step, solver_for
@@ -77,7 +77,6 @@ ALLOWED_FALL = 10  # a step may lower g_mu by this many of those rounding errors
 MAX_STALLS = 4  # the steps that may gain less than one of them
 NO_GAIN = 1e-12  # a promised gain under this multiple of mu is none
 THRESHOLD_RTOL = 1e-12  # of the root-finder that sets the trace
-TINY = 1e-300  # keeps mu positive when every constant is zero
 
 #: With more groups than entries of P, Newton's system is solved by an SVD, which keeps more digits.
 #: Beyond this many entries that is too slow, unless the groups outnumber them several times.

@@ -30,6 +30,11 @@ class GroupLoss:
     #: No model's worst loss is lower.
     floor: float = 0.0
 
+    @property
+    def mean_scale(self) -> Array:
+        """The factor from each group's mean loss to its loss, before the offset."""
+        return self.scale * self.per_row
+
     def __call__(self, raw: Array, noise_share: float = 1.0) -> Array:
         """The groups' losses under a model that has this share of the usual rounding error."""
         losses = self.scale * raw - self.offset

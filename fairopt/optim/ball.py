@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairopt.data.types import EPS, Array
+from fairopt.data.types import EPS, TINY, Array
 
 #: At unit scale, a slope this small is what rounding leaves of an exact cancellation. Along a
 #: direction with no limit, any larger slope proves nothing.
@@ -32,8 +32,6 @@ ROUNDING_DISTANCE = 1e3
 MAX_MULTIPLIER = 1e12
 #: The rounding error of an eigenvalue, relative to the largest.
 EIGENVALUE_ERROR = 1e-14
-#: Stands in for zero as a divisor.
-TINY = 1e-300
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from fairopt.data.types import EPS, Array
-from fairopt.optim.ball import MAX_MULTIPLIER, ROUNDING_SLOPE, TINY, Ball
+from fairopt.data.types import EPS, TINY, Array
+from fairopt.optim.ball import MAX_MULTIPLIER, ROUNDING_SLOPE, Ball
 from fairopt.optim.search import Search
 
 MAX_ITER = 5000

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 from fairopt.arguments import integer, number
-from fairopt.data.grouped import GroupedData, by_label
+from fairopt.data.grouped import GroupedData, by_label, group_counts
 from fairopt.data.threads import blas_for
 from fairopt.data.types import Array, Label
 from fairopt.errors import (
@@ -361,7 +361,7 @@ class Problem(Warned, ABC, Generic[S]):
         return {"objective": self.objective, "overlapping": self.data.overlapping}
 
     def _warn_about_small_groups(self) -> None:
-        counts = self.data.membership @ self.data.moments.counts
+        counts = group_counts(self.data)
         enough = max(2, self.data.n_features)
         pairs = zip(self.data.labels, counts, strict=True)
         if small := [label for label, count in pairs if count < enough]:

@@ -41,7 +41,7 @@ class Step(NamedTuple):
 def relative_gap(value: float, bound: float, noise: float = 0.0) -> float:
     """(value - bound) / |value|.
 
-    A value within `noise` of zero is no divisor. Its gap is 0, unless the bound leaves room for a
+    A value within `noise` of zero is no divisor. Its gap is 0, unless the bound allows a
     negative optimum, as it can for a regret at a higher rank. Then the gap is 1.
     """
     if abs(value) <= noise:

@@ -9,14 +9,14 @@ from scipy import sparse
 
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData
-from fairopt.data.runs import run_squares, run_starts
+from fairopt.data.runs import ONE_RUN, run_squares, run_starts
 from fairopt.data.summary import DeferredSummary
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Key
 from fairopt.model.losses import Loss
 from fairopt.regression.program.oracles import LossOracle
 from fairopt.regression.program.oracles.factors import FactorOracle
-from fairopt.regression.program.oracles.norms import ONE_RUN, NormOracle, row_lists
+from fairopt.regression.program.oracles.norms import NormOracle, row_lists
 from fairopt.regression.program.oracles.rows import MIN_PIECE_ROWS, RowOracle
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured, combine, merge_runs

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fairopt.arguments import check_size
-from fairopt.data.grouped import GroupedData, cells_of
+from fairopt.data.grouped import GroupedData, cells_of, group_counts
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
 from fairopt.errors import LimitWarning, SolverError, listing, warn
@@ -234,7 +234,7 @@ class OwnBests:
 
     def _check_size(self) -> None:
         data = self.raw.data
-        most_rows = int((data.membership @ data.moments.counts).max())
+        most_rows = int(group_counts(data).max())
         advice = "Use the objective 'mean', 'total' or 'relative', which need no such fit."
         side = min(most_rows, data.n_features)
         check_size("columns for each group's own unpenalised fit", side, MAX_WHITENED, advice)

@@ -102,7 +102,7 @@ class Statement:
     @property
     def nominal_losses(self) -> Array:
         """Each group's loss when its mean loss is one, before its offset."""
-        return self.group_loss.scale * self.raw.per_row[:-1]
+        return self.group_loss.mean_scale
 
     @property
     def noise(self) -> float:

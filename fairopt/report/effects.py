@@ -8,7 +8,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array
@@ -20,14 +19,13 @@ from fairopt.regression.additive import AdditiveSolution, Effect
 from fairopt.regression.solution import LogisticSolution
 from fairopt.report.plots import FAINT, FAIR, WIDTH, axes_for
 from fairopt.validation.bootstrap import LEVEL
+from fairopt.validation.rates import NORMAL_REACH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-#: The standard errors that a band reaches to each side.
-REACH = float(ndtri((1 + LEVEL) / 2))
 #: Beyond these, only the most important terms and the most extreme levels are shown.
 MOST_TERMS, MOST_PAIRS, MOST_LEVELS = 36, 5, 30
 #: A pair is listed if it has this share of the largest importance.
@@ -269,7 +267,7 @@ def _shown(effects: Any, link: Link) -> Array:
 
 def _band(effects: Any, errors: Any, link: Link) -> Array:
     """The low ends, the effects and the high ends, as they are shown."""
-    return _shown([effects - REACH * errors, effects, effects + REACH * errors], link)
+    return _shown([effects - NORMAL_REACH * errors, effects, effects + NORMAL_REACH * errors], link)
 
 
 def _effect_axis(axis: Axis, effects: Array, errors: Array, scales: _Scales) -> None:
@@ -277,7 +275,10 @@ def _effect_axis(axis: Axis, effects: Array, errors: Array, scales: _Scales) -> 
     from matplotlib import ticker
 
     link = scales.link
-    low, high = min((effects - REACH * errors).min(), 0), max((effects + REACH * errors).max(), 0)
+    low, high = (
+        min((effects - NORMAL_REACH * errors).min(), 0),
+        max((effects + NORMAL_REACH * errors).max(), 0),
+    )
     margin = max(scales.least_span - (high - low), 0.12 * (high - low)) / 2 or 1.0
     low, high = _shown([low - margin, high + margin], link)
     ax: Any = axis.axes

@@ -102,7 +102,7 @@ class Scale(NamedTuple):
         position = {label: i for i, label in enumerate(problem.data.labels)}
         groups = [position[label] for label in labels]
         group_loss = problem.group_loss
-        factor = group_loss.scale * group_loss.per_row
+        factor = group_loss.mean_scale
         noise = group_loss.noise
         if problem.loss.is_binary:
             noise = np.maximum(noise, VANISHING_LOG_LOSS * factor)

@@ -6,7 +6,6 @@ training. So the same folds serve rows in memory, streams and Dask, and can be s
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,12 @@ import numpy as np
 
 from fairopt.arguments import integer
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData, assemble, local_block
+from fairopt.data.grouped import (
+    GroupedData,
+    group_counts,
+    local_block,
+    with_rows,
+)
 from fairopt.data.sources import Partitions
 from fairopt.data.types import Array, Key
 from fairopt.errors import InputError, quietly
@@ -67,10 +71,7 @@ class Fold:
         """The rows to train on. With the user's folds, some groups may be missing."""
         rows = data.rows.map(partial(_select, self.withheld, False))
         with quietly():
-            training = assemble(rows, None, data.overlapping, data.feature_names)
-        training.encoding = data.encoding
-        training.classes = data.classes
-        return training
+            return with_rows(data, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,9 +194,7 @@ def _share_of_block(
     cells.sort(key=itemgetter(0))
     if not cells:
         return np.zeros(0, int)
-    # A Dask block does not know its place, so one of its rows tells it from the other blocks.
-    fingerprint = zlib.crc32(block.dense(cells[0][:1]).tobytes())
-    rng = np.random.default_rng([seed, block.first_row, fingerprint])
+    rng = block.rng(seed, cells[0][:1])
     shuffled = np.concatenate([rng.permutation(rows) for rows in cells])
     first = (fold + rng.integers(n_splits)) % n_splits
     return np.sort(shuffled[first::n_splits])
@@ -214,7 +213,7 @@ def _select(selector: Selector, wanted: bool, block: Block) -> list[Block]:
 
 def _cells_to_test(data: GroupedData, n_splits: int) -> Array:
     """A mask of the cells that belong to no group too small for the folds."""
-    group_rows = data.membership @ data.moments.counts
+    group_rows = group_counts(data)
     too_small = group_rows < np.clip(n_splits, FEWEST_ROWS, ENOUGH_ROWS)
     if too_small.all():  # a rough check is then better than none
         too_small = group_rows < FEWEST_ROWS

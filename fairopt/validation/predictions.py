@@ -86,7 +86,7 @@ class Predictions:
         """The sum of one number an entry, for each group of the data."""
         return np.bincount(self.groups, values, self.data.n_groups)
 
-    def rates(self, models: Sequence[str], threshold: float = 0.5) -> Rates:
+    def rates(self, models: Sequence[str], threshold: float) -> Rates:
         """The decisions and calibration of some of the models, which must be classifiers."""
         weights = self.weights
         scores = {name: self.by_model[name] for name in models}

@@ -27,11 +27,13 @@ from fairopt.data.runs import run_starts
 from fairopt.data.types import EPS, Array, Key, Label, Matrix
 from fairopt.errors import InputError
 from fairopt.grid import Part, Printed, dicts_by_group, frame_by_group, none_for_nan, prose
-from fairopt.model.losses.logistic import above_threshold
+from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, above_threshold
 from fairopt.regression.additive import AdditiveSolution
 from fairopt.regression.checks.matching import check_additive
 
 LEVEL = 0.95
+#: The standard errors that a normal interval reaches to each side.
+NORMAL_REACH = float(ndtri((1 + LEVEL) / 2))
 #: A few rows seldom span their own distribution, so an interval from their spread is far too
 #: narrow: from one row, a point. Fewer rows than this get none.
 FEWEST_ROWS = 5
@@ -85,7 +87,7 @@ class Rates(Printed):
     classes: tuple[Label, ...]
     rates: dict[str, dict[str, Array]]
     intervals: dict[str, dict[str, Array]] = field(default_factory=dict)
-    threshold: float = 0.5
+    threshold: float = DEFAULT_THRESHOLD
     rises: tuple[Rise, ...] = ()
     curves: dict[str, Array] = field(default_factory=dict)
 
@@ -186,15 +188,12 @@ def rates_of_rows(data: GroupedData, scored: Scored, threshold: float) -> Rates:
     return _rates(data, _tallies(scored, len(labels), threshold), threshold, scored)
 
 
-def measure_rates(
-    data: GroupedData, solutions: Mapping[str, Any], threshold: float | None = None
-) -> Rates:
-    """The rates of logistic solutions on any row source, by default at the last one's threshold."""
+def measure_rates(data: GroupedData, solutions: Mapping[str, Any]) -> Rates:
+    """The rates of logistic solutions on any row source, at the last one's threshold."""
     if data.schema.target_shape not in ((), (1,)):
         raise InputError("Error rates need data with one target column, of 0 and 1.")
     models = {name: _scorer(solution, data) for name, solution in solutions.items()}
-    if threshold is None:
-        threshold = float([*solutions.values()][-1].threshold)
+    threshold = float([*solutions.values()][-1].threshold)
     score_block = partial(_score_block, data.moments.index, data.membership.T.tocsr(), models)
     if data.rows.why_not_local is None:
         return rates_of_rows(data, score_block(data.rows.local()[0]), threshold)
@@ -318,7 +317,7 @@ def _decisions(tally: _Tally) -> dict[str, Array]:
 def _with_wilson(share: Array, n_rows: Array) -> Array:
     """A share of so many rows, and the ends of Wilson's interval."""
     share = np.clip(share, 0, 1)
-    prior = ndtri((1 + LEVEL) / 2) ** 2 / n_rows
+    prior = NORMAL_REACH**2 / n_rows
     centre = (share + prior / 2) / (1 + prior)
     reach = np.sqrt(prior * share * (1 - share) + prior**2 / 4) / (1 + prior)
     return np.array([share, np.clip(centre - reach, 0, share), np.clip(centre + reach, share, 1)])
@@ -329,7 +328,7 @@ def _calibration(tally: _Tally) -> Array:
     size, squares = tally.weight.sum(axis=1), tally.squared_weight.sum(axis=1)
     mean = tally.errors.sum(axis=1) / size
     variance = np.maximum(tally.squared_errors.sum(axis=1) - squares * mean**2, 0) / size**2
-    reach = ndtri((1 + LEVEL) / 2) * np.sqrt(variance)
+    reach = NORMAL_REACH * np.sqrt(variance)
     reach[size**2 / squares < FEWEST_ROWS] = np.nan
     return np.array([mean, mean - reach, mean + reach])
 

@@ -29,7 +29,7 @@ from fairopt.verification.result import CannotCheck, Check
 from fairopt.verification.rows import LazyMatrix, OtherData, TrainingRows, dense, rows_for
 from fairopt.verification.table import has_classes_reversed
 from fairopt.verification.tolerances import HEADROOM, LOSS_TOL, OPTIMUM_TOL, ROUNDING, WIDEST_TOL
-from fairopt.verification.weighted_fit import Regulariser, WeightedFit, score_rounding, scores
+from fairopt.verification.weighted_fit import Restrictions, WeightedFit, score_rounding, scores
 
 MOST_HELD = 2**25  # numbers of the basis's columns; more are made again in each pass
 
@@ -120,7 +120,7 @@ class RegressionEvidence:
             X, start = X[:, :0], np.median(scores(X, start), axis=0, keepdims=True)
         values, errors = [], []
         for rows in groups:
-            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Regulariser(intercept))
+            fit = WeightedFit(X[rows], y[rows], w[rows], self.loss, Restrictions(intercept))
             best = minimum(fit, min(start, 0 * start, key=fit.value))
             width = best.upper - best.lower
             if width > WIDEST_TOL * best.upper + best.error:
@@ -167,11 +167,11 @@ class RegressionEvidence:
         return bool(sentinel_columns(self.data.rows, spreads).size)
 
 
-def _penalty(solution: Any, model: Array) -> Regulariser:
+def _penalty(solution: Any, model: Array) -> Restrictions:
     if solution.definition is None:
-        return Regulariser(intercept=bool(model[0].any()))
+        return Restrictions(intercept=bool(model[0].any()))
     stated = solution.specification
-    penalty = Regulariser(stated.intercept, np.reshape(stated.ridge, (-1, 1)), stated.lasso)
+    penalty = Restrictions(stated.intercept, np.reshape(stated.ridge, (-1, 1)), stated.lasso)
     if stated.bounds is None:
         return penalty
     low, high = np.array(stated.bounds, float).reshape(2, *model[1:].shape)

@@ -39,7 +39,7 @@ MOST_FEATURES_TO_MIX = 150
 MOST_FEATURES = 5000
 
 
-class Regulariser(NamedTuple):
+class Restrictions(NamedTuple):
     """The models that are allowed, and their penalty. The arrays broadcast to `coef`."""
 
     intercept: bool
@@ -89,7 +89,7 @@ class WeightedFit:
     y: Array
     w: Array
     loss: Any
-    penalty: Regulariser
+    penalty: Restrictions
 
     @property
     def ridges(self) -> Array:

@@ -141,7 +141,7 @@ def test_a_search_goes_on_only_if_its_trial_settled_enough(share, status, monkey
 
 def test_a_time_limit_inside_a_screen_leaves_its_node_open(poor_start, monkeypatch):
     X, labels = correlated(4, 12)
-    monkeypatch.setattr(exact.Tree, "_within_limits", lambda tree: False)
+    monkeypatch.setattr(exact.ExactSearch, "_within_limits", lambda tree: False)
     solution = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 3).solve("exact", budget=2)
     assert solution.lower_bound <= optimum_of(X, labels, 3) < solution.value
 

@@ -7,7 +7,7 @@ from sklearn.metrics import mean_tweedie_deviance
 
 from fairopt.verification.losses import loss_named
 from fairopt.verification.minimum import Quadratic, by_linear_algebra, minimum
-from fairopt.verification.weighted_fit import Regulariser, WeightedFit, axes_for
+from fairopt.verification.weighted_fit import Restrictions, WeightedFit, axes_for
 
 
 @pytest.mark.parametrize("p", [1, 1.001, 1.5, 1.999, 2])
@@ -19,7 +19,7 @@ def test_the_deviance_and_its_minimum_are_scikit_learns(p):
     means = peer.fit(X, y, sample_weight=w).predict(X)
     expected = mean_tweedie_deviance(y, means, sample_weight=w, power=p)
 
-    fit = WeightedFit(X, y[:, None], w, loss_named(f"tweedie:{p}"), Regulariser(True))
+    fit = WeightedFit(X, y[:, None], w, loss_named(f"tweedie:{p}"), Restrictions(True))
     found = minimum(fit, np.zeros((3, 1)))
     assert (found.lower, found.upper) == pytest.approx((expected, expected), rel=1e-7)
     starts = found.model + rng.normal(size=(20, 3, 1)) * np.geomspace(1e-3, 2, 20)[:, None, None]
@@ -42,7 +42,7 @@ def test_steep_rows_with_no_curvature_are_not_lost_in_a_columns_offset(seed):
     expected = 1e6 * abs(y - fitted).sum()  # beside such residuals, Huber's loss is absolute
     loss = loss_named("huber:1")
     fit = WeightedFit(
-        X + np.array([0, 0, 1e9]), 1e6 * y[:, None], np.ones(25), loss, Regulariser(True)
+        X + np.array([0, 0, 1e9]), 1e6 * y[:, None], np.ones(25), loss, Restrictions(True)
     )
     found = minimum(fit, np.zeros((4, 1)))
     assert (found.lower, found.upper) == pytest.approx((expected, expected), rel=1e-5)

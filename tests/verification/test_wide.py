@@ -8,7 +8,7 @@ from scipy import sparse
 from fairopt.verification.losses import loss_named
 from fairopt.verification.minimum import Quadratic, by_proximal_gradients, minimum
 from fairopt.verification.result import CannotCheck
-from fairopt.verification.weighted_fit import Regulariser, WeightedFit
+from fairopt.verification.weighted_fit import Restrictions, WeightedFit
 from tests import reference
 
 
@@ -24,7 +24,7 @@ def wide_fit(n, d, rules, loss="squared"):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize(
     "rules",
-    [Regulariser(True, 0.01), Regulariser(True, 0, 0.02), Regulariser(False, 0.01, 0.02)],
+    [Restrictions(True, 0.01), Restrictions(True, 0, 0.02), Restrictions(False, 0.01, 0.02)],
     ids=str,
 )
 def test_both_ends_meet_cvxpys_minimum(rules, loss, monkeypatch):
@@ -43,7 +43,7 @@ def test_both_ends_meet_cvxpys_minimum(rules, loss, monkeypatch):
         assert bound <= expected * (1 + 1e-8)
 
 
-@pytest.mark.parametrize("rules", [Regulariser(True, 1e-3), Regulariser(True, 0, 0.08)], ids=str)
+@pytest.mark.parametrize("rules", [Restrictions(True, 1e-3), Restrictions(True, 0, 0.08)], ids=str)
 def test_memory_stays_far_below_a_square_of_the_features(rules, peak_memory):
     fit = wide_fit(2000, 20_000, rules)
     with peak_memory() as peak:
@@ -55,7 +55,7 @@ def test_memory_stays_far_below_a_square_of_the_features(rules, peak_memory):
 @pytest.mark.parametrize("lasso", [0, 0.1])
 def test_some_features_have_no_ridge(lasso):
     ridge = np.where(np.arange(6000) < 5, 0, np.linspace(0.01, 1, 6000))
-    fit = wide_fit(60, 6000, Regulariser(True, ridge[:, None], lasso))
+    fit = wide_fit(60, 6000, Restrictions(True, ridge[:, None], lasso))
     coef = cp.Variable(6000)
     squares = cp.square(fit.y[:, 0] - fit.X @ coef - cp.Variable())
     penalty = ridge @ cp.square(coef) + lasso * cp.norm1(coef)
@@ -66,4 +66,4 @@ def test_some_features_have_no_ridge(lasso):
 
 def test_a_fit_that_would_need_that_square_is_left_unchecked():
     with pytest.raises(CannotCheck, match="20,000 features"):
-        minimum(wide_fit(50, 20_000, Regulariser(True, 0.1, low=0.0)), np.zeros((20_001, 1)))
+        minimum(wide_fit(50, 20_000, Restrictions(True, 0.1, low=0.0)), np.zeros((20_001, 1)))

@@ -91,7 +91,7 @@ def find_slices(
     """The slices that pass their test, by the loss they could save. Scores are (rows, targets)."""
     block = local_block(data, "Finding slices")
     rng = np.random.default_rng(seed)
-    rows = rng.permutation(np.sort(block.sorted_rows(data.moments.index)[0]))
+    rows = rng.permutation(block.used_rows)
     searched, tested = _halves(block, rows, folds)
     if len(searched) < 2 * LEAST_ROWS:
         return []

@@ -14,6 +14,7 @@ from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, w
 from fairopt.analysis.tune.quadratics import Quadratics, has_quadratic_models
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
 from fairopt.analysis.tune.smoothed import Smoothed, SmoothedFits
+from fairopt.data.grouped import group_sizes
 from fairopt.data.types import Array
 from fairopt.optim.problem import Problem
 from fairopt.regression.problem import FairRegression
@@ -68,7 +69,7 @@ class Mixtures:
     ) -> None:
         self._problem = problem
         self.groups = groups
-        sizes = problem.data.membership @ problem.data.moments.weights
+        sizes = group_sizes(problem.data)
         #: For each tilt, the groups' weights on all rows.
         self.weights = [ordinary_weights(sizes, groups.scale)]
         # A coefficient that a lasso or a bound holds at zero fits no noise.
@@ -144,5 +145,4 @@ class PlainBlends:
 
 def sizes_and_scale(problem: Problem[Any]) -> tuple[Array, Array]:
     """Each group's weight, and the factor from its mean loss to the objective's scale."""
-    data = problem.data
-    return data.membership @ data.moments.weights, scale_and_offset(problem)[0]
+    return group_sizes(problem.data), scale_and_offset(problem)[0]

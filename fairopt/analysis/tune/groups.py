@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData
+from fairopt.data.grouped import GroupedData, group_sizes
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.model.losses import Loss, mean_losses
@@ -52,10 +52,10 @@ class Groups:
             means = (np.array([*ordinary.group_losses.values()]) + offset) / scale
         else:
             (means,) = score(problem, [ordinary], data.rows, np.ones(data.n_groups, bool)).means
-        sizes = data.membership @ data.moments.weights
+        sizes = group_sizes(data)
         sums = partial(_noise_sums, problem.loss, members_of(data), ordinary, means, sizes)
         try:
-            squared_shares, variances = data.rows.fold(sums, partial(np.sum, axis=0))
+            squared_shares, variances = data.rows.sum(sums)
         except InputError as error:  # most likely a stream that can be read only once
             raise InputError(f"Tuning reads the rows again, whatever the loss. {error}") from error
         rows = 1 / squared_shares
@@ -75,7 +75,7 @@ def scale_and_offset(problem: Problem[Any]) -> tuple[Array, Array]:
     if problem.objective == "mean":  # which needs no factorisation of wide data
         return np.ones(n_groups), np.zeros(n_groups)
     reference = problem.group_loss
-    return reference.scale * reference.per_row, reference.offset
+    return reference.mean_scale, reference.offset
 
 
 def _share_not_cancelled(means: Array, own_best: Array) -> Array:

@@ -80,7 +80,7 @@ def exact(
     max_nodes = math.inf if budget is None else integer("budget", budget, 0)
     max_work = math.inf if max_work is None else number("max_work", max_work)
     greedy(program, k, search)
-    tree = Tree(program, k, search, max_work)
+    tree = ExactSearch(program, k, search, max_work)
     n_more = k - len(program.include)
     can_enumerate = enumeration_work(program.shape, len(program.free), n_more) <= max_work
     try:
@@ -124,7 +124,7 @@ def _split_work(shape: Shape) -> float:
     return NODE_WORK + SPLIT_WORK * math.prod(shape)
 
 
-class Node(NamedTuple):
+class Subproblem(NamedTuple):
     """All the ways to complete `chosen` from `candidates`."""
 
     chosen: list[int]
@@ -135,7 +135,7 @@ class Node(NamedTuple):
     is_sorted: bool  # whether the most promising candidate is first
 
 
-class Tree:
+class ExactSearch:
     """The open nodes, deepest last, and what is known of all the choices outside them."""
 
     def __init__(self, program: ColumnProgram, k: int, search: Search, max_work: float) -> None:
@@ -147,7 +147,9 @@ class Tree:
         self.screen = Screen(program)
         chosen, no_errors = list(program.include), np.zeros(program.n_groups)
         residual = program.residual(chosen)
-        self.open = [Node(chosen, program.free, residual, no_errors, math.inf, is_sorted=False)]
+        self.open = [
+            Subproblem(chosen, program.free, residual, no_errors, math.inf, is_sorted=False)
+        ]
         self.closed_bound = math.inf  # no choice outside the open nodes has a lower worst loss
         self.best_errors = program.errors(search.candidate)
         self.n_nodes = 0
@@ -188,7 +190,7 @@ class Tree:
             greedy(self.program, self.k, self.search, restarts=restarts)
             self.best_errors = self.program.errors(self.search.candidate)
 
-    def _children(self, node: Node) -> list[Node]:
+    def _children(self, node: Subproblem) -> list[Subproblem]:
         n_more = self.k - len(node.chosen)
         if not self._may_win(node.errors[:, None])[0]:
             return []
@@ -208,7 +210,7 @@ class Tree:
             return [] if self._screen(node, n_more) else [node]
         return self._split(node)
 
-    def _split(self, node: Node) -> list[Node]:
+    def _split(self, node: Subproblem) -> list[Subproblem]:
         """The child that leaves the most promising candidate out, and the one that takes it."""
         self._own_work += _split_work(self.shape)
         candidates = node.candidates if node.is_sorted else self._sorted_candidates(node)
@@ -221,7 +223,7 @@ class Tree:
         chosen = [*node.chosen, column]
         return [without, without._replace(chosen=chosen, residual=residual, is_sorted=False)]
 
-    def _sorted_candidates(self, node: Node) -> Array:
+    def _sorted_candidates(self, node: Subproblem) -> Array:
         """The candidates, by the merit of adding each alone."""
         self._own_work += NODE_WORK + MULTIPLY_WORK * self.program.work
         squares = squared_lengths(node.residual)
@@ -231,7 +233,7 @@ class Tree:
         merits = self.program.merit(after[:, node.candidates])
         return node.candidates[np.argsort(merits, kind="stable")]
 
-    def _screen(self, node: Node, n_more: int) -> bool:
+    def _screen(self, node: Subproblem, n_more: int) -> bool:
         """Measure every choice of the node that may win. False if a limit came first."""
         program, ceiling = self.program, self._ceiling()
         worst_first = np.argsort(program.offsets - self.best_errors, kind="stable")

@@ -11,9 +11,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Generic, TypeAlias, TypeVar
 
+import numpy as np
+
 from fairopt.data.threads import parallel_map
+from fairopt.data.types import Array
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -45,6 +49,10 @@ class Partitions(ABC, Generic[T]):
     @abstractmethod
     def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
         """One pass: apply `function` to each part, and `merge` the results in any grouping."""
+
+    def sum(self, function: Callable[[T], Array]) -> Array:
+        """One pass that adds up an array from each part."""
+        return self.fold(function, partial(np.sum, axis=0))
 
     def local(self) -> Sequence[T]:
         """All parts. Only for partitions whose `why_not_local` is None."""

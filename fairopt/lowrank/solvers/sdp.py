@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from fairopt.data.types import TINY
 from fairopt.errors import InputError, SolverError
 from fairopt.lowrank.program import AffineLosses, LowRankProgram
 from fairopt.lowrank.relaxation import Relaxation, RelaxedSolution
@@ -28,7 +29,6 @@ from fairopt.optim.search import Search
 #: By backend, the default first. An interior-point step costs the dimension's sixth power.
 MAX_DIMENSION = {"scs": 500, "clarabel": 80}
 MAX_COEFFICIENTS = 50_000_000  # in the groups' constraints together
-MIN_WEIGHT = 1e-300  # keeps the weights' sum positive, whatever the backend returns
 
 # Nothing interrupts cvxpy or a backend before its first step ends. These are rough costs of that.
 SECONDS_PER_COEFFICIENT = 1e-6
@@ -57,7 +57,7 @@ def sdp(program: LowRankProgram, k: int, search: Search, *, backend: str = "scs"
             return
         raise SolverError(f"The backend {backend!r} ended with {model.status!r} and no point.")
 
-    weights = np.maximum(np.nan_to_num(multipliers), MIN_WEIGHT)
+    weights = np.maximum(np.nan_to_num(multipliers), TINY)  # so that their sum is positive
     weights /= weights.sum()
     program.try_weights(search, weights, k)
     eigenvalues, vectors = np.linalg.eigh(projector)

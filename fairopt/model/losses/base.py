@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairopt.data.grouped import GroupedData, local_block
+from fairopt.data.runs import ONE_RUN
 from fairopt.data.types import EPS, Array
 from fairopt.model.links import IDENTITY, Link
 
@@ -163,7 +164,7 @@ class Loss(ABC):
         centre = float(np.median(scores)) if self.of_residual else 0.0
 
         def overall(shift: float) -> float:
-            return float(mean_losses(self, target, centre + shift, weights, np.array([0]))[0])
+            return float(mean_losses(self, target, centre + shift, weights, ONE_RUN)[0])
 
         bounds = scores.min() - centre, scores.max() - centre
         accuracy = {"xatol": np.sqrt(EPS) * np.ptp(scores)}
@@ -337,6 +338,6 @@ def constant_score(loss: Loss, data: GroupedData) -> Array:
     if loss.fits_mean or data.rows.why_not_local:
         return loss.link.score((data.moments.origin + data.moments.mean)[data.n_features :])
     block = local_block(data, "The best constant")
-    rows = np.sort(block.sorted_rows(data.moments.index)[0])
+    rows = block.used_rows
     rows = rows[:: 1 + len(rows) // ROWS_FOR_CONSTANT]
     return np.array([loss.best_constant(block.Y[rows, 0].astype(float), block.weights_of(rows))])

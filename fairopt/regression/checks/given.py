@@ -71,7 +71,7 @@ def means_for(data: GroupedData, predictions: Any, loss: Loss, old: Array | None
     if loss.is_binary:
         values = _by_class(values, data.classes)
     values = _for_kept_rows(np.asarray(unmasked(values)), data, len(block.Y))
-    means = as_means(values, loss.link, data.classes, _used_rows(data), data.target_names)
+    means = as_means(values, loss.link, data.classes, block.used_rows, data.target_names)
     if means.shape != block.Y.shape:
         raise InputError(
             f"There are {means.shape[1]} predictions a row, for {block.Y.shape[1]} target "
@@ -117,8 +117,9 @@ def as_means(
 
 def misreading(data: GroupedData, means: Array) -> str | None:
     """Why the means are probably not what they were taken for, if the target has two values."""
-    rows = _used_rows(data)
-    target = local_block(data, "Judging predictions").Y[rows].astype(float)
+    block = local_block(data, "Judging predictions")
+    rows = block.used_rows
+    target = block.Y[rows].astype(float)
     low, high = target.min(), target.max()
     if target.shape[1] > 1 or low == high or not np.isin(target, (low, high)).all():
         return None
@@ -159,7 +160,7 @@ def own_threshold(model: Any, data: GroupedData, probabilities: Array) -> float:
         return 1 - threshold if is_reversed else threshold
     if not (_is_fitted(model) and _is_classifier(model) and hasattr(model, "predict")):
         return DEFAULT_THRESHOLD
-    rows = _used_rows(data)
+    rows = local_block(data, "Judging predictions").used_rows
     decisions = np.ravel(_ask(model, "predict", data))[rows]
     classes = [*getattr(model, "classes_", ())]
     if len(classes) != 2 or not np.isin(decisions, classes).all():
@@ -178,11 +179,6 @@ def own_threshold(model: Any, data: GroupedData, probabilities: Array) -> float:
         "so the rates are at one half. For the rates of those decisions, audit them as labels."
     )
     return DEFAULT_THRESHOLD
-
-
-def _used_rows(data: GroupedData) -> Array:
-    """The rows of positive weight."""
-    return np.sort(local_block(data, "Judging predictions").sorted_rows(data.moments.index)[0])
 
 
 def _check_axes(values: Array) -> None:

@@ -15,7 +15,7 @@ from fairopt.data.types import Array
 from fairopt.errors import InputError, warn
 
 
-class Box(NamedTuple):
+class Limits(NamedTuple):
     """The limits of the flat coefficients, infinite where there is none."""
 
     low: Array
@@ -59,7 +59,7 @@ def _columns_as_features(given: Mapping[Any, Any], data: GroupedData) -> dict[An
     return implied | {key: value for key, value in given.items() if key not in columns}
 
 
-def parse_bounds(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Box:
+def parse_bounds(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Limits:
     """The box for coefficients of this shape. See `FairRegression` for the forms."""
     try:
         box = _read(bounds, shape, names)
@@ -75,7 +75,7 @@ def parse_bounds(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | Non
     return box
 
 
-def _read(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Box:
+def _read(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Limits:
     if bounds is None:
         return _from_sides((None, None), shape, names)
     if isinstance(bounds, numbers.Real):
@@ -91,7 +91,7 @@ def _read(bounds: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> B
     return _either_reading(bounds, _from_sides(bounds, shape, names), _from_pairs(bounds, shape))
 
 
-def _either_reading(bounds: Any, as_sides: Box, as_pairs: Box) -> Box:
+def _either_reading(bounds: Any, as_sides: Limits, as_pairs: Limits) -> Limits:
     """With two features, (lows, highs) looks like one (low, high) for each feature.
 
     A tuple of two lists or arrays is our own form. A list of tuples is scipy's. A reading that
@@ -121,14 +121,14 @@ def _is_pair(item: Any) -> bool:
     return plain and np.shape(np.array(item, dtype=object)) == (2,)
 
 
-def _from_pairs(pairs: Any, shape: tuple[int, ...]) -> Box:
+def _from_pairs(pairs: Any, shape: tuple[int, ...]) -> Limits:
     lows, highs = zip(*pairs, strict=True)
     return _from_sides((lows, highs), shape, None)
 
 
-def _from_sides(sides: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Box:
+def _from_sides(sides: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Limits:
     low, high = sides
-    return Box(_side(low, -np.inf, shape, names), _side(high, np.inf, shape, names))
+    return Limits(_side(low, -np.inf, shape, names), _side(high, np.inf, shape, names))
 
 
 def _side(side: Any, absent: float, shape: tuple[int, ...], names: Sequence[str] | None) -> Array:

@@ -7,15 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fairopt.data.factor import compress
+from fairopt.data.factor import FACTOR_ERROR, STORAGE_ERROR, compress
 from fairopt.data.moments import Moments
 from fairopt.data.types import EPS, Array
 from fairopt.model.losses import Loss, Units
-
-#: A stored number is off by up to this many EPS of its size, after a product and a sum.
-STORAGE_ERROR = 2
-#: A factor is off by up to this many EPS of its column's spread.
-FACTOR_ERROR = 30
 
 #: With columns of unit size, a singular value this far below the largest is rounding error.
 NULL_SINGULAR_VALUE = 1e-13

@@ -41,8 +41,7 @@ import numpy as np
 from fairopt.data.arrays import to_dense
 from fairopt.data.runs import per_run, run_products, run_starts, summing_matrix
 from fairopt.data.threads import parallel_map, serial_blas
-from fairopt.data.types import Array
-from fairopt.optim.ball import TINY
+from fairopt.data.types import TINY, Array
 from fairopt.optim.interior import Direction, NewtonSolve, PredictorCorrector, solver_for
 from fairopt.optim.level_method import minimise
 from fairopt.optim.search import Search

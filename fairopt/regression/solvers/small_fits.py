@@ -24,7 +24,7 @@ import numpy as np
 
 from fairopt.data.arrays import to_dense
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData, cells_of
+from fairopt.data.grouped import GroupedData, cells_of, group_counts
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import EPS, Array
 from fairopt.model.losses import Loss
@@ -62,7 +62,7 @@ def solve_together(
     width = data.n_features * features + intercept
     if not isinstance(loss, PiecewiseLinear) or data.rows.why_not_local or not width:
         return
-    counts = (data.membership @ data.moments.counts).astype(int)
+    counts = group_counts(data).astype(int)
     small = groups[(counts[groups] > width) & (counts[groups] * width <= SMALL_GROUP)]
     blocks = data.rows.local()
     if len(small) < LEAST_GROUPS or len(blocks) > 1:

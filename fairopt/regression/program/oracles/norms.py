@@ -10,6 +10,7 @@ import numpy as np
 
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, local_block, rows_of
+from fairopt.data.runs import ONE_RUN
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.model.losses import Loss
@@ -22,8 +23,6 @@ from fairopt.regression.program.terms import Measured, Terms
 NULL_MEAN_SQUARE = 1e-14
 #: Stands in for a zero singular value, so that the radius stays finite.
 LEAST_SINGULAR_VALUE = 1e-100
-#: The starts of a single run.
-ONE_RUN = np.zeros(1, int)
 
 
 def row_lists(data: GroupedData) -> tuple[Block, list[Array]]:
@@ -32,8 +31,7 @@ def row_lists(data: GroupedData) -> tuple[Block, list[Array]]:
     if block.weights is not None and (block.weights % 1).any():
         raise InputError("With a user's norm a weight repeats a row, so it must be a whole number.")
     of_groups = [rows_of(data, block, group) for group in range(data.n_groups)]
-    of_all = np.sort(np.concatenate([*block.cells.values()]))
-    return block, [*of_groups, of_all]
+    return block, [*of_groups, block.used_rows]
 
 
 @dataclass(frozen=True, eq=False)
