@@ -25,8 +25,8 @@ from fairopt.optim.solution import Interrupted, Solution, Status
 from fairopt.regression.solvers.wide import WIDE_SOLVERS
 from fairopt.report import html
 from fairopt.report.comparison import full_report
+from fairopt.report.describe import brief_report, summarise
 from fairopt.report.head import stamped
-from fairopt.report.summary import brief_report, summarise
 from fairopt.validation.check import DEFAULT_FOLDS
 
 FRONTIER_POINTS = 12

@@ -144,7 +144,7 @@ class Solution(Warned):
         """
         if data is not None and not isinstance(data, GroupedData):
             raise InputError(f"data must be a GroupedData, not {type(data).__name__}.")
-        return prose("summary").summarise(self, data)
+        return prose("describe").summarise(self, data)
 
     def _matrix(self, X: Any, n_features: int, unseen: str | None = None) -> Matrix:
         """New rows as finite numbers, with the columns in the order of the training data.

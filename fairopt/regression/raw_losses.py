@@ -16,8 +16,7 @@ from fairopt.data.types import Array, Key
 from fairopt.model.losses import Loss
 from fairopt.regression.program.oracles import LossOracle
 from fairopt.regression.program.oracles.factors import FactorOracle
-from fairopt.regression.program.oracles.norms import NormOracle, row_lists
-from fairopt.regression.program.oracles.rows import MIN_PIECE_ROWS, RowOracle
+from fairopt.regression.program.oracles.rows import MIN_PIECE_ROWS, NormOracle, RowOracle, row_lists
 from fairopt.regression.program.preconditioner import Preconditioner
 from fairopt.regression.program.terms import Measured, combine, merge_runs
 from fairopt.regression.solution import shifted_intercept

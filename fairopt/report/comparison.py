@@ -29,6 +29,7 @@ from fairopt.grid import (
 from fairopt.optim.solution import Solution
 from fairopt.report import alarms, describe, plots, rates
 from fairopt.report.audit import underserved_notes
+from fairopt.report.describe import certificate_section, model_section
 from fairopt.report.head import (
     NOT_CHECKED,
     dependence_notes,
@@ -37,7 +38,6 @@ from fairopt.report.head import (
     skipped_line,
     unchecked_notes,
 )
-from fairopt.report.summary import certificate_section, model_section
 from fairopt.validation.bootstrap import LEVEL, WHAT_INTERVALS_COVER, Change
 
 #: Losses closer than this share of the largest are equal. A min-max fit levels several groups, but

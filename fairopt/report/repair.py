@@ -32,7 +32,7 @@ from fairopt.model.losses import parse_loss
 from fairopt.regression.checks.given import means_for, misreading
 from fairopt.regression.problem import FairRegression
 from fairopt.regression.repaired import RepairedSolution
-from fairopt.report import describe, head, plots, rates, summary
+from fairopt.report import describe, head, plots, rates
 from fairopt.validation.bootstrap import LEVEL, WHAT_INTERVALS_COVER, Change, estimate
 from fairopt.validation.predictions import Predictions
 from fairopt.validation.rates import Rates
@@ -142,9 +142,9 @@ class RepairSummary(Printed):
 
     def _correction(self) -> list[Part]:
         model = self.model
-        heading, *terms = summary.model_section(model)
+        heading, *terms = describe.model_section(model)
         old = f"The term {model.prediction!r} is the old model's estimate of {model.link.meaning}."
-        return [heading, old, *terms, *summary.certificate_section(model)]
+        return [heading, old, *terms, *describe.certificate_section(model)]
 
     def _by_group(self) -> list[Part]:
         labels, columns = [*self.changes], self.columns()

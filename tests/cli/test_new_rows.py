@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import fairopt as fo
-from fairopt.analysis.compare import refits
+from fairopt.analysis import compare as comparing
 from tests.cli.test_fit import REGRESS, RENTS
 
 PCA = ["pca", RENTS, "--rank=2", "--group=district", "--standardize"]
@@ -53,7 +53,7 @@ def test_the_check_of_a_tuned_fit_tunes_without_the_rows_that_it_tests(cli, monk
         rows_tuned_on.append(problem.data.n_rows)
         return fo.tune(problem, *arguments, **options)
 
-    monkeypatch.setattr(refits, "tune", tune)
+    monkeypatch.setattr(comparing, "tune", tune)
     result = cli(*REGRESS, "--blend=auto", "--cv=4", "--seed=2", "--json").json
     assert len(rows_tuned_on) == 4 and sum(rows_tuned_on) == 3 * 48
     data = fo.read(pd.read_csv(RENTS), target="rent", groups=["district"])

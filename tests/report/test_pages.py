@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import fairopt as fo
 from fairopt.grid import render
 from fairopt.report.comparison import full_report
-from fairopt.report.summary import brief_report
+from fairopt.report.describe import brief_report
 from tests.reference import sample
 
 AWKWARD = ["<b>x</b>", "$a_$", "[red]", "=1+1", "東京"]

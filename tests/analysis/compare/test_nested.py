@@ -5,7 +5,7 @@ import pytest
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import fairopt as fo
-from fairopt.analysis.compare import refits
+from fairopt.analysis import compare as comparing
 from fairopt.data.grouped import local_block
 from fairopt.validation.folds import make_folds
 from tests.analysis.cases import neglected, noisy_few
@@ -37,7 +37,7 @@ def test_inner_folds_keep_to_the_past(monkeypatch):
             assert np.setdiff1d(trained, fold.withheld(block)).max() < fold.test(block).min()
         return fo.tune(problem, cv, **options)
 
-    monkeypatch.setattr(refits, "tune", watched)
+    monkeypatch.setattr(comparing, "tune", watched)
     fo.compare(PROBLEM, fo.tune(PROBLEM, TimeSeriesSplit(3)), cv=TimeSeriesSplit(3))
     assert latest_rows == [49, 99, 149]
 
