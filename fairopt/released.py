@@ -20,12 +20,6 @@ FORMER_MODULES: Mapping[str, Mapping[str, str]] = {
     "core.search": {"Step": "optim.search:Step"},
     "core.solution": {"Status": "optim.solution:Status"},
     "data.schema": {"Schema": "data.block:Schema"},
-    "data.sizes": {"check_size": "arguments:check_size"},
-    "data.sources.partitions": {
-        name: f"data.sources:{name}" for name in ("InMemory", "Partitions", "flat_map")
-    },
-    "data.sources.streaming": {"Streamed": "data.sources.local:Streamed"},
-    "optim.pooled": {"pooled_fit": "optim.problem:pooled_fit"},
     "data.summary.cells": {"Cell": "data.summary:Cell", "Summary": "data.summary:Summary"},
     "encoding.features": {"Feature": "encoding.feature_kinds:PickledFeature"},
     "estimators.tuned": {"FairRegressorCV": "estimators.regressor:FairRegressorCV"},

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairopt.data.types import Array
+from fairopt.data.types import TINY, Array
 
 RANK_RCOND = 1e-13  # a singular value under this share of the largest is rounding error
 ZERO_LEVERAGE = 1e-30  # a row with less is zero but for rounding, and has no logarithm to iterate
@@ -28,7 +28,6 @@ ZERO_LEVERAGE = 1e-30  # a row with less is zero but for rounding, and has no lo
 #: A residual counts as at least this share of its column's largest, so that its weight is finite.
 MIN_RESIDUAL = 1e-4
 RIDGE = 1e-12  # keeps the weighted Gram matrices invertible when a large p leaves few rows a weight
-TINY = 1e-300  # divides in place of zero, for a column that is fitted exactly
 
 #: Says whether there is time for another step.
 InTime = Callable[[], bool]
@@ -260,7 +259,7 @@ def lp_costs(
 
 
 def _peaks(residuals: Array) -> Array:
-    """The largest magnitude in each column."""
+    """The largest magnitude in each column, and not zero for one that is fitted exactly."""
     return np.maximum(np.abs(residuals).max(axis=0), TINY)
 
 

@@ -33,7 +33,7 @@ def show(text: str, files: Sequence[str | None] = ()) -> None:
 
 def show_json(document: Any, files: Sequence[str | None] = ()) -> None:
     """Print a result as strict JSON."""
-    from fairopt.files.plain import plain
+    from fairopt.data.plain import plain
 
     show(json.dumps(plain(document), indent=2, allow_nan=False), files)
 

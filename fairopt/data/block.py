@@ -183,6 +183,13 @@ class Block:
         cells = {key: rows[keep[rows]] for key, rows in self.cells.items()}
         return replace(self, cells={key: rows for key, rows in cells.items() if len(rows)})
 
+    def with_features(self, X: Matrix) -> Block:
+        """The same rows and cells with other features, which have no names."""
+        schema = replace(
+            self.schema, n_features=X.shape[1], feature_names=None, sparse=sparse.issparse(X)
+        )
+        return replace(self, schema=schema, X=X)
+
     def aligned(self, alignment: Alignment) -> Block:
         """The columns and labels reordered. Only arrays whose order changes are copied."""
         features = alignment.features

@@ -24,7 +24,7 @@ from fairopt.data.summary import (
     summarise,
 )
 from fairopt.data.types import Array, Label
-from fairopt.errors import InputError, Warned, keeps_warnings, listing, warn
+from fairopt.errors import InputError, Warned, keeps_warnings, listing, quietly, warn
 
 
 class GroupedData(Warned):
@@ -292,6 +292,14 @@ def with_rows(data: GroupedData, rows: Partitions[Block]) -> GroupedData:
     derived.encoding = data.encoding
     if data.classes is not None:
         derived.classes = data.classes
+    return derived
+
+
+def with_features(data: GroupedData, rows: Partitions[Block]) -> GroupedData:
+    """Data of the same groups and classes, from blocks that hold other features."""
+    with quietly():  # the data gave any warning already
+        derived = assemble(rows, None, data.overlapping)
+    derived.classes = data.classes
     return derived
 
 

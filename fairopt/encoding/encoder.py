@@ -20,6 +20,7 @@ from scipy import sparse
 
 from fairopt.data.arrays import to_dense
 from fairopt.data.frames import row_as_frame
+from fairopt.data.plain import read_number
 from fairopt.data.sources import InMemory, Partitions
 from fairopt.data.types import Array, Label, Matrix
 from fairopt.encoding import statistics
@@ -28,7 +29,6 @@ from fairopt.encoding.feature_kinds import (
     Number,
     Training,
     filled,
-    finite,
     fit_feature,
     load_feature,
 )
@@ -472,5 +472,5 @@ def _roles(options: dict[str, Any]) -> Roles:
 def _classes(classes: Any) -> tuple[Any, Any] | None:
     if classes is None:
         return None
-    first, second = (each if isinstance(each, str | int) else finite(each) for each in classes)
+    first, second = (each if isinstance(each, str | int) else read_number(each) for each in classes)
     return first, second

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from fairopt.arguments import check_size
 from fairopt.data.labels import reading_order
+from fairopt.data.plain import read_number
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.parsers import Parser, find_levels
 from fairopt.errors import Option, OptionError, listing
@@ -168,13 +169,13 @@ class Number(Feature):
 
     @classmethod
     def from_json(cls, item: Mapping[str, Any]) -> Self:
-        if finite(item["scale"]) <= 0:
+        if read_number(item["scale"]) <= 0:
             raise ValueError("a scale must be positive")
         median = item.get("median")
         return cls(
-            center=finite(item["center"]),
-            scale=finite(item["scale"]),
-            median=None if median is None else finite(median),
+            center=read_number(item["center"]),
+            scale=read_number(item["scale"]),
+            median=None if median is None else read_number(median),
             flagged=bool(item.get("flagged")),
             **_column_fields(item),
         )
@@ -291,7 +292,7 @@ class Category(Feature):
         levels, shares = tuple(map(str, item["levels"])), item.get("shares")
         if not levels or (shares is not None and len(shares) != len(levels)):
             raise ValueError("a column needs levels, and a share for each")
-        shares = None if shares is None else tuple(map(finite, shares))
+        shares = None if shares is None else tuple(map(read_number, shares))
         if shares is not None and not math.isclose(math.fsum(shares), 1):
             raise ValueError("the shares of a column's levels must sum to one")
         return cls(levels=levels, shares=shares, **_column_fields(item))
@@ -344,13 +345,6 @@ def kept(values: Array, keep: Array) -> Array:
 def filled(values: Array, median: float | None) -> Array:
     """Numbers with the median in place of NaN, if there is a median."""
     return values if median is None else np.where(np.isnan(values), median, values)
-
-
-def finite(value: Any) -> float:
-    """A number from a saved model."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < math.inf:
-        raise ValueError("it must hold finite numbers")
-    return float(value)
 
 
 def _column_fields(item: Mapping[str, Any]) -> dict[str, Any]:

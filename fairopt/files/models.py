@@ -21,11 +21,7 @@ import numpy as np
 from fairopt.arguments import check_version
 from fairopt.columns.solution import ColumnSolution
 from fairopt.data.atomic import replacing
-from fairopt.data.types import Label
-from fairopt.encoding import encoder
-from fairopt.encoding.encoder import Encoding
-from fairopt.errors import InputError, unknown
-from fairopt.files.plain import (
+from fairopt.data.plain import (
     plain,
     read_array,
     read_label,
@@ -33,6 +29,10 @@ from fairopt.files.plain import (
     read_number_or_array,
     write_label,
 )
+from fairopt.data.types import Label
+from fairopt.encoding import encoder
+from fairopt.encoding.encoder import Encoding
+from fairopt.errors import InputError, unknown
 from fairopt.lowrank.solution import CentredSolution, Leaf, LowRankSolution, Proof, Split
 from fairopt.model.basis import Basis, Curve
 from fairopt.model.links import Link

@@ -18,11 +18,11 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from fairopt.arguments import integer
-from fairopt.data.factor import compress
-from fairopt.data.grouped import GroupedData, cells_of
+from fairopt.data.factor import FACTOR_ERROR, STORAGE_ERROR, compress
+from fairopt.data.grouped import GroupedData, cells_of, group_sizes
 from fairopt.data.threads import blas_for, parallel_map
 from fairopt.data.types import EPS, Array
-from fairopt.errors import InputError, LimitWarning, warn
+from fairopt.errors import InputError
 from fairopt.lowrank.solution import CentredSolution
 from fairopt.model.losses import Squared
 from fairopt.model.objectives import (
@@ -31,14 +31,11 @@ from fairopt.model.objectives import (
     check_objective,
     group_loss,
 )
-from fairopt.optim.problem import Outcome, Problem, Solver
+from fairopt.optim.problem import Outcome, Problem, Solver, report_unfinished_own_bests
 from fairopt.optim.search import Search
 
 C = TypeVar("C", bound=CentredSolution)
 
-# The rounding error in a column of a factor has two parts.
-FACTOR_ROUNDING = 30 * EPS  # from factoring, as a share of the centred column's length
-MEAN_ROUNDING = 2 * EPS  # from storing the data, as a share of the mean in each entry
 
 #: Own bests of up to this much work, a tenth of a second, are found by the constructor, so that it
 #: can refuse a ratio to zero. Costlier ones wait for `solve` and its time limit.
@@ -78,7 +75,7 @@ class Reconstruction(Problem[C]):
         if not isinstance(center, bool | str) or center not in ("pooled", "group", True, False):
             raise InputError(f"center must be 'pooled', 'group' or False; got {center!r}.")
         self.center = "pooled" if center is True else center
-        self.sizes = data.membership @ data.moments.weights
+        self.sizes = group_sizes(data)
         # Overlapping groups count every row the same number of times, which this divides out.
         total_weight = data.moments.weights.sum() if objective == "total" else 1.0
         self.overall_scale = total_weight / self.sizes.sum()
@@ -135,13 +132,7 @@ class Reconstruction(Problem[C]):
         provisional = copy.copy(self)
         provisional._is_provisional = True
         provisional.group_loss = self._group_loss(lambda: limits)
-        search.limited = True
-        search.info["own_bests"] = "unfinished"
-        warn(
-            "Time ran out before each group's own best was known. The value and the group losses "
-            "use lower limits on those, and so can be far too large.",
-            LimitWarning,
-        )
+        report_unfinished_own_bests(search)
         return provisional
 
     def _run(self, name: str, solver: Solver, search: Search, options: dict[str, Any]) -> None:
@@ -175,7 +166,7 @@ class Reconstruction(Problem[C]):
     def _column_noise(self) -> Array:
         """The length of the rounding error in each of those columns."""
         mean_lengths = np.outer(np.sqrt(self.sizes), np.abs(self.mean))
-        return FACTOR_ROUNDING * self._column_lengths + MEAN_ROUNDING * mean_lengths
+        return EPS * (FACTOR_ERROR * self._column_lengths + STORAGE_ERROR * mean_lengths)
 
     @property
     def _error_noise(self) -> Array:
@@ -219,7 +210,7 @@ def _centres(data: GroupedData, center: str | bool) -> tuple[Array, Array]:
     """The common centre and each group's own mean, both relative to the moments' origin."""
     moments = data.moments
     sums = data.membership @ (moments.weights[:, None] * moments.means)
-    own = sums / (data.membership @ moments.weights)[:, None]
+    own = sums / group_sizes(data)[:, None]
     return moments.mean if center else -moments.origin, own
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -18,13 +18,12 @@ from scipy import sparse
 
 from fairopt.data.arrays import to_dense
 from fairopt.data.block import Block
-from fairopt.data.grouped import GroupedData, assemble
-from fairopt.data.sources.partitions import InMemory, Partitions, flat_map
-from fairopt.data.sources.streaming import Streamed
+from fairopt.data.grouped import GroupedData, with_features
+from fairopt.data.plain import plain, read_number
+from fairopt.data.sources import InMemory, Partitions, flat_map
+from fairopt.data.sources.local import Streamed
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Matrix
-from fairopt.encoding.feature_kinds import finite
-from fairopt.errors import quietly
 
 #: Rows are expanded so many at a time, and at most so many numbers of Z.
 RUN_ROWS = 2500
@@ -69,8 +68,7 @@ class Term(ABC):
     def to_json(self) -> dict[str, Any]:
         """The kind and the attributes, as plain values."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
-        return {"kind": self.kind, **plain}
+        return plain({"kind": self.kind, **values})
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,18 +135,18 @@ class Curve(Term):
         knots, positions = _numbers(item["knots"]), _numbers(item["positions"])
         if not 0 < len(knots) == len(positions) or (np.diff(knots) <= 0).any():
             raise ValueError("a curve needs rising knots, and a position for each")
-        if finite(item["scale"]) <= 0:
+        if read_number(item["scale"]) <= 0:
             raise ValueError("a scale must be positive")
         return cls(
             name=str(item["name"]),
-            center=finite(item["center"]),
-            scale=finite(item["scale"]),
+            center=read_number(item["center"]),
+            scale=read_number(item["scale"]),
             knots=knots,
             positions=positions,
             n_waves=_count(item["n_waves"]),
             steps=_numbers(item["steps"]),
             flat=bool(item["flat"]),
-            imputed=None if item["imputed"] is None else finite(item["imputed"]),
+            imputed=None if item["imputed"] is None else read_number(item["imputed"]),
         )
 
 
@@ -273,10 +271,7 @@ class Basis:
             rows = InMemory([*flat_map(self._expand_block, data.rows.local())])
         else:
             rows = Streamed(partial(flat_map, pieces, data.rows.local())).map(self._expand_block)
-        with quietly():  # the data gave any warning already
-            expanded = assemble(rows, None, data.overlapping)
-        expanded.classes = data.classes
-        return expanded
+        return with_features(data, rows)
 
     def with_terms(self, changed: Mapping[int, Term]) -> Basis:
         """The basis with other terms at some positions. It may not have factors yet."""
@@ -285,7 +280,7 @@ class Basis:
 
     def to_json(self) -> dict[str, Any]:
         """The terms and the factors, as plain values."""
-        factors = [vars(each) | {"coef": each.coef.tolist()} for each in self.factors]
+        factors = [plain(vars(each)) for each in self.factors]
         return {"terms": [term.to_json() for term in self.terms], "factors": factors}
 
     @classmethod
@@ -294,7 +289,12 @@ class Basis:
         kinds: dict[str, type[Term]] = {Curve.kind: Curve, Levels.kind: Levels}
         terms = tuple(kinds[each["kind"]].from_json(each) for each in item["terms"])
         factors = tuple(
-            Factor(_count(f["term"]), _numbers(f["coef"]), finite(f["mean"]), finite(f["limit"]))
+            Factor(
+                _count(f["term"]),
+                _numbers(f["coef"]),
+                read_number(f["mean"]),
+                read_number(f["limit"]),
+            )
             for f in item["factors"]
         )
         if any(f.term >= len(terms) or len(f.coef) != terms[f.term].width for f in factors):
@@ -317,9 +317,8 @@ class Basis:
         return Z
 
     def _expand_block(self, block: Block) -> list[Block]:
-        schema = replace(block.schema, n_features=self.width, feature_names=None, sparse=False)
         with np.errstate(invalid="ignore"):  # rows of weight zero may hold anything
-            return [replace(block, schema=schema, X=self.expand(block.X))]
+            return [block.with_features(self.expand(block.X))]
 
 
 def _pieces(n_rows: int, block: Block) -> list[Block]:
@@ -350,7 +349,7 @@ def _slices(widths: Sequence[int]) -> list[slice]:
 
 
 def _numbers(values: Any) -> Array:
-    return np.array([*map(finite, values)], float)
+    return np.array([*map(read_number, values)], float)
 
 
 def _count(value: Any) -> int:

@@ -391,6 +391,17 @@ class Problem(Warned, ABC, Generic[S]):
         """Map the search's candidate to the user's coordinates, and compute its losses there."""
 
 
+def report_unfinished_own_bests(search: Search) -> None:
+    """Record and say that lower limits stand in for own bests that there was no time to find."""
+    search.limited = True
+    search.info["own_bests"] = "unfinished"
+    warn(
+        "Time ran out before each group's own best was known. The value and the group losses "
+        "use lower limits on those, and so can be far too large.",
+        LimitWarning,
+    )
+
+
 def automatic_solver(problem: Problem[Any]) -> str:
     """The name of the solver that "auto" begins with."""
     return problem._choose({})[0]

@@ -19,10 +19,11 @@ from fairopt.arguments import check_size
 from fairopt.data.grouped import GroupedData, cells_of, group_counts
 from fairopt.data.threads import blas_for
 from fairopt.data.types import EPS, Array
-from fairopt.errors import LimitWarning, SolverError, listing, warn
+from fairopt.errors import SolverError, listing, warn
 from fairopt.model.links import LOG
 from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss, group_loss
+from fairopt.optim.problem import report_unfinished_own_bests
 from fairopt.optim.search import DEFAULT_TOL, Search
 from fairopt.regression.checks.target import check_target_varies
 from fairopt.regression.program import NEGLIGIBLE_LOSS, Program
@@ -109,13 +110,7 @@ class References:
         bests = needed.get(self.objective)
         if bests is None or bests.settle(search.setup_deadline):
             return self
-        search.limited = True
-        search.info["own_bests"] = "unfinished"
-        warn(
-            "Time ran out before each group's own best was known. The value and the group losses "
-            "use lower limits on those, and so can be far too large.",
-            LimitWarning,
-        )
+        report_unfinished_own_bests(search)
         least = self.raw.per_row[:-1] * max(2 * self.mean_noise, LEAST_OWN_BEST)
         limits = np.maximum(bests.lower_limits, least)
         provisional = copy.copy(self)

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fairopt.data.frames import column_names, row_as_frame, row_index, select_columns
-from fairopt.data.grouped import GroupedData, assemble, local_block
+from fairopt.data.grouped import GroupedData, local_block, with_features
 from fairopt.data.sources import InMemory
 from fairopt.data.types import Array, Matrix
 from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.feature_kinds import Number
-from fairopt.errors import InputError, quietly
+from fairopt.errors import InputError
 from fairopt.grid import Printed, prose
 from fairopt.regression.additive import AdditiveLogisticSolution, AdditiveSolution, features_of
 from fairopt.regression.checks.given import as_means
@@ -149,14 +149,9 @@ def with_old_scores(
     """The data with the old model's scores as their last feature, or as their only one."""
     block = local_block(data, "A repair")
     features = (*(() if alone else features_of(data)), Number(name))
-    encoding = Encoding(features, classes=data.classes)
     X = scores[:, None] if alone else _beside(block.X, scores)
-    schema = replace(
-        block.schema, n_features=X.shape[1], feature_names=None, sparse=sparse.issparse(X)
-    )
-    with quietly():  # the data gave any warning already
-        extended = assemble(InMemory([replace(block, schema=schema, X=X)]), None, data.overlapping)
-    extended.encoding, extended.classes = encoding, data.classes
+    extended = with_features(data, InMemory([block.with_features(X)]))
+    extended.encoding = Encoding(features, classes=data.classes)
     return extended
 
 

@@ -17,7 +17,7 @@ from fairopt.model.basis import Curve
 from fairopt.model.links import Link
 from fairopt.regression.additive import AdditiveSolution, Effect
 from fairopt.regression.solution import LogisticSolution
-from fairopt.report.plots import FAINT, FAIR, WIDTH, axes_for
+from fairopt.report.plots import AS_TEXT, FAINT, FAIR, WIDTH, axes_for
 from fairopt.validation.bootstrap import LEVEL
 from fairopt.validation.rates import NORMAL_REACH
 
@@ -42,8 +42,6 @@ THOUSANDS = 10_000
 COLUMNS, PANELS_PER_PICTURE, LABEL_WIDTH, TITLE_WIDTH = 3, 9, 16, 20
 #: Inches: the least height of a panel, and what its title and axis, and each level, take.
 PANEL_HEIGHT, MARGINS, LEVEL_HEIGHT = 1.9, 0.6, 0.125
-#: Users' text is never typeset as mathematics.
-AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 FOOTNOTE = (
     f"{LEVEL:.0%} bands, point by point. They take the penalties, the weights and the choice of "

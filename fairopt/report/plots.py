@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ORDINARY, FAIR, FAINT = "#c2571a", "#1f6fb2", "#b8bec6"
+#: Users' text is never typeset as mathematics.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: Of every figure, in inches.
 WIDTH = 7.5
 #: With more groups than this, the plot shows ranks in place of labels.
@@ -47,6 +49,14 @@ def tick_text(label: Label) -> str:
     if len(text) < 2 * TICK_WIDTH:
         return textwrap.fill(text, TICK_WIDTH)
     return f"{text[:TICK_WIDTH]}…\n…{text[-TICK_WIDTH:]}"
+
+
+def legend_beside(ax: Axes, lines: Sequence[Any], names: Sequence[str], **style: Any) -> None:
+    """matplotlib would hide a name that starts with an underscore, and typeset one with $."""
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    legend = ax.legend(lines, [""] * len(lines), frameon=False, **place, **style)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **AS_TEXT)
 
 
 def groups_height(count: int) -> float:
@@ -106,7 +116,7 @@ def draw_losses(
         ax.axvline(after.max(), color=FAIR, ls=":", linewidth=1, label=f"worst {second} loss")
     if named:
         ticks = [tick_text(labels[i]) for i in order]
-        ax.set_yticks(places, ticks, parse_math=False, usetex=False, fontsize=9)
+        ax.set_yticks(places, ticks, fontsize=9, **AS_TEXT)
     else:
         ax.set_ylabel(f"groups, ranked by {first} loss")
     margin = max(0.6, 0.02 * len(order))

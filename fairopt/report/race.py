@@ -24,7 +24,7 @@ from fairopt.analysis.race.results import (
 )
 from fairopt.errors import InputError, listing, unknown
 from fairopt.grid import Grid, Heading, Note, Part, Picture, Title, printable
-from fairopt.report.plots import axes_for
+from fairopt.report.plots import axes_for, legend_beside
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -330,10 +330,6 @@ def _styles(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
 
 
 def _with_legend(ax: Axes) -> Axes:
-    """matplotlib would hide a name that starts with an underscore, and typeset one with $."""
     if ax.lines:
-        place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-        legend = ax.legend(ax.lines, [""] * len(ax.lines), frameon=False, fontsize=8, **place)
-        for text, line in zip(legend.get_texts(), ax.lines, strict=True):
-            text.set(text=line.get_label(), parse_math=False, usetex=False)
+        legend_beside(ax, [*ax.lines], [str(line.get_label()) for line in ax.lines], fontsize=8)
     return ax

@@ -13,7 +13,7 @@ from fairopt.data.labels import label_text, reading_order
 from fairopt.data.types import Array
 from fairopt.errors import InputError, unknown
 from fairopt.grid import Grid, Part, Picture, group_name, percent
-from fairopt.report.plots import FAINT, axes_for, tick_text
+from fairopt.report.plots import FAINT, axes_for, legend_beside, tick_text
 from fairopt.validation.rates import LEVEL, MISTAKES, Rates
 
 if TYPE_CHECKING:
@@ -143,10 +143,7 @@ def plot_calibration(result: Any, ax: Axes | None = None, model: str | None = No
     ax.set_ylabel("share of positives")
     title = None if len(shown) == len(rates.labels) else f"the {len(shown)} largest groups"
     names = [tick_text(rates.labels[group]) for group in shown]
-    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-    legend = ax.legend(lines, names, title=title, frameon=False, fontsize=9, **place)
-    for text in legend.get_texts():
-        text.set(parse_math=False, usetex=False)
+    legend_beside(ax, lines, names, title=title, fontsize=9)
     return ax
 
 

@@ -7,6 +7,7 @@ training. So the same folds serve rows in memory, streams and Dask, and can be s
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from numbers import Number
@@ -98,6 +99,16 @@ class Folds:
 
     def __len__(self) -> int:
         return len(self.folds)
+
+    @contextmanager
+    def fitting(self, fold: Fold) -> Iterator[None]:
+        """Name the fold in an error, and hold back the warnings that the whole data gave."""
+        try:
+            with quietly():
+                yield
+        except InputError as error:
+            number = self.folds.index(fold) + 1
+            raise InputError(f"In fold {number} of {len(self)}: {error}") from error
 
     def within(self, outer: Fold) -> int | Folds:
         """The `cv` for a choice made on `outer.training_data(data)`, in a nested check.

@@ -20,7 +20,6 @@ from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, cells_of, local_block
 from fairopt.data.sources import Partitions
 from fairopt.data.types import Array, Key, Label, Matrix
-from fairopt.errors import InputError, quietly
 from fairopt.lowrank.solution import CentredSolution, LowRankSolution
 from fairopt.model.links import IDENTITY
 from fairopt.model.losses import Loss, mean_losses
@@ -114,12 +113,9 @@ def cross_predict(problem: Problem[Any], folds: Folds, fit: Fitter) -> Predictio
     """Each fold's test rows, as predicted by models that were fitted on its training rows."""
     data = problem.data
     parts: list[Predictions] = []
-    for number, fold in enumerate(folds, 1):
-        try:
-            with quietly():  # the whole data gave these warnings already
-                models = fit(problem.replace(data=fold.training_data(data)), fold)
-        except InputError as error:
-            raise InputError(f"In fold {number} of {len(folds)}: {error}") from error
+    for fold in folds:
+        with folds.fitting(fold):
+            models = fit(problem.replace(data=fold.training_data(data)), fold)
         (tested,) = fold.test_rows(data).local()
         parts += _predictions(data, tested, models)
     return _joined(parts)

@@ -19,6 +19,7 @@ from fairopt.analysis.additive.sample import Sample
 from fairopt.analysis.additive.terms import MAX_CURVES, MAX_LEVELS, first_basis, prior_of
 from fairopt.analysis.tune.quadratics import has_curvature, parabolas
 from fairopt.data.grouped import GroupedData, local_block
+from fairopt.data.runs import ONE_RUN
 from fairopt.data.types import Array
 from fairopt.errors import warn
 from fairopt.model.basis import Curve
@@ -48,7 +49,7 @@ def best_shift(loss: Loss, target: Array, scores: Array, weights: Array) -> floa
         return loss.best_constant(target - scores, weights)
 
     def shifted_loss(shift: float) -> float:
-        return mean_losses(loss, target, scores + shift, weights, np.zeros(1, int))[0]
+        return mean_losses(loss, target, scores + shift, weights, ONE_RUN)[0]
 
     return float(minimize_scalar(shifted_loss, bounds=(-LARGEST_SHIFT, LARGEST_SHIFT)).x)
 

@@ -11,15 +11,14 @@ import numpy as np
 from fairopt.analysis.additive.ridges import covariance
 from fairopt.analysis.additive.sample import Sample
 from fairopt.analysis.additive.selection import Chosen, choose_terms, effects_on
+from fairopt.analysis.tune import tilted
 from fairopt.analysis.tune.candidates import Mixtures, sizes_and_scale
-from fairopt.analysis.tune.groups import Groups, scale_and_offset
-from fairopt.analysis.tune.path import ordinary_weights
+from fairopt.analysis.tune.path import Groups, ordinary_weights, scale_and_offset
 from fairopt.analysis.tune.quadratics import has_curvature
 from fairopt.analysis.tune.refits import Deadline, weighted
-from fairopt.analysis.tune.tuning import tilted
 from fairopt.arguments import flag, integer
-from fairopt.data.grouped import GroupedData, assemble, by_label, local_block
-from fairopt.data.sources.partitions import InMemory
+from fairopt.data.grouped import GroupedData, by_label, local_block, with_features
+from fairopt.data.sources import InMemory
 from fairopt.data.threads import serial_blas
 from fairopt.data.types import Array
 from fairopt.errors import InputError, keeps_warnings, quietly
@@ -126,7 +125,7 @@ def default_loss(data: GroupedData) -> str:
         return "logistic"
     if data.schema.target_shape not in ((), (1,)):
         return "squared"
-    zeros, ones, others = data.rows.fold(_count_classes, lambda parts: np.sum(parts, axis=0))
+    zeros, ones, others = data.rows.sum(_count_classes)
     return "logistic" if zeros and ones and not others else "squared"
 
 
@@ -168,7 +167,8 @@ class AdditiveFit:
         unit = self._sizes.sum() / (self._sizes / self._scale).sum()
         self._ridge = unit * self.chosen.fit.data_ridges / (2 * data.moments.weights.sum())
         self._start = Linear(self.chosen.fit.coef, np.array([self.chosen.fit.intercept]), loss.link)
-        self._on_sample = self._sample_data()
+        in_basis = self.sample.block.with_features(self.chosen.Z)
+        self._on_sample = with_features(data, InMemory([in_basis]))
         self.tuning = self._tune(cv)
         is_whole = len(self.sample.positions) == data.n_rows
         self._expanded = self._on_sample if is_whole else self.chosen.basis.expand_data(data)
@@ -223,14 +223,6 @@ class AdditiveFit:
         model = kind(**values)
         model.remember(data=data)
         return model
-
-    def _sample_data(self) -> GroupedData:
-        block, Z = self.sample.block, self.chosen.Z
-        schema = replace(block.schema, n_features=Z.shape[1], feature_names=None, sparse=False)
-        rows = InMemory([replace(block, schema=schema, X=Z)])
-        on_sample = assemble(rows, None, self.data.overlapping)
-        on_sample.classes = self.data.classes
-        return on_sample
 
     def _tune(self, cv: Any) -> dict[str, Any] | None:
         """Choose the groups' weights on the sample. One group has none to choose."""

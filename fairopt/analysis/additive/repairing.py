@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from fairopt.analysis.additive.fitting import AdditiveFit, Settings, default_loss
-from fairopt.analysis.tune.choice import expected_worst
-from fairopt.analysis.tune.groups import Groups
+from fairopt.analysis.tune.path import Groups, expected_worst
 from fairopt.data.grouped import GroupedData, cells_of, local_block
 from fairopt.data.labels import label_text
 from fairopt.data.types import Array
@@ -139,13 +138,10 @@ def _cross_fitted(whole: AdditiveFit, folds: Folds, known: dict[int, float]) -> 
     """Each row's score from a repair that did not see it, or NaN if no fold tests it."""
     block = local_block(whole.data, "A repair")
     scores = np.full(len(block.Y), np.nan)
-    for number, fold in enumerate(folds, 1):
-        try:
-            with quietly():  # the whole data gave these warnings already
-                training = fold.training_data(whole.data)
-                model = AdditiveFit(training, whole.settings, folds.within(fold), known).solve()
-        except InputError as error:
-            raise InputError(f"In fold {number} of {len(folds)}: {error}") from error
+    for fold in folds:
+        with folds.fitting(fold):
+            training = fold.training_data(whole.data)
+            model = AdditiveFit(training, whole.settings, folds.within(fold), known).solve()
         rows = fold.test(block)
         scores[rows] = model.scores(block.X[rows])
     return scores

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fairopt.analysis.tune.quadratics import parabolas
+from fairopt.data.runs import ONE_RUN
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import EPS, Array
 from fairopt.model.basis import RUN_ROWS
@@ -230,10 +231,9 @@ def _step_length(
     moved: Array,
 ) -> tuple[float, float]:
     """The longest of the halved steps that lowers the penalised loss, and by how much it does."""
-    one_run = np.zeros(1, int)
 
     def value(length: float) -> float:
-        (total,), _ = loss.measure(targets.y, scores + length * moved, targets.weights, one_run)
+        (total,), _ = loss.measure(targets.y, scores + length * moved, targets.weights, ONE_RUN)
         return float(total + ridges @ (point + length * change)[:-1] ** 2 / 2)
 
     if loss.is_quadratic:

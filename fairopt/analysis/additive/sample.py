@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -94,9 +93,7 @@ def _draw(
     shares: Mapping[Key, float], index: Mapping[Key, int], entropy: int, block: Block
 ) -> Drawn:
     present, _ = block.sorted_rows(index)
-    # A Dask block does not know its place, so one of its rows tells it from the other blocks.
-    fingerprint = zlib.crc32(block.dense(present[:1]).tobytes())
-    rng = np.random.default_rng([entropy, block.first_row, fingerprint])
+    rng = block.rng(entropy, present[:1])
     cell_of = np.full(len(block.Y), -1)
     for key, rows in block.cells.items():
         size = math.ceil(shares[key] * len(rows)) if len(rows) else 0

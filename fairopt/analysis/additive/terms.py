@@ -16,9 +16,9 @@ from fairopt.analysis.additive.ridges import (
     Prior,
 )
 from fairopt.analysis.additive.sample import Sample
+from fairopt.arguments import check_size
 from fairopt.data.arrays import to_dense
 from fairopt.data.grouped import GroupedData
-from fairopt.data.sizes import check_size
 from fairopt.data.types import EPS, Array
 from fairopt.encoding.feature_kinds import Number
 from fairopt.model.basis import Basis, Curve, Levels, Term

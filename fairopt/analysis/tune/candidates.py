@@ -9,8 +9,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fairopt.analysis.tune.groups import Groups, scale_and_offset
-from fairopt.analysis.tune.path import BLENDS, WeightedFits, ordinary_weights, walk
+from fairopt.analysis.tune.path import (
+    BLENDS,
+    Groups,
+    WeightedFits,
+    ordinary_weights,
+    scale_and_offset,
+    walk,
+)
 from fairopt.analysis.tune.quadratics import Quadratics, has_quadratic_models
 from fairopt.analysis.tune.refits import Deadline, OutOfTime, SolverFits, score_blends, weighted
 from fairopt.analysis.tune.smoothed import Smoothed, SmoothedFits

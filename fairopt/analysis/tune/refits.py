@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fairopt.analysis.tune.choice import LEAST_GAIN
-from fairopt.data.grouped import GroupedData
+from fairopt.analysis.tune.path import LEAST_GAIN
+from fairopt.data.grouped import GroupedData, group_sizes
 from fairopt.data.types import Array
 from fairopt.errors import InputError
 from fairopt.optim.problem import Problem
@@ -84,7 +84,7 @@ class SolverFits:
     def __init__(self, problem: FairRegression, deadline: Deadline, fold: Fold | None) -> None:
         data = problem.data
         if fold is None:
-            training, self.sizes = data, data.membership @ data.moments.weights
+            training, self.sizes = data, group_sizes(data)
         else:
             training, self.sizes = training_set(data, fold)
         position = {label: group for group, label in enumerate(data.labels)}

@@ -36,7 +36,7 @@ BOUND_TOL = 1e-3  # the bounds under rank k only scale the losses, and need no f
 # A bound near zero is no divisor. It counts as at least these multiples of:
 MIN_VALUE_SHARE = 1e-3  # the best value that is known at its rank;
 MIN_NOISES = 1e6  # the rounding error of a loss;
-TINY = 1e-150  # and one, for rows of zeros.
+MIN_SIZE = 1e-150  # and one, for rows of zeros.
 
 
 class Ranks(NamedTuple):
@@ -125,7 +125,7 @@ class Excess:
         self.bounds = np.array([each.bound for each in bounds])
         values = np.array([each.value for each in bounds])
         noises = np.array([loss.noise.max() for loss in group_losses])
-        least_sizes = np.maximum(MIN_VALUE_SHARE * abs(values), MIN_NOISES * noises + TINY)
+        least_sizes = np.maximum(MIN_VALUE_SHARE * abs(values), MIN_NOISES * noises + MIN_SIZE)
         self.sizes = np.maximum(abs(self.bounds), least_sizes)
 
     def to_columns(self, Q: Array) -> Array:

@@ -42,7 +42,7 @@ def check_target(data: GroupedData, loss: Loss) -> None:
         )
     if loss.of_residual:
         return
-    n_rows, *at_ends = data.rows.fold(partial(_count_ends, loss), partial(np.sum, axis=0))
+    n_rows, *at_ends = data.rows.sum(partial(_count_ends, loss))
     if n_rows not in at_ends:
         return
     if loss.is_binary:
@@ -74,7 +74,7 @@ def separation(
     preconditioner, transform, loss = oracle.preconditioner, oracle.transform, oracle.loss
     moments = preconditioner.scatter.moments
     sure_gram = partial(_sure_gram, loss, oracle.model(point))
-    of_sure = oracle.pieces.fold(sure_gram, partial(np.sum, axis=0))
+    of_sure = oracle.pieces.sum(sure_gram)
     if not of_sure.any():
         return None
     of_all = FactorOracle.of(preconditioner).hessian(np.ones(len(moments.keys))) / 2
@@ -90,7 +90,7 @@ def separation(
 
     rounding = SCORE_ROUNDING * float(np.linalg.norm(direction))
     count = partial(_count_moves, loss, transform @ direction, rounding)
-    n_helped, n_harmed = oracle.pieces.fold(count, partial(np.sum, axis=0))
+    n_helped, n_harmed = oracle.pieces.sum(count)
     if n_harmed or not n_helped:
         return None
     parts = np.abs(preconditioner.scales * (preconditioner.basis @ direction))

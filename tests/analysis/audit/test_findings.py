@@ -8,7 +8,7 @@ import pytest
 from sklearn.model_selection import KFold
 
 import fairopt as fo
-from fairopt.files.plain import plain
+from fairopt.data.plain import plain
 from fairopt.validation.bootstrap import Change
 from tests.analysis.cases import least_squares, neglected, notes_with
 from tests.reference import OBJECTIVES, masks_of, regression_optimum, sample

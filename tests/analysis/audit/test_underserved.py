@@ -11,7 +11,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import fairopt as fo
 from fairopt.analysis.avoidable import Avoidable, clear_findings
-from fairopt.files.plain import plain
+from fairopt.data.plain import plain
 
 
 def people(n, seed=0):

@@ -5,8 +5,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import fairopt as fo
-from fairopt.analysis.tune.choice import choose, expected_worst
-from fairopt.analysis.tune.path import chance_of_being_worst
+from fairopt.analysis.tune.path import chance_of_being_worst, choose, expected_worst
 from tests.analysis.tune.samples import draw, group_means
 
 

@@ -27,7 +27,9 @@ def test_the_squared_loss_ends_as_weighted_least_squares():
     peer = LinearRegression().fit(X, y, row_weights(solution))
     losses = group_means((y - peer.predict(X)) ** 2, GROUPS)
     assert tuning["blend"] > 0 and tuning["problem"] == "mixture" and not tuning["timed_out"]
-    assert f"a tilt of {tuning['blend']:g}: the fit minimises a weighted sum" in str(solution.summary())
+    assert f"a tilt of {tuning['blend']:g}: the fit minimises a weighted sum" in str(
+        solution.summary()
+    )
     assert sum(tuning["weights"]) == pytest.approx(1)
     assert solution.coef == pytest.approx(peer.coef_)
     assert [*solution.group_losses.values()] == pytest.approx(losses)
