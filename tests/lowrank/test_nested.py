@@ -163,3 +163,15 @@ def test_polynomial_ends_where_a_sketched_value_is_negative(objective):
     assert solution.info["sketch_bound"] < 0
     assert solution.status != "limit"
     assert solution.info["systems"] <= 2
+
+
+def test_a_problem_file_takes_the_solver_and_the_objective(tmp_path):
+    file = tmp_path / "problem.toml"
+    file.write_text(
+        'version = 1\n[data]\nbuiltin = "digits"\n'
+        '[problem]\nkind = "lowrank"\nk = 2\nobjective = "variance"\n'
+        '[solver]\nname = "nested"\n'
+    )
+    solution = fo.load_problem(file).solve()
+    assert solution.value < 0
+    assert [each["rank"] for each in solution.info["prefixes"]] == [1, 2]
