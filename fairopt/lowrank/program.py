@@ -226,11 +226,18 @@ class LowRankProgram:
         else:
             matrix = self.covariance(weights) if added is None else self.covariance(weights) + added
             values, vectors = _top_eigenpairs(matrix, min(rank + extra, self.dimension))
-        magnitude = weights @ self._blended(self.traces)
+        bound = self._bound_from(weights, values[:rank])
         if added is not None:
-            magnitude += rank * np.linalg.norm(added)
-        bound = weights @ self.constants - values[:rank].sum() - EIGENVALUE_ROUNDING * magnitude
-        return float(bound), vectors[:, : rank + extra]
+            bound -= EIGENVALUE_ROUNDING * rank * float(np.linalg.norm(added))
+        return bound, vectors[:, : rank + extra]
+
+    def bound_alone(self, weights: Array, rank: int) -> float:
+        """That bound without its eigenvectors, which are up to half of the work."""
+        return self._bound_from(weights, np.linalg.eigvalsh(self.covariance(weights))[-rank:])
+
+    def _bound_from(self, weights: Array, top_eigenvalues: Array) -> float:
+        rounding = EIGENVALUE_ROUNDING * weights @ self._blended(self.traces)
+        return float(weights @ self.constants - top_eigenvalues.sum() - rounding)
 
     def try_weights(self, search: Search, weights: Array, rank: int, extra: int = 0) -> Array:
         """Give the search the bound and the basis of some weights. Returns the eigenvectors."""

@@ -112,11 +112,11 @@ def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxat
     subspace = vectors if program.dimension > max(FEW_DIMENSIONS, 4 * k) else None
     relaxation = None
     gap = search.value - search.bound
-    early_accuracy = EARLY_ACCURACY
+    may_be_last = False  # whether the next round may well be the only one
     has_few_groups = 0 < (program.n_groups - 1) * k <= DERIVATIVES_SHARE * program.dimension
     if subspace is not None and has_few_groups and is_first_search and not search.closed:
         subspace = np.hstack([subspace, _derivatives(program, k, subspace.shape[1])])
-        early_accuracy = 0.0  # one round may well be all
+        may_be_last = True
 
     while search.running(MAX_ROUNDS):
         scale = max(abs(search.bound), MIN_BOUND_SHARE * abs(search.value))
@@ -124,7 +124,9 @@ def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxat
         if subspace is None:
             accuracy = WHOLE_SPACE_ACCURACY * wanted_gap
         else:
-            accuracy = max(SUBSPACE_ACCURACY * wanted_gap, early_accuracy * gap)
+            accuracy = max(
+                SUBSPACE_ACCURACY * wanted_gap, 0.0 if may_be_last else EARLY_ACCURACY * gap
+            )
         affine = program.affine_losses(subspace)
         with blas_for(affine.dimension):
             solution = maximise_dual(affine, k, weights, gap, accuracy, search.in_time)
@@ -132,7 +134,10 @@ def solve_relaxation(program: LowRankProgram, k: int, search: Search) -> Relaxat
         weights = solution.weights
 
         relaxation.offer(search, solution.vectors[:, :k])
-        if subspace is not None and search.closed:  # the last bound spares an eigenvalue problem
+        if may_be_last:
+            search.prove(program.bound_alone(weights, k), weights)
+            may_be_last = False
+        if subspace is not None and search.closed:  # then no more eigenvectors are needed
             break
         bound, vectors = program.bound(weights, k, n_spare)
         search.prove(bound, weights)
