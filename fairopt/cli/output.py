@@ -73,7 +73,7 @@ def is_standard_output(name: str) -> bool:
 
 def check_model_and_report(inputs: Sequence[str], *outputs: str | None) -> None:
     """As `check_outputs`, and refuse a name that is a table's or a problem file's."""
-    from fairopt.tables.opening import SUFFIXES
+    from fairopt.tables.decoding import SUFFIXES
 
     for name in filter(None, outputs):
         if Path(name).suffix.lower() in {*SUFFIXES, ".toml"} - {".json"}:

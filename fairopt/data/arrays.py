@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,12 @@ SEARCH_SIZE = 2**20
 def to_dense(matrix: Matrix) -> Array:
     """A sparse matrix as an array, and anything else as it is."""
     return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def side_by_side(widths: Iterable[int]) -> list[slice]:
+    """The columns that each of some matrices of these widths has, once they are joined."""
+    ends = itertools.accumulate(widths, initial=0)
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
 def as_numbers(values: Any, what: str) -> Matrix:

@@ -7,7 +7,6 @@ The key "table" holds the rest, which a reader of version 1 passes over.
 
 from __future__ import annotations
 
-import itertools
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -18,7 +17,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.arrays import to_dense
+from fairopt.data.arrays import side_by_side, to_dense
 from fairopt.data.frames import row_as_frame
 from fairopt.data.plain import read_number
 from fairopt.data.sources import InMemory, Partitions
@@ -112,8 +111,7 @@ class Encoding:
     @property
     def slices(self) -> list[slice]:
         """Where each of the `features` is among the matrix's columns."""
-        ends = itertools.accumulate((feature.width for feature in self.features), initial=0)
-        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+        return side_by_side(feature.width for feature in self.features)
 
     @property
     def one_hot(self) -> list[slice]:

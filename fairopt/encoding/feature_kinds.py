@@ -95,10 +95,6 @@ class Feature(ABC):
         """The cells that get the average of the levels, with counts. "" is a missing one."""
         return {}
 
-    @abstractmethod
-    def original(self, encoded: Array) -> Array:
-        """The inverse of `transform`: the column's own values, from its (rows, width) features."""
-
     @classmethod
     @abstractmethod
     def from_json(cls, item: Mapping[str, Any]) -> Self:
@@ -154,10 +150,6 @@ class Number(Feature):
     def recognises(self, cells: Cells) -> bool:
         return not self.timestamp and is_number(cells) and not read_numbers(cells).bad.any()
 
-    def original(self, encoded: Array) -> Array:
-        values = self.unscaled(encoded[:, 0])
-        return np.where(encoded[:, 1] != 0, np.nan, values) if self.flagged else values
-
     def unscaled(self, encoded: Array | float) -> Array:
         """Values of the matrix's column, such as a grid or a threshold, in the table's units."""
         return np.asarray(encoded) * self.scale + self.center
@@ -191,12 +183,6 @@ class Timestamp(Number):
 
     def parser(self) -> Parser:
         return Parser("timestamp", date_order=self.date_order)
-
-    def original(self, encoded: Array) -> Array:
-        moments = self.unscaled(encoded[:, 0])
-        if self.flagged:
-            moments[encoded[:, 1] != 0] = np.datetime64("NaT", "s")
-        return moments
 
     def unscaled(self, encoded: Array | float) -> Array:
         """Values of the matrix's column as datetime64, to the second."""
@@ -281,11 +267,6 @@ class Category(Feature):
     def averaged(self, cells: Cells, parser: Parser) -> dict[str, int]:
         levels, positions = parser.levels(select(cells, self._codes(cells, parser) < 0))
         return dict(zip(levels, np.bincount(positions).tolist(), strict=True))
-
-    def original(self, encoded: Array) -> Array:
-        """Each row's level, or None where it holds their average."""
-        positions = np.where(encoded.max(axis=1) == 1, encoded.argmax(axis=1), self.width)
-        return np.array([*self.levels, None], object)[positions]
 
     @classmethod
     def from_json(cls, item: Mapping[str, Any]) -> Self:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -16,7 +16,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.arrays import to_dense
+from fairopt.data.arrays import side_by_side, to_dense
 from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, with_features
 from fairopt.data.plain import plain, read_number
@@ -209,12 +209,12 @@ class Basis:
     @cached_property
     def spans(self) -> list[slice]:
         """Each term's columns of X."""
-        return _slices([term.span for term in self.terms])
+        return side_by_side([term.span for term in self.terms])
 
     @cached_property
     def slices(self) -> list[slice]:
         """The columns of Z for each term, and then for each pair."""
-        return _slices([term.width for term in self.terms] + [1] * len(self.pairs))
+        return side_by_side([term.width for term in self.terms] + [1] * len(self.pairs))
 
     @property
     def curves(self) -> dict[int, Curve]:
@@ -341,11 +341,6 @@ def _cut(n_rows: int, block: Block) -> Iterator[Block]:
             {key: rows for key, rows in cells.items() if len(rows)},
             block.first_row + start,
         )
-
-
-def _slices(widths: Sequence[int]) -> list[slice]:
-    ends = [*itertools.accumulate(widths)]
-    return [slice(end - width, end) for end, width in zip(ends, widths, strict=True)]
 
 
 def _numbers(values: Any) -> Array:

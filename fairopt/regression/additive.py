@@ -148,7 +148,8 @@ class AdditiveSolution(RegressionSolution):
         kind = LogisticSolution if isinstance(self, LogisticSolution) else RegressionSolution
         values = {each.name: getattr(self, each.name) for each in fields(kind)}
         values |= {"objective": "mean", "group_losses": self.mean_losses}
-        return kind(**values | {"encoding": None, "feature_names": None})
+        values |= {"encoding": None, "feature_names": None}
+        return kind(**values)
 
     def _inputs(self, X: Any, unseen: str | None) -> Matrix:
         return self._matrix(X, self.basis.span, unseen)

@@ -25,7 +25,8 @@ from fairopt.grid import (
 )
 from fairopt.optim.solution import Solution
 from fairopt.report import describe, head, plots, rates
-from fairopt.validation.bootstrap import LEVEL, Change
+from fairopt.validation.bootstrap import Change
+from fairopt.validation.rates import LEVEL
 
 #: A share that does not show in five digits.
 NO_MARGIN = 1e-5
@@ -215,7 +216,7 @@ def _check(audit: Audit) -> list[str]:
     return [
         f"{fitted} On new rows ({audit.source}) its worst group's loss is "
         f"{figure(change.after)} against the audited model's {figure(change.before)}"
-        f"{change.gain_text()}. {outcome}",
+        f"{head.gain_text(change)}. {outcome}",
         *head.unchecked_notes(unchecked),
     ]
 

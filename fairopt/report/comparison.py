@@ -32,13 +32,16 @@ from fairopt.report.audit import underserved_notes
 from fairopt.report.describe import certificate_section, model_section
 from fairopt.report.head import (
     NOT_CHECKED,
+    WHAT_INTERVALS_COVER,
     dependence_notes,
     dropping_notes,
+    gain_text,
     missing_values,
     skipped_line,
     unchecked_notes,
 )
-from fairopt.validation.bootstrap import LEVEL, WHAT_INTERVALS_COVER, Change
+from fairopt.validation.bootstrap import Change
+from fairopt.validation.rates import LEVEL
 
 #: Losses closer than this share of the largest are equal. A min-max fit levels several groups, but
 #: only to the solver's tolerance.
@@ -434,7 +437,7 @@ def verdict_in_words(held_out: HeldOut) -> str:
     sentences = [
         f"On new rows {opening}{among}: the worst group's loss goes from "
         f"{figure(held_out.worst.before)} to {figure(held_out.worst.after)}"
-        f"{held_out.worst.gain_text()}."
+        f"{gain_text(held_out.worst)}."
     ]
     if held_out.verdict == "unconfirmed":
         sentences.append("The data cannot tell which fit is better for the worst group.")

@@ -18,8 +18,7 @@ from fairopt.model.links import Link
 from fairopt.regression.additive import AdditiveSolution, Effect
 from fairopt.regression.solution import LogisticSolution
 from fairopt.report.plots import AS_TEXT, FAINT, FAIR, WIDTH, axes_for
-from fairopt.validation.bootstrap import LEVEL
-from fairopt.validation.rates import NORMAL_REACH
+from fairopt.validation.rates import LEVEL, NORMAL_REACH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -11,10 +12,16 @@ from fairopt.data.types import Label
 from fairopt.encoding.source import NO_LABEL
 from fairopt.errors import all_warnings
 from fairopt.grid import Grid, Heading, Note, Part, Title, group_names, percent
+from fairopt.validation.bootstrap import Change
+from fairopt.validation.rates import FEWEST_ROWS, LEVEL
 
 #: Dropping this share of a group's rows may leave a sample that no longer stands for the group.
 MUCH_DROPPED = 0.2
 
+WHAT_INTERVALS_COVER = (
+    "The intervals take the rows to be independent and the fitted models to be fixed, so they "
+    "leave out the variation that comes from refitting."
+)
 NOT_CHECKED = "New rows were not checked, so every figure is for the training rows."
 
 
@@ -74,6 +81,16 @@ def missing_values(head: Head) -> list[Grid | str]:
 def skipped_line(reason: str) -> str:
     """The sentence that stands in place of the verdict."""
     return f"The check on new rows was skipped, because {reason}."
+
+
+def gain_text(change: Change) -> str:
+    """The gain with its interval, as the end of a sentence that gave both losses."""
+    if change.rises_from_zero:
+        return ""
+    interval = f"{LEVEL:.0%} interval {percent(change.low)} to {percent(change.high)}"
+    if math.isnan(change.low):
+        interval = f"no interval, as a worst group has fewer than {FEWEST_ROWS} tested rows"
+    return f", a gain of {percent(change.gain)} ({interval})"
 
 
 def dependence_notes(users_folds: bool) -> list[str]:

@@ -33,9 +33,10 @@ from fairopt.regression.checks.given import means_for, misreading
 from fairopt.regression.problem import FairRegression
 from fairopt.regression.repaired import RepairedSolution
 from fairopt.report import describe, head, plots, rates
-from fairopt.validation.bootstrap import LEVEL, WHAT_INTERVALS_COVER, Change, estimate
+from fairopt.report.head import WHAT_INTERVALS_COVER
+from fairopt.validation.bootstrap import Change, estimate
 from fairopt.validation.predictions import Predictions
-from fairopt.validation.rates import Rates
+from fairopt.validation.rates import LEVEL, Rates
 
 OLD, REPAIRED = "old", "repaired"
 
@@ -96,7 +97,7 @@ class RepairSummary(Printed):
             return f"On new rows ({self.source}) {losses}, a gain of {percent(worst.gain)}."
         direction = "falls" if self.overall.gain >= 0 else "rises"
         return (
-            f"On new rows ({self.source}) {outcome}: {losses}{worst.gain_text()}. The overall "
+            f"On new rows ({self.source}) {outcome}: {losses}{head.gain_text(worst)}. The overall "
             f"loss {direction} by {percent(abs(self.overall.gain))}."
         )
 

@@ -46,8 +46,6 @@ from fairopt.tables.typed import (
 )
 from fairopt.tables.workbook import open_workbook
 
-__all__ = ["SUFFIXES", "open_table", "without_na_values"]
-
 WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
 TYPED_FORMATS = {
     rb"PAR1": open_parquet,

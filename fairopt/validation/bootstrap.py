@@ -28,11 +28,10 @@ from scipy.special import ndtr, stdtrit
 
 from fairopt.data.runs import run_starts
 from fairopt.data.types import Array, Label
-from fairopt.grid import percent
 from fairopt.model.losses import Loss, Lp, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.validation.predictions import Predictions
-from fairopt.validation.rates import FEWEST_ROWS as FEWEST_ROWS, LEVEL as LEVEL
+from fairopt.validation.rates import FEWEST_ROWS, LEVEL
 
 #: With this many bundles, an interval's width is known to about 2%.
 MAX_BUNDLES = 1000
@@ -46,11 +45,6 @@ LONGEST_REACH = 10
 NO_SPREAD = 1e-6
 #: On separable classes the log loss tends to zero. Below this, it shows only where a fit ended.
 VANISHING_LOG_LOSS = 1e-9
-
-WHAT_INTERVALS_COVER = (
-    "The intervals take the rows to be independent and the fitted models to be fixed, so they "
-    "leave out the variation that comes from refitting."
-)
 
 
 def fraction_of(base: Array | float, change: Array | float) -> Array:
@@ -75,15 +69,6 @@ class Change(NamedTuple):
     def rises_from_zero(self) -> bool:
         """Whether the loss grows from nothing, which no share can express."""
         return self.before == 0 < self.after
-
-    def gain_text(self) -> str:
-        """The gain with its interval, as the end of a sentence that gave both losses."""
-        if self.rises_from_zero:
-            return ""
-        interval = f"{LEVEL:.0%} interval {percent(self.low)} to {percent(self.high)}"
-        if np.isnan(self.low):
-            interval = f"no interval, as a worst group has fewer than {FEWEST_ROWS} tested rows"
-        return f", a gain of {percent(self.gain)} ({interval})"
 
 
 class Scale(NamedTuple):

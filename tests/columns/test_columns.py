@@ -143,9 +143,9 @@ def test_mistakes_are_named(options, message):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_cheap_bound_for_large_tables_holds(seed, monkeypatch):
-    from fairopt.columns import bounds
+    from fairopt.columns import program
 
-    monkeypatch.setattr(bounds, "MAX_THOROUGH_WORK", 0)
+    monkeypatch.setattr(program, "MAX_THOROUGH_WORK", 0)
     X, _, labels = sample(seed, d=6)
     blocks, include = centred_blocks(X, masks_of(labels)), [0] * (seed % 2)
     problem = fo.FairColumnSelection(fo.GroupedData(X, groups=labels), 3, include=include)

@@ -1,4 +1,4 @@
-"""Each kind of feature undoes its own transform, and survives being saved."""
+"""Each kind of feature keeps the table's values, and survives being saved."""
 
 import json
 import pickle
@@ -28,8 +28,12 @@ def test_each_kind_gives_back_the_tables_own_values(data):
     assert [*map(type, data.encoding.features)] == [Category, Number, Timestamp]
     for feature, columns in zip(data.encoding.features, data.encoding.slices, strict=True):
         assert data.feature_names[columns] == tuple(feature.names)
-        found = pd.Series(feature.original(X[:, columns]), name=feature.column)
-        expected = TABLE[feature.column]
+        encoded, expected = X[:, columns], TABLE[feature.column]
+        if feature.levels is None:
+            found = pd.Series(feature.unscaled(encoded[:, 0])).mask(encoded[:, 1] == 1)
+        else:
+            found = pd.Series(np.array(feature.levels)[encoded.argmax(axis=1)])
+        found.name = feature.column
         pd.testing.assert_series_equal(found.astype(expected.dtype), expected)
 
 
@@ -37,10 +41,6 @@ def test_a_value_in_words():
     assert Number("pay", center=2e6, scale=10.0).text(-3.0) == "1999970"
     assert Timestamp("day", center=365.0, scale=2.0).text(0.5) == "1971-01-02"
     assert Timestamp("day").text(-0.25) == "1969-12-31 18:00:00"
-    assert Category("c", ("a", "b")).original(np.array([[0, 1], [0.7, 0.3]])).tolist() == [
-        "b",
-        None,
-    ]
 
 
 def test_each_kind_saves_itself(data):

@@ -5,7 +5,7 @@
 3. Sample columns with chances in proportion to those scores.
 
 Enough such columns keep all lengths inside V nearly unchanged, so they rebuild each group about as
-well as V does. The method proves nothing about one run. The bound is that of `columns.bounds`, at
+well as V does. The method proves nothing about one run. The bound is that of `least_errors`, at
 the number of columns that is returned.
 
 Reference: Song, Vakilian, Woodruff and Zhou (2024), On Socially Fair Low-Rank Approximation and
@@ -19,8 +19,7 @@ import math
 import numpy as np
 
 from fairopt.arguments import integer
-from fairopt.columns.bounds import prove_first_bound
-from fairopt.columns.program import ColumnProgram
+from fairopt.columns.program import ColumnProgram, prove_first_bound
 from fairopt.lowrank.program import LowRankProgram
 from fairopt.lowrank.solvers.bicriteria import SketchSizes, checked_rank, right_factor, sketch
 from fairopt.optim.search import Search

@@ -3,7 +3,7 @@
 A node has some chosen columns, and candidates for the rest. It is split on its most promising
 candidate: one child takes that column, and the other leaves it out. A node is closed in two ways.
 
-- `columns.bounds` gives each group an error e_i that no choice below the node gets under. If
+- `least_errors` gives each group an error e_i that no choice below the node gets under. If
   `max_i (e_i - offsets[i])` is above the best value so far, nothing there can win.
 - With at most three columns to go, `columns.screening` tests all its choices at once: a *screen*.
 
@@ -28,12 +28,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fairopt.arguments import integer, number
-from fairopt.columns.bounds import least_errors
 from fairopt.columns.program import (
     TIE,
     ColumnProgram,
     Shape,
     errors_after_adding,
+    least_errors,
     overlaps,
     pivot,
     squared_lengths,

@@ -9,7 +9,7 @@ adds the one that leaves the least mean of the errors, under random weights. Eve
 columns, until no exchange of one lowers the worst loss. "pooled" is the ordinary greedy choice. It
 stacks all groups' rows, as if one fit served them all, and so takes no notice of the worst.
 
-Neither proves anything. The bound is that of `columns.bounds`.
+Neither proves anything. The bound is that of `least_errors`.
 
 References: Farahat, Ghodsi and Kamel (2011), An Efficient Greedy Method for Unsupervised Feature
 Selection. Ordozgoiti, Canaval and Mozo (2016), A Fast Iterative Algorithm for Improved Unsupervised
@@ -25,12 +25,12 @@ from functools import partial
 import numpy as np
 
 from fairopt.arguments import integer
-from fairopt.columns.bounds import prove_first_bound
 from fairopt.columns.program import (
     ColumnProgram,
     errors_after_adding,
     overlaps,
     pivot,
+    prove_first_bound,
     squared_lengths,
     unit_columns,
 )
