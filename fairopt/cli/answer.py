@@ -19,8 +19,8 @@ from fairopt.errors import InputError, SolverError, warn
 from fairopt.files import models
 from fairopt.files.problems import AdditiveRegression
 from fairopt.grid import render
+from fairopt.model.specification import DEFAULT_TOL
 from fairopt.optim.problem import Problem
-from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Interrupted, Solution, Status
 from fairopt.regression.solvers.wide import WIDE_SOLVERS
 from fairopt.report import html

@@ -14,8 +14,8 @@ from fairopt.analysis.race.entrants import parse_entrant, parse_entrants
 from fairopt.arguments import check_size, integer, number
 from fairopt.errors import InputError
 from fairopt.files.problems import ProblemFile
+from fairopt.model.specification import DEFAULT_TOL
 from fairopt.optim.problem import Problem
-from fairopt.optim.search import DEFAULT_TOL
 
 DEFAULTS: dict[str, Any] = {"entrants": None, "repeats": 1, "time_limit": 10.0, "tol": DEFAULT_TOL}
 #: Problems times repeats. Every run is planned, and kept, in memory.

@@ -26,8 +26,8 @@ from fairopt.errors import (
 )
 from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss
-from fairopt.model.specification import Specification
-from fairopt.optim.search import DEFAULT_TOL, Search, Step, relative_gap
+from fairopt.model.specification import DEFAULT_TOL, Specification
+from fairopt.optim.search import Search, Step, relative_gap
 from fairopt.optim.solution import Encoder, Interrupted, Solution, Status
 
 S = TypeVar("S", bound=Solution)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairopt.data.types import Array
-from fairopt.model.specification import DEFAULT_TOL as DEFAULT_TOL
+from fairopt.model.specification import DEFAULT_TOL
 
 #: The gap that a solver aims for when the last digits are cheap. It settles the model as well.
 POLISHED_TOL = 1e-10

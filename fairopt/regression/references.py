@@ -23,8 +23,9 @@ from fairopt.errors import SolverError, listing, warn
 from fairopt.model.links import LOG
 from fairopt.model.losses import Loss
 from fairopt.model.objectives import GroupLoss, group_loss
+from fairopt.model.specification import DEFAULT_TOL
 from fairopt.optim.problem import report_unfinished_own_bests
-from fairopt.optim.search import DEFAULT_TOL, Search
+from fairopt.optim.search import Search
 from fairopt.regression.checks.target import check_target_varies
 from fairopt.regression.program import NEGLIGIBLE_LOSS, Program
 from fairopt.regression.program.preconditioner import Preconditioner, Scatter, size_of_terms

@@ -26,7 +26,7 @@ from fairopt.model.losses import Loss, mean_losses
 from fairopt.optim.problem import Problem
 from fairopt.optim.solution import Solution
 from fairopt.regression.additive import AdditiveSolution
-from fairopt.regression.solution import Linear as Linear, shifted_intercept
+from fairopt.regression.solution import Linear, shifted_intercept
 from fairopt.validation.folds import Fold, Folds
 from fairopt.validation.rates import Rates, Scored, rates_of_rows
 

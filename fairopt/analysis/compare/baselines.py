@@ -14,8 +14,9 @@ from fairopt.model.losses import constant_score
 from fairopt.optim.problem import Problem, pooled_fit
 from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression
+from fairopt.regression.solution import Linear
 from fairopt.validation.bootstrap import Change, Estimates, Scale
-from fairopt.validation.predictions import Linear, Model
+from fairopt.validation.predictions import Model
 
 #: Beyond this width an unpenalised fit costs far more than the penalised one that it checks.
 MAX_UNPENALISED_FEATURES = 2000

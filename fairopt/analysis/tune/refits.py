@@ -12,8 +12,8 @@ from fairopt.analysis.tune.path import LEAST_GAIN
 from fairopt.data.grouped import GroupedData, group_sizes
 from fairopt.data.types import Array
 from fairopt.errors import InputError
+from fairopt.model.specification import DEFAULT_TOL
 from fairopt.optim.problem import Problem
-from fairopt.optim.search import DEFAULT_TOL
 from fairopt.optim.solution import Solution
 from fairopt.regression.problem import FairRegression, with_mixture
 from fairopt.regression.solution import RegressionSolution, Start

@@ -49,7 +49,8 @@ from fairopt.columns.screening import (
 )
 from fairopt.columns.solvers.greedy import greedy, run_work
 from fairopt.data.types import Array
-from fairopt.optim.search import DEFAULT_TOL, Search
+from fairopt.model.specification import DEFAULT_TOL
+from fairopt.optim.search import Search
 
 MIN_SAVING = 4  # a bound is computed if it could save this many times its own work
 NODES_BETWEEN_PROOFS = 100  # how often the search hears of the bound
