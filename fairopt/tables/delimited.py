@@ -181,9 +181,14 @@ class _Reader:
         return max([*self.layout.columns.values(), *self.layout.empty]) + 1
 
     def __call__(self) -> Iterator[Chunk]:
-        return without_footer(self._chunks(), self.skip_footer)
+        # A row of the wrong width is a fault only once it is known not to be in the footer.
+        misfits: list[tuple[int, InputError]] = []
+        for chunk in without_footer(self._chunks(misfits), self.skip_footer):
+            if misfits and misfits[0][0] <= chunk.rows[-1]:
+                raise misfits[0][1]
+            yield chunk
 
-    def _chunks(self) -> Iterator[Chunk]:
+    def _chunks(self, misfits: list[tuple[int, InputError]]) -> Iterator[Chunk]:
         row = self.layout.first_row
         with opened(self.path, self.source) as file, _text(file, self.encoding) as text:
             lines = bounded_lines(text, self.source)
@@ -193,7 +198,7 @@ class _Reader:
                 list(itertools.islice(self.splitter.rows(lines), row - self.skip_rows))
             while stretch := _next_stretch(text, self.source):
                 notes: list[Message] = []
-                arrays = self._regular(stretch) or self._irregular(stretch, row, notes)
+                arrays = self._regular(stretch) or self._irregular(stretch, row, notes, misfits)
                 yield to_chunk(arrays, row, self.layout, self.source)._replace(notes=tuple(notes))
                 row += len(arrays[0])
 
@@ -226,8 +231,14 @@ class _Reader:
             return None
         return [column.combine_chunks() for column in table.columns]
 
-    def _irregular(self, stretch: str, first_row: int, notes: list[Message]) -> list[Cells]:
-        """The columns of any rows. Warnings about them are added to `notes`."""
+    def _irregular(
+        self,
+        stretch: str,
+        first_row: int,
+        notes: list[Message],
+        misfits: list[tuple[int, InputError]],
+    ) -> list[Cells]:
+        """The columns of any rows. It adds to the `notes`, and to the rows of the wrong width."""
         rows: list[list[str]] = []
         width = max(self.layout.columns.values()) + 1
         delimiter = self.splitter.delimiter
@@ -241,7 +252,10 @@ class _Reader:
         try:
             with long_cells():
                 for row in self.splitter.rows(io.StringIO(stretch), strict=_is_open(stretch)):
-                    self._check_width(row, width, place())
+                    if error := _width_error(row, width, place()):
+                        if not (self.skip_footer and any(map(str.strip, row[:width]))):
+                            raise error
+                        misfits.append((first_row + len(rows) + 1, error))
                     if not notes and any(map(holds_rows, row)):
                         note = (
                             f"{place()} has a quoted cell that runs over lines which look like "
@@ -255,13 +269,15 @@ class _Reader:
         columns = itertools.zip_longest(*rows, [""] * width, fillvalue="")
         return [pa.array(column[:-1], pa.string()) for column in columns]
 
-    def _check_width(self, row: list[str], width: int, place: str) -> None:
-        """Refuse a long row, and a short one unless it holds one cell, which may be a note."""
-        if len(row) < width and sum(bool(cell.strip()) for cell in row) > 1:
-            raise InputError(f"{place} has {len(row)} cells, but the header has {width}.")
-        for position, cell in enumerate(row[width:], width):
-            if cell.strip():
-                raise unnamed_value(place, position)
+
+def _width_error(row: list[str], width: int, place: str) -> InputError | None:
+    """That of a long row, and of a short one unless it holds one cell, which may be a note."""
+    if len(row) < width and sum(bool(cell.strip()) for cell in row) > 1:
+        return InputError(f"{place} has {len(row)} cells, but the header has {width}.")
+    for position, cell in enumerate(row[width:], width):
+        if cell.strip():
+            return unnamed_value(place, position)
+    return None
 
 
 def _is_open(text: str) -> bool:
