@@ -89,6 +89,8 @@ def frontier(problem: Problem[Any], points: int = 20, *, tol: float = 1e-6) -> F
     [3.0, 9.0, 4.0, 4.0]
     """
     points, tol = integer("points", points, 2), number("tol", tol, 0, 1, closed=False)
+    if getattr(problem, "is_tuned", False):  # from a file, whose `solve` stands for `tune` or `fit`
+        problem = problem.replace()
     found: Sequence[Solution]
     if isinstance(problem, FairRegression):
         found = sweep_cap(problem, points, tol)

@@ -132,8 +132,8 @@ def read(
         Encode the table as the training table of this was: with the same features, categories,
         medians and scales. Its target, groups, layout and other options become the defaults.
     unseen : {"error", "average"}, default "error"
-        With `like`, what a category means that training did not have. "average" gives it the
-        mean effect of the categories over the training rows.
+        With `like`, or when one of our models is audited on this frame, what a category means that
+        training did not have. "average" gives it the categories' mean effect in training.
     sheet : str or int, optional
         A workbook's sheet, by name or by number from 1.
     encoding, delimiter, decimal : str, optional
@@ -258,7 +258,7 @@ def load_data(
         blocks: Partitions[Block] = InMemory(rows.blocks(encoding))
         record = replace(record, kept_rows=np.flatnonzero(rows.kept), predictions=rows.predictions)
         if file is None:
-            record = replace(record, frame=shallow_copy(source))
+            record = replace(record, frame=shallow_copy(source), unseen=unseen)
     else:
         blocks = unparsed.map(encode).map(partial(_EncodedRows.blocks, encoding=encoding))
     data = assemble(blocks, None, roles.overlapping, encoding.names, encoding.one_hot)

@@ -210,6 +210,8 @@ class Source:
     frame : data frame or None
         The frame that was read, whose raw columns `audit` gives to a fitted model. It shares the
         original's cells, and is left out of pickles.
+    unseen : {"error", "average"}
+        What one of our models does there with a category that its training did not have.
     """
 
     file: str | None
@@ -224,6 +226,7 @@ class Source:
     kept_rows: Array | None = field(default=None, repr=False)
     predictions: Array | None = field(default=None, repr=False)
     frame: Any = field(default=None, repr=False)
+    unseen: str = field(default="error", repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """The frame may hold columns that were left out on purpose, such as names."""

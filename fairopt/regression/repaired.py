@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fairopt.data.frames import column_names, row_as_frame, row_index, select_columns
+from fairopt.data.frames import (
+    column_names,
+    row_as_frame,
+    row_index,
+    select_columns,
+    warn_if_reordered,
+)
 from fairopt.data.grouped import GroupedData, local_block, with_features
 from fairopt.data.sources import InMemory
 from fairopt.data.types import Array, Matrix
@@ -16,8 +22,9 @@ from fairopt.encoding.encoder import Encoding
 from fairopt.encoding.feature_kinds import Number
 from fairopt.errors import InputError
 from fairopt.grid import Printed, prose
+from fairopt.model.links import LOGIT
 from fairopt.regression.additive import AdditiveLogisticSolution, AdditiveSolution, features_of
-from fairopt.regression.checks.given import as_means
+from fairopt.regression.checks.given import as_means, by_class, is_fitted
 
 
 class _WithOld(NamedTuple):
@@ -103,6 +110,9 @@ class RepairedSolution(AdditiveSolution):
 
     def _inputs(self, X: Any, unseen: str | None) -> Matrix:
         X, predictions = row_as_frame(X[0]), X[1]
+        if is_fitted(predictions):
+            raise InputError("Pass the old model's output for these rows, not the model itself.")
+        warn_if_reordered(X, predictions=predictions)
         if np.isscalar(predictions):
             predictions = [predictions]
         if predictions is None:
@@ -112,7 +122,10 @@ class RepairedSolution(AdditiveSolution):
                     f"them, or as their column {self.prediction!r}."
                 )
             predictions = select_columns(X, [self.prediction])
-        means = as_means(predictions, self.link, getattr(self, "classes", None))
+        classes = getattr(self, "classes", None)
+        if self.link is LOGIT:
+            predictions = by_class(predictions, classes)
+        means = as_means(predictions, self.link, classes)
         matrix = np.zeros((X.shape[0] if sparse.issparse(X) else len(X), 0))
         if self.basis.span > 1:
             matrix = self._matrix(X, self.basis.span - 1, unseen)

@@ -35,6 +35,7 @@ from fairopt.report.head import (
     WHAT_INTERVALS_COVER,
     dependence_notes,
     dropping_notes,
+    gain_cell,
     gain_text,
     missing_values,
     skipped_line,
@@ -146,6 +147,12 @@ def _sources_of_gain(result: Comparison) -> list[str]:
         f"Of the worst group's gain, {100 * curves:z.1f} points come from the curves (with the "
         f"pairs and the penalties), and {100 * weights:z.1f} from the groups' weights."
     )
+    if max(curves, result.held_out.gain) > 1:  # as in `gain_text`
+        first, second = (figure(each.worst.after) for each in result.held_out.stages.values())
+        sentence = (
+            f"The curves (with the pairs and the penalties) bring the worst group's loss to "
+            f"{first}, and the groups' weights to {second}."
+        )
     if abs(weights) >= NO_CHANGE and not result.fair.info.get("tuning", {}).get("blend"):
         sentence += " Only some folds chose a tilt: this model has none."
     return [sentence]
@@ -221,6 +228,8 @@ def _lone_group(result: Comparison) -> list[str]:
 
 
 def _negligible_gain(result: Comparison) -> list[str]:
+    if result.is_additive:  # it gains by its penalties too, which the training rows cannot show
+        return []
     if abs(result.gain) >= NEGLIGIBLE or result.is_one_model or result.underserved:
         return []
     if not result.fair.specification.is_min_max:  # then a bolder fit might gain much on these rows
@@ -255,9 +264,12 @@ def reading(result: Comparison) -> list[str]:
 
 def _gain_and_price(result: Comparison) -> str:
     ordinary, fair = result.ordinary, result.fair
+    gain = f"a gain of {percent(result.gain)}"
+    if result.gain > 1:  # as in `gain_text`
+        gain = f"a fall of {figure(ordinary.worst - fair.worst)}"
     return (
         f"On the training rows the worst group's loss goes from {figure(ordinary.worst)} to "
-        f"{figure(fair.worst)}, a gain of {percent(result.gain)}. The overall loss goes from "
+        f"{figure(fair.worst)}, {gain}. The overall loss goes from "
         f"{figure(ordinary.overall)} to {figure(fair.overall)}, {_price(result.price)}."
     )
 
@@ -485,7 +497,7 @@ def _stages_table(held_out: HeldOut) -> list[Part]:
     ]
     names = "+ curves, pairs and penalties", "+ the groups' weights"
     for name, (worst, overall) in zip(names, held_out.stages.values(), strict=True):
-        gains = [rates.share_text(each.gain, each.low, each.high) for each in (worst, overall)]
+        gains = [gain_cell(worst), gain_cell(overall)]
         rows.append([name, worst.after, gains[0], overall.after, gains[1]])
     headers = ["model", "worst group", "gain", "all rows", "gain"]
     return ["Where the gain comes from. Each gain is over the line above:", Grid(headers, rows)]

@@ -114,6 +114,8 @@ def group_loss_meaning(solution: Any) -> str:
     meaning = GROUP_LOSS_MEANINGS[solution.objective].format(loss=loss, mean=mean)
     if is_additive(solution) and solution.objective in ("regret", "ratio"):
         meaning += " with a linear model"
+        if solution.objective == "regret":
+            meaning += ", so it is below zero where this model does better"
     return f"A group's loss is {meaning}."
 
 

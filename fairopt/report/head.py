@@ -11,7 +11,8 @@ from fairopt.analysis.head import Head
 from fairopt.data.types import Label
 from fairopt.encoding.source import NO_LABEL
 from fairopt.errors import all_warnings
-from fairopt.grid import Grid, Heading, Note, Part, Title, group_names, percent
+from fairopt.grid import Grid, Heading, Note, Part, Title, figure, group_names, percent
+from fairopt.report.rates import share_text
 from fairopt.validation.bootstrap import Change
 from fairopt.validation.rates import FEWEST_ROWS, LEVEL
 
@@ -87,10 +88,19 @@ def gain_text(change: Change) -> str:
     """The gain with its interval, as the end of a sentence that gave both losses."""
     if change.rises_from_zero:
         return ""
+    if change.gain > 1:  # a regret can fall below zero, and then a share of it means nothing
+        return f", a fall of {figure(change.before - change.after)}"
     interval = f"{LEVEL:.0%} interval {percent(change.low)} to {percent(change.high)}"
     if math.isnan(change.low):
         interval = f"no interval, as a worst group has fewer than {FEWEST_ROWS} tested rows"
     return f", a gain of {percent(change.gain)} ({interval})"
+
+
+def gain_cell(change: Change) -> str | None:
+    """The gain with its interval for a table, or nothing where `gain_text` gives no share."""
+    if change.rises_from_zero or change.gain > 1:
+        return None
+    return share_text(change.gain, change.low, change.high)
 
 
 def dependence_notes(users_folds: bool) -> list[str]:

@@ -79,6 +79,10 @@ def plot_groups(comparison: Comparison | HeldOut | Audit, ax: Axes | None = None
     -------
     matplotlib Axes
     """
+    if not isinstance(comparison, Comparison | HeldOut | Audit):
+        raise InputError(
+            "plot_groups takes a comparison or an audit. Make one with fairopt.compare."
+        )
     alone = isinstance(comparison, Comparison) and comparison.is_one_model
     return _draw_groups(comparison, alone, ax)
 
@@ -125,14 +129,12 @@ def draw_losses(
     return ax
 
 
-def _two_models(subject: object) -> dict[str, Array]:
+def _two_models(subject: Comparison | HeldOut | Audit) -> dict[str, Array]:
     """The group losses of the model to improve on, and of the fair one, by their names."""
     if isinstance(subject, Audit):
         shown = {"model": "loss", "best linear": "best_linear"}
-    elif isinstance(subject, Comparison | HeldOut):
-        shown = {"ordinary": "ordinary", "fair": "fair"}
     else:
-        raise InputError("plot_groups takes a comparison. Make one with fairopt.compare(problem).")
+        shown = {"ordinary": "ordinary", "fair": "fair"}
     columns = subject.columns()
     return {name: np.array(columns[column]) for name, column in shown.items()}
 
@@ -159,6 +161,8 @@ def plot_frontier(frontier: Sequence[Point], ax: Axes | None = None) -> Axes:
     -------
     matplotlib Axes
     """
+    if not (isinstance(frontier, Sequence) and frontier and isinstance(frontier[0], Point)):
+        raise InputError("plot_frontier takes a frontier. Make one with fairopt.frontier(problem).")
     ax = axes_for(ax)
     ax.plot([p.overall for p in frontier], [p.worst for p in frontier], ".-", color="#59626e")
     ax.scatter(*frontier[0][:2], 60, ORDINARY, marker="s", label="ordinary", zorder=3)
@@ -239,7 +243,7 @@ def plot_convergence(solution: Solution | Sequence[Run], ax: Axes | None = None)
 
     Parameters
     ----------
-    solution : Solution or Race
+    solution : Solution, fitted estimator or Race
         For a race, the gap is the median over an entrant's runs, but for those of another rank.
     ax : matplotlib Axes, optional
         By default, those of a new figure.
@@ -250,6 +254,9 @@ def plot_convergence(solution: Solution | Sequence[Run], ax: Axes | None = None)
     """
     if isinstance(solution, Sequence):
         return prose("race").plot_gaps(solution, ax)
+    solution = getattr(solution, "solution_", solution)
+    if not isinstance(solution, Solution):
+        raise InputError("plot_convergence takes a solution, a fitted estimator or a race.")
     ax = axes_for(ax)
     steps = [step[1:] for step in solution.history] or [(solution.value, solution.lower_bound)]
     values, bounds = np.array(steps).T

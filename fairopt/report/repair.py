@@ -94,7 +94,8 @@ class RepairSummary(Printed):
             outcome = "the repair does harm"
         losses = f"the worst group's loss goes from {figure(worst.before)} to {figure(worst.after)}"
         if self.overall is None:
-            return f"On new rows ({self.source}) {losses}, a gain of {percent(worst.gain)}."
+            gain = f", a gain of {percent(worst.gain)}" * (worst.gain <= 1)
+            return f"On new rows ({self.source}) {losses}{gain}."
         direction = "falls" if self.overall.gain >= 0 else "rises"
         return (
             f"On new rows ({self.source}) {outcome}: {losses}{head.gain_text(worst)}. The overall "
@@ -151,8 +152,8 @@ class RepairSummary(Printed):
         labels, columns = [*self.changes], self.columns()
         losses = {OLD: np.array(columns["before"]), REPAIRED: np.array(columns["after"])}
         draw = partial(plots.draw_losses, labels, losses, "loss on new rows")
-        ends = columns.pop("gain_low"), columns.pop("gain_high")
-        columns["gain"] = [*map(rates.share_text, columns["gain"], *ends)]
+        del columns["gain_low"], columns["gain_high"]
+        columns["gain"] = [*map(head.gain_cell, self.changes.values())]
         key = describe.group_loss_meaning(self.model)
         if self.overall is not None:
             key += f" Each gain has a {LEVEL:.0%} bootstrap interval. {WHAT_INTERVALS_COVER}"

@@ -36,8 +36,8 @@ def additive_problem(data: Any, model: AdditiveSolution) -> FairRegression:
         raise InputError("A repaired model is compared with the old one: see its summary().")
     if data is None:
         raise InputError(
-            "A model that was saved or pickled has no rows. Pass its training data first: "
-            "compare(fairopt.read(table, like=model), model)."
+            "A model that was saved or pickled has no rows, nor has an estimator's. Pass its "
+            "training data first: compare(fairopt.read(table, like=model), model)."
         )
     data = data.data if isinstance(data, Problem) else data
     if not isinstance(data, GroupedData):

@@ -163,8 +163,10 @@ def _checked(problem: Any) -> Problem[Any]:
     """The problem without a blend of its own, if it can be tuned."""
     if not isinstance(problem, FairRegression | FairLowRank):
         raise InputError(
-            f"tune takes a FairRegression or a FairLowRank, not a {type(problem).__name__}."
+            f"tune takes a FairRegression or a FairLowRank, not {type(problem).__name__}."
         )
+    if getattr(problem, "is_tuned", False):  # from a file, whose `solve` stands for `tune` or `fit`
+        problem = problem.replace()
     if getattr(problem, "cap", None) is not None:
         raise InputError(
             "A problem with a cap has no blend to tune: the cap already says how much the worst "

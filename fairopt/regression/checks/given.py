@@ -17,15 +17,17 @@ from fairopt.data.frames import (
     column_names,
     name_order,
     offers,
+    row_index,
     select_columns,
     series_name,
     warn_if_reordered,
 )
 from fairopt.data.grouped import GroupedData, local_block
+from fairopt.data.labels import sort_keys
 from fairopt.data.types import Array, Label
 from fairopt.encoding.parsers import find_levels
 from fairopt.errors import InputError, listing, warn
-from fairopt.model.links import IDENTITY, LOGIT, Link
+from fairopt.model.links import IDENTITY, LOG, LOGIT, Link
 from fairopt.model.losses import Loss, parse_loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD, above_threshold
 from fairopt.optim.solution import Solution
@@ -45,9 +47,9 @@ def loss_for(data: GroupedData, predictions: Any, loss: str | Loss | None = None
     """The loss that was named, or else the one that the target or the fitted object calls for."""
     if loss is not None:
         return parse_loss(loss)
-    if data.classes is not None or (_is_fitted(predictions) and _is_classifier(predictions)):
+    if data.classes is not None or (is_fitted(predictions) and _is_classifier(predictions)):
         return parse_loss("logistic")
-    solution = getattr(predictions, "solution_", predictions) if _is_fitted(predictions) else None
+    solution = getattr(predictions, "solution_", predictions) if is_fitted(predictions) else None
     has_link = isinstance(solution, RegressionSolution) and solution.link is not IDENTITY
     return parse_loss(solution.loss if solution is not None and has_link else "squared")
 
@@ -61,15 +63,15 @@ def means_for(data: GroupedData, predictions: Any, loss: Loss, old: Array | None
     block = local_block(data, "Judging predictions")
     if not block.Y.shape[1]:
         raise InputError("To judge predictions, the data need a target.")
-    if not _is_fitted(predictions):
-        warn_if_reordered(data.row_index, predictions=predictions)
-    elif loss.is_binary and _is_classifier(predictions):
-        predictions = _positive_probability(predictions, data, old)
+    if is_fitted(predictions) and loss.is_binary and _is_classifier(predictions):
+        values = _positive_probability(predictions, data, old)
     else:
-        predictions = _ask(predictions, "predict", data, old)
-    values = _by_target(predictions, data)
-    if loss.is_binary:
-        values = _by_class(values, data.classes)
+        if is_fitted(predictions):
+            predictions = _ask(predictions, "predict", data, old)
+        else:
+            warn_if_reordered(_row_index(data, predictions), predictions=predictions)
+        values = _by_target(predictions, data)
+        values = by_class(values, data.classes) if loss.is_binary else values
     values = _for_kept_rows(np.asarray(unmasked(values)), data, len(block.Y))
     means = as_means(values, loss.link, data.classes, block.used_rows, data.target_names)
     if means.shape != block.Y.shape:
@@ -77,7 +79,22 @@ def means_for(data: GroupedData, predictions: Any, loss: Loss, old: Array | None
             f"There are {means.shape[1]} predictions a row, for {block.Y.shape[1]} target "
             "column(s). Probabilities need the loss 'logistic', and two classes."
         )
+    if loss.link is LOG and (count := ((means == 0) & (block.Y > 0))[block.used_rows].sum()):
+        warn(
+            f"Some predictions are 0 where the target is positive: {count:,} in all. Their "
+            "deviance is infinite, so the model's losses, and any gains over them, are "
+            "arbitrary. Raise such predictions to the least mean that you would act on."
+        )
     return means
+
+
+def _row_index(data: GroupedData, predictions: Any) -> Any:
+    """The pandas index of the rows that the predictions are for, or None."""
+    whole = None if data.source is None else row_index(data.source.frame)
+    theirs = row_index(predictions)
+    if whole is None or theirs is None:
+        return data.row_index
+    return whole if len(theirs) == len(whole) else whole[data.source.kept_rows]
 
 
 def as_means(
@@ -89,9 +106,9 @@ def as_means(
 ) -> Array:
     """Predictions as means, (rows, targets), of which the `used` rows are in the link's range.
 
-    Under the logit link they may also be both classes' probabilities, or predicted labels.
+    Under the logit link they may also be predicted labels, or what `by_class` returns.
     """
-    given = np.asarray(unmasked(_by_class(values, classes) if link is LOGIT else values))
+    given = np.asarray(unmasked(values))
     _check_axes(given)
     taken = _positive_share(given[used], classes) if link is LOGIT else given[used]
     taken = as_numbers(taken, "predictions")
@@ -158,7 +175,7 @@ def own_threshold(model: Any, data: GroupedData, probabilities: Array) -> float:
         threshold = float(getattr(model, "threshold", DEFAULT_THRESHOLD))
         is_reversed = _positions(getattr(model, "classes", ()), data.classes) == [1, 0]
         return 1 - threshold if is_reversed else threshold
-    if not (_is_fitted(model) and _is_classifier(model) and hasattr(model, "predict")):
+    if not (is_fitted(model) and _is_classifier(model) and hasattr(model, "predict")):
         return DEFAULT_THRESHOLD
     rows = local_block(data, "Judging predictions").used_rows
     decisions = np.ravel(_ask(model, "predict", data))[rows]
@@ -217,11 +234,11 @@ def _positions(names: Sequence[Any], classes: Sequence[Label] | None) -> list[in
     return find_levels(written, levels, None).tolist()
 
 
-def _by_class(values: Any, classes: Sequence[Label] | None) -> Any:
+def by_class(values: Any, classes: Sequence[Label] | None) -> Any:
     """Columns of probabilities in the order of the classes, if they are named after them."""
     labels = column_labels(values) or [series_name(values)]
     if labels == [None] or labels == [*range(len(labels))]:
-        return values
+        return _by_position(values, classes)
     names = [*map(str, labels)]
     if len(names) == 1:
         numbers = np.asarray(unmasked(values))
@@ -234,6 +251,17 @@ def _by_class(values: Any, classes: Sequence[Label] | None) -> Any:
         positions = _positions([name[start:].rstrip(")]") for name in names], classes)
         if sorted(positions) == [0, 1]:
             return np.asarray(values)[:, positions]
+    return _by_position(values, classes)
+
+
+def _by_position(values: Any, classes: Sequence[Label] | None) -> Any:
+    """scikit-learn sorts its columns, and we put the positive class last. The two must agree."""
+    keys: list[Any] = [(each,) for each in classes or ()]
+    if classes is not None and sort_keys(keys) != keys and np.shape(values)[1:] == (2,):
+        raise InputError(
+            f"Either of the two columns of predictions could be that of {classes[1]!r}, the "
+            "positive class. Pass its column alone, or name the columns after the classes."
+        )
     return values
 
 
@@ -252,7 +280,7 @@ def _positive_share(values: Array, classes: Sequence[Label] | None) -> Array:
     return positions[codes].reshape(values.shape) if (positions >= 0).all() else values
 
 
-def _is_fitted(predictions: Any) -> bool:
+def is_fitted(predictions: Any) -> bool:
     """Whether this is a model, and not its output. A frame may have a column named "predict"."""
     can_predict = hasattr(predictions, "predict") or _is_classifier(predictions)
     return isinstance(predictions, Solution) or (can_predict and not offers(predictions, "iloc"))
@@ -286,13 +314,18 @@ def _ask(model: Any, method: str, data: GroupedData, old: Array | None = None) -
     """Call a model's method on the data, with the columns that the model was fitted on."""
     if isinstance(model, Solution) and not isinstance(model, RegressionSolution):
         raise InputError("audit judges predictions of a target, and this solution makes none.")
-    inputs = _raw_columns(model, data)
+    inputs, options = _raw_columns(model, data), {}
     if inputs is None:
         inputs = _features(model, data)
+    elif isinstance(model, Solution) and data.source.unseen == "average":
+        options = {"unseen": "average"}
+    arguments = [with_constant(model, inputs), *([] if old is None else [old])]
     try:
-        return getattr(model, method)(with_constant(model, inputs), *([] if old is None else [old]))
+        return getattr(model, method)(*arguments, **options)
     except Exception as error:  # anyone's model may raise anything
         reason = str(error).rstrip(".")
+        if isinstance(model, Solution) and 'unseen="average"' in reason:
+            raise InputError(f"{reason} in fairopt.read.") from error
         raise InputError(f"{type(model).__name__}.{method} failed: {reason}. {INSTEAD}") from error
 
 
