@@ -249,7 +249,7 @@ def _draw_levels(effect: Effect, scales: _Scales, ax: Axes) -> int:
     low, middle, high = _band(effects, errors, link)
     places = np.arange(len(order))
     ax.errorbar(middle, places, xerr=[middle - low, high - middle], fmt="o", color=FAIR, ms=4)
-    labels = [_short(label_text(level), LABEL_WIDTH) for level in effect.values[order]]
+    labels = _told_apart([*map(label_text, effect.values[order])])
     ax.set_yticks(places, labels, **AS_TEXT)
     ax.set_ylim(len(order) - 0.5, -0.5)
     ax.axvline(float(_shown(0.0, link)), color=FAINT, linewidth=1, zorder=0)
@@ -313,6 +313,15 @@ def _value_axis(x: Array, middle: float, ax: Axes) -> None:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
         if np.ptp(x) >= THOUSANDS:
             ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+
+
+def _told_apart(texts: Sequence[str]) -> list[str]:
+    """Short labels. They grow, to at most twice the width, while any two would read the same."""
+    for width in range(LABEL_WIDTH, 2 * LABEL_WIDTH + 1, 2):
+        labels = [_short(text, width) for text in texts]
+        if len({*labels}) == len(labels):
+            break
+    return labels
 
 
 def _short(text: str, width: int) -> str:

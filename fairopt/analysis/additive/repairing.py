@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
@@ -17,7 +18,13 @@ from fairopt.model.basis import Basis, Curve
 from fairopt.model.losses import Loss, parse_loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.regression.additive import AdditiveSolution, Profile, features_of
-from fairopt.regression.checks.given import loss_for, means_for, misreading, own_threshold
+from fairopt.regression.checks.given import (
+    given_or_read,
+    loss_for,
+    means_for,
+    misreading,
+    own_threshold,
+)
 from fairopt.regression.problem import FairRegression
 from fairopt.regression.repaired import RepairedLogisticSolution, RepairedSolution, with_old_scores
 from fairopt.regression.solution import Linear
@@ -85,10 +92,7 @@ def repair(
     """
     if not isinstance(data, GroupedData):
         raise InputError(f"repair takes a GroupedData first, not {type(data).__name__}.")
-    if predictions is None:
-        predictions = getattr(data.source, "predictions", None)
-    if predictions is None:
-        raise InputError("repair needs the old model, or its predictions for the rows.")
+    predictions = given_or_read(data, predictions, "repair needs the old model")
     is_default = loss is None
     loss = loss_for(data, predictions, "logistic" if threshold and is_default else loss)
     means = means_for(data, predictions, loss)
@@ -104,7 +108,7 @@ def repair(
         )
     settings = Settings(loss, objective, curves, interactions, seed, threshold)
 
-    old, name = loss.link.score(means[:, 0]), _name_of_old(data)
+    old, name = loss.link.score(means[:, 0]), _name_of_old(data, loss, means)
     extended = with_old_scores(data, old, name)
     known = {len(features_of(data)): OLD_SLOPE_VARIANCE}
     whole = AdditiveFit(extended, settings, cv, known)
@@ -126,9 +130,13 @@ def repair(
     return repaired
 
 
-def _name_of_old(data: GroupedData) -> str:
-    """The column that held the predictions, or else a name that no feature has."""
-    name = getattr(data.source, "prediction", None) or "old prediction"
+def _name_of_old(data: GroupedData, loss: Loss, means: Array) -> str:
+    """The column that held these predictions, or else a name that no feature has."""
+    name = "old prediction"
+    if getattr(data.source, "predictions", None) is not None:
+        with quietly(), suppress(InputError):  # the column may be another model's
+            if np.array_equal(means, means_for(data, data.source.predictions, loss)):
+                name = data.source.prediction
     while name in [feature.column for feature in features_of(data)]:
         name = f"({name})"
     return name

@@ -18,7 +18,13 @@ from fairopt.errors import InputError, keeps_warnings, warn
 from fairopt.model.losses import Loss
 from fairopt.model.losses.logistic import DEFAULT_THRESHOLD
 from fairopt.optim.problem import Problem, pooled_fit
-from fairopt.regression.checks.given import loss_for, means_for, misreading, own_threshold
+from fairopt.regression.checks.given import (
+    given_or_read,
+    loss_for,
+    means_for,
+    misreading,
+    own_threshold,
+)
 from fairopt.regression.problem import FairRegression
 from fairopt.validation.bootstrap import Change, estimate
 from fairopt.validation.check import cross_validate
@@ -43,7 +49,7 @@ class _Check(NamedTuple):
 @keeps_warnings
 def audit(
     data: GroupedData,
-    predictions: Any,
+    predictions: Any = None,
     loss: str | Loss | None = None,
     objective: str = "mean",
     *,
@@ -72,7 +78,8 @@ def audit(
         whole table. An object's `predict` is given the columns that it names, from the frame that
         `read` was given or else from the features. Under the logistic loss, predictions are the
         positive class's probabilities or predicted labels, and an object's `predict_proba` is
-        used. Under the Poisson, Gamma and Tweedie losses they are means.
+        used. Under the Poisson, Gamma and Tweedie losses they are means. By default, the column
+        that `read` was given as `prediction`.
     loss : str or Loss, optional
         As for `FairRegression`. By default "logistic" for a classifier, a target that was read as
         classes, or with `threshold`; a fairopt model's own, if it has a link; and else "squared".
@@ -112,6 +119,7 @@ def audit(
     if not isinstance(data, GroupedData):
         raise InputError(f"audit takes a GroupedData first, not {type(data).__name__}.")
     block = local_block(data, "An audit")
+    predictions = given_or_read(data, predictions, "audit needs a model")
     if loss is None and (by_class or threshold is not None):
         loss = "logistic"
     loss = loss_for(data, predictions, loss)

@@ -43,6 +43,15 @@ THRESHOLD_NAMES = ("best_threshold_", "threshold")
 INSTEAD = "Pass its predictions instead."
 
 
+def given_or_read(data: GroupedData, predictions: Any, need: str) -> Any:
+    """The predictions, or else the column that `read` was given as `prediction`."""
+    if predictions is None:
+        predictions = getattr(data.source, "predictions", None)
+    if predictions is None:
+        raise InputError(f"{need}, or its predictions for the rows.")
+    return predictions
+
+
 def loss_for(data: GroupedData, predictions: Any, loss: str | Loss | None = None) -> Loss:
     """The loss that was named, or else the one that the target or the fitted object calls for."""
     if loss is not None:

@@ -121,3 +121,22 @@ def test_an_additive_problem_file_is_linear_to_tune_and_frontier(table, tmp_path
     problem, linear = fo.load_problem(tmp_path / "problem.toml"), fo.FairRegression(read(table))
     assert fo.tune(problem).value == pytest.approx(fo.tune(linear).value)
     assert fo.frontier(problem, 2)[-1].worst == pytest.approx(linear.solve().worst, rel=1e-4)
+
+
+def test_the_column_of_predictions_is_used_only_if_no_others_are_given(table):
+    frame = table.assign(score=-table.x)
+    data = read(frame, prediction="score")
+    expected = ((frame.score - frame.y) ** 2).groupby(frame.sex).mean().to_dict()
+    assert fo.audit(data, cv=0).group_losses == pytest.approx(expected)
+    assert fo.repair(data).prediction == fo.repair(data, frame.score).prediction == "score"
+    with pytest.raises(fo.InputError, match="needs the old model's output"):
+        fo.repair(data, frame.x).predict(frame)
+    with pytest.raises(fo.InputError, match="audit needs a model"):
+        fo.audit(read(table))
+
+
+def test_long_levels_that_differ_in_the_middle_get_different_labels(table):
+    jobs = table.job.map({"a": "Married-civ-spouse", "b": "Married-AF-spouse"})
+    model = fo.fit(read(table.assign(job=jobs)))
+    figure = fo.plot_effects(model, "job", Figure().subplots())
+    assert {label.get_text() for label in figure.axes[0].get_yticklabels()} == {*jobs}
