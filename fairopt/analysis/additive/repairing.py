@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
@@ -111,6 +112,7 @@ def repair(
     old, name = loss.link.score(means[:, 0]), _name_of_old(data, loss, means)
     extended = with_old_scores(data, old, name)
     known = {len(features_of(data)): OLD_SLOPE_VARIANCE}
+    cv = list(cv) if isinstance(cv, Iterator) else cv  # it is read twice
     whole = AdditiveFit(extended, settings, cv, known)
     folds = make_folds(extended, cv, whole.settings.seed)
     held_out = _cross_fitted(whole, folds, known)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy.special import expit
+from sklearn.model_selection import KFold
 
 import fairopt as fo
 
@@ -140,3 +141,10 @@ def test_long_levels_that_differ_in_the_middle_get_different_labels(table):
     model = fo.fit(read(table.assign(job=jobs)))
     figure = fo.plot_effects(model, "job", Figure().subplots())
     assert {label.get_text() for label in figure.axes[0].get_yticklabels()} == {*jobs}
+
+
+def test_repair_takes_its_folds_from_an_iterator(table):
+    once, listed = (
+        fo.repair(read(table), table.x, cv=cv) for cv in (KFold(3).split(table), KFold(3))
+    )
+    assert once.summary().worst == listed.summary().worst

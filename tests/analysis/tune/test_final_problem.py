@@ -124,8 +124,8 @@ def test_out_of_time_it_says_so_and_keeps_the_ordinary_weights():
     ("problem", "options", "message"),
     [
         (fo.FairRegression(DATA, cap=99), {}, "cap"),
-        (fo.FairColumnSelection(DATA, 1), {}, "not a FairColumnSelection"),
-        (DATA, {}, "not a GroupedData"),
+        (fo.FairColumnSelection(DATA, 1), {}, "not FairColumnSelection"),
+        (DATA, {}, "not GroupedData"),
         (fo.FairRegression(DATA), {"cv": 1}, "cv must be"),
         (fo.FairRegression(DATA), {"seed": -1}, "seed must be"),
         (fo.FairRegression(DATA), {"solver": "fast", "cv": 1}, "Unknown solver 'fast'"),
