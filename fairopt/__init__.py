@@ -1,4 +1,4 @@
-"""Linear models that minimise the worst group's error, with a proof of how good each answer is.
+"""Models that minimise the worst group's error, with a proof of how good each answer is.
 
 Names load on first use, which keeps `import fairopt` and the command line quick to start.
 """
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from fairopt.released import register_former_modules
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 register_former_modules()
 
