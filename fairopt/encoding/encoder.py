@@ -21,6 +21,7 @@ from fairopt.data.arrays import side_by_side, to_dense
 from fairopt.data.frames import row_as_frame
 from fairopt.data.plain import read_number
 from fairopt.data.sources import InMemory, Partitions
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Label, Matrix
 from fairopt.encoding import statistics
 from fairopt.encoding.feature_kinds import (
@@ -143,8 +144,15 @@ class Encoding:
             return sparse.vstack(rows, format="csr")
         ends = np.cumsum([len(pieces[0]) for pieces in runs])
         matrix = np.zeros((ends[-1], self.width))
-        for pieces, out in zip(runs, np.split(matrix, ends[:-1]), strict=True):
-            _fill(out, pieces[1:], self.slices)
+        parts = [*zip(np.split(matrix, ends[:-1]), runs, strict=True)]
+
+        def fill(part: tuple[Array, SideBySide]) -> None:
+            _fill(part[0], part[1][1:], self.slices)
+
+        if len(parts) > 1:
+            parallel_map(fill, parts)
+        else:  # one row to predict should not wait for BLAS's thread count to be read
+            fill(parts[0])
         return matrix
 
     def averaged(self, chunk: Chunk, columns: Columns, keep: Array) -> Averaged:

@@ -6,16 +6,17 @@ The pass parses every cell, so it may keep what it parsed, and spare the later p
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairopt.data.sources import InMemory, Partitions
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
 from fairopt.encoding.roles import Columns
 from fairopt.errors import Message, Option, OptionError
@@ -45,6 +46,10 @@ VARIED_SHARE = 0.1  # different numbers, as a share of the cells, that mark a me
 COUNTER_RANGE = 1.2  # a row counter spans at most this many times its number of rows
 FEWEST_IDS = 10  # fewer different values than this say nothing of what a column is
 INFINITY = re.compile(r"[-+]?(inf|Inf|Infinity)")  # as Python, R and Java write it
+#: Threads pay from this many rows in a chunk.
+THREADED_ROWS = 10_000
+
+T = TypeVar("T")
 
 
 class Misfits(NamedTuple):
@@ -140,7 +145,8 @@ _Gathered: TypeAlias = tuple[TableEvidence, list[tuple[Chunk, int]] | None]
 def _gather(columns: Columns, measured: Collection[str], hold: bool, chunk: Chunk) -> _Gathered:
     for copy, first in columns.copies.items():
         _check_copy(chunk, copy, first)
-    parsed = {name: _coded_if_repeating(chunk.columns[name]) for name in columns.used}
+    cells = _by_column(lambda name: _coded_if_repeating(chunk.columns[name]), chunk, columns.used)
+    parsed = dict(zip(columns.used, cells, strict=True))
     chunk = chunk._replace(columns=chunk.columns | parsed)
     target = None if columns.target is None else _few_values(chunk.columns[columns.target])
     evidence, originals = {}, dict(chunk.originals)
@@ -202,7 +208,7 @@ def _few_values(cells: Cells) -> frozenset[str] | None:
     return frozenset(_different(cells).to_pylist())
 
 
-def _examine_all(chunk: Chunk, names: Sequence[str]) -> Iterator[tuple[str, Evidence, Array]]:
+def _examine_all(chunk: Chunk, names: Sequence[str]) -> list[tuple[str, Evidence, Array]]:
     """Each column's evidence, and its numbers under the likelier mark."""
     # Arrow compiles a pattern at each call, so the first cells of all columns are read in one.
     texts = [name for name in names if is_text(chunk.columns[name])]
@@ -212,8 +218,17 @@ def _examine_all(chunk: Chunk, names: Sequence[str]) -> Iterator[tuple[str, Evid
         values, bad = read_numbers(pa.concat_arrays(starts), ",")
         by_column = map(Numbers, np.split(values, len(texts)), np.split(bad, len(texts)))
         with_comma = dict(zip(texts, by_column, strict=True))
-    for name in names:
-        yield name, *_examine(chunk, name, with_comma.get(name))
+
+    def examine(name: str) -> tuple[str, Evidence, Array]:
+        return name, *_examine(chunk, name, with_comma.get(name))
+
+    return _by_column(examine, chunk, names)
+
+
+def _by_column(function: Callable[[str], T], chunk: Chunk, names: Sequence[str]) -> list[T]:
+    """A function of each named column. Arrow's work on long columns can share the cores."""
+    is_long = len(chunk.rows) >= THREADED_ROWS
+    return parallel_map(function, names) if is_long else [*map(function, names)]
 
 
 def _examine(chunk: Chunk, name: str, start_with_comma: Numbers | None) -> tuple[Evidence, Array]:
