@@ -21,16 +21,17 @@ from fairopt.data.block import Block
 from fairopt.data.grouped import GroupedData, with_features
 from fairopt.data.plain import plain, read_number
 from fairopt.data.sources import InMemory, Partitions, flat_map
-from fairopt.data.sources.local import Streamed
+from fairopt.data.sources.local import Recomputed, Streamed
 from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array, Matrix
 
 #: Rows are expanded so many at a time, and at most so many numbers of Z.
-RUN_ROWS = 2500
+RUN_ROWS = 6000
 RUN_NUMBERS = 2**20
-#: A Z of more numbers is not kept, but made again in each pass, in blocks of the second size.
+#: A Z of more numbers is not kept, but made again in each pass, in blocks of one such run.
 MAX_KEPT = 2**25
-BLOCK_NUMBERS = 2**21
+#: The most of those blocks that are in work at once.
+STREAMS = 4
 #: A curve is drawn at its knots, and at so many even steps.
 GRID_POINTS = 64
 
@@ -253,7 +254,7 @@ class Basis:
     def apply(self, X: Matrix, width: int, function: Callable[[Array], Array]) -> Array:
         """A function of Z's transpose with `width` numbers a row, without forming all of Z."""
         result = np.empty((X.shape[0], width))
-        step = min(RUN_ROWS, 1 + RUN_NUMBERS // max(self.width, 1))
+        step = self._run_rows
 
         def fill(start: int) -> None:
             result[start : start + step] = function(self._transposed(X[start : start + step]))
@@ -264,13 +265,16 @@ class Basis:
     def expand_data(self, data: GroupedData) -> GroupedData:
         """The same rows and groups, with Z for the features. A large Z is never held whole."""
         rows: Partitions[Block]
-        pieces = partial(_pieces, 1 + BLOCK_NUMBERS // self.width)
+        pieces = partial(_pieces, self._run_rows)
         if data.rows.why_not_local:
             rows = data.rows.map(pieces).map(self._expand_block)
         elif data.n_rows * self.width <= MAX_KEPT:
             rows = InMemory([*flat_map(self._expand_block, data.rows.local())])
         else:
-            rows = Streamed(partial(flat_map, pieces, data.rows.local())).map(self._expand_block)
+            blocks = [block for block in flat_map(pieces, data.rows.local()) if block.cells]
+            shares = [blocks[first::STREAMS] for first in range(min(STREAMS, len(blocks)))]
+            streams = [Streamed(partial(iter, share)) for share in shares]
+            rows = Recomputed(streams).map(self._expand_block)
         return with_features(data, rows)
 
     def with_terms(self, changed: Mapping[int, Term]) -> Basis:
@@ -300,6 +304,10 @@ class Basis:
         if any(f.term >= len(terms) or len(f.coef) != terms[f.term].width for f in factors):
             raise ValueError("a factor needs a term, and a coefficient for each of its columns")
         return cls(terms, factors)
+
+    @property
+    def _run_rows(self) -> int:
+        return min(RUN_ROWS, 1 + RUN_NUMBERS // max(self.width, 1))
 
     def _transposed(self, X: Matrix) -> Array:
         X = X.tocsc() if sparse.issparse(X) else X

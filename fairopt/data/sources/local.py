@@ -14,8 +14,9 @@ from scipy import sparse
 from fairopt.data.arrays import as_numbers
 from fairopt.data.block import Alignment, Block, Schema
 from fairopt.data.frames import column_names, warn_if_reordered
-from fairopt.data.sources import Partitions, T, U, current_watcher, flat_map
+from fairopt.data.sources import Partitions, T, U, current_watcher, flat_map, watching_passes
 from fairopt.data.sources.distributed import computed_together
+from fairopt.data.threads import parallel_map
 from fairopt.data.types import Array
 from fairopt.errors import InputError, listing, quietly
 
@@ -113,6 +114,24 @@ class Streamed(Partitions[T]):
             raise InputError("The data have no rows.")
         self.n_parts = done
         return merge(results)
+
+
+class Recomputed(Partitions[T]):
+    """Streams that are made from rows in memory, and so can be read side by side."""
+
+    why_not_local = Streamed.why_not_local
+
+    def __init__(self, streams: Sequence[Partitions[T]]) -> None:
+        self._streams = streams
+
+    def map(self, function: Callable[[T], list[U]]) -> Partitions[U]:
+        """Apply `function` again in each pass."""
+        return Recomputed([stream.map(function) for stream in self._streams])
+
+    def fold(self, function: Callable[[T], U], merge: Callable[[Sequence[U]], U]) -> U:
+        """Fold each stream in a thread."""
+        with watching_passes(lambda done, total: None):  # one stream's count is not the pass's
+            return merge(parallel_map(lambda stream: stream.fold(function, merge), self._streams))
 
 
 def _mapped_source(

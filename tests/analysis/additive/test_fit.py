@@ -194,7 +194,7 @@ def test_rows_of_weight_zero_count_for_nothing():
 def test_a_sample_makes_the_choices_and_all_rows_the_fit(monkeypatch):
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 700)
     monkeypatch.setattr(basis, "MAX_KEPT", 1000)
-    monkeypatch.setattr(basis, "BLOCK_NUMBERS", 10_000)
+    monkeypatch.setattr(basis, "RUN_ROWS", 300)
     labels = {"group": GROUPS, "sign": X[:, 2] > 0}
     data = fo.GroupedData(X, Y, labels, overlapping=True)
     cv = [*GroupKFold(3).split(X, groups=np.arange(len(Y)) // 10)]
