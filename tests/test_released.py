@@ -109,15 +109,18 @@ def test_the_released_manual_runs(version, page, cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "printed"),
+    ("version", "name", "printed"),
     [
-        ("fair_against_pooled", "ordinary"),
-        ("paper_credit", "optimum at equal rank"),
-        ("paper_synthetic", "0.503"),
+        ("0.1.0", "fair_against_pooled", "ordinary"),
+        ("0.1.0", "paper_credit", "optimum at equal rank"),
+        ("0.1.0", "paper_synthetic", "0.503"),
+        ("0.2.0", "table_to_evidence", "holds"),
     ],
 )
-def test_released_examples_that_have_since_changed_run(name, printed, tmp_path, credit_stand_in):
-    (tmp_path / "example.py").write_text(released("0.1.0", f"examples/{name}.py"), "utf-8")
+def test_released_examples_that_have_since_changed_run(
+    version, name, printed, tmp_path, credit_stand_in
+):
+    (tmp_path / "example.py").write_text(released(version, f"examples/{name}.py"), "utf-8")
     small = {
         "paper_credit": [credit_stand_in, "--samples=1", "--runs=2"],
         "paper_synthetic": ["--runs=2"],
