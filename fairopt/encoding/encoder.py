@@ -144,15 +144,12 @@ class Encoding:
             return sparse.vstack(rows, format="csr")
         ends = np.cumsum([len(pieces[0]) for pieces in runs])
         matrix = np.zeros((ends[-1], self.width))
-        parts = [*zip(np.split(matrix, ends[:-1]), runs, strict=True)]
+        parts = np.split(matrix, ends[:-1])
 
-        def fill(part: tuple[Array, SideBySide]) -> None:
-            _fill(part[0], part[1][1:], self.slices)
+        def fill(run: int) -> None:
+            _fill(parts[run], runs[run][1:], self.slices)
 
-        if len(parts) > 1:
-            parallel_map(fill, parts)
-        else:  # one row to predict should not wait for BLAS's thread count to be read
-            fill(parts[0])
+        parallel_map(fill, range(len(runs)))
         return matrix
 
     def averaged(self, chunk: Chunk, columns: Columns, keep: Array) -> Averaged:

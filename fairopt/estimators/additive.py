@@ -51,7 +51,7 @@ class AdditiveEstimator(FairEstimator):
             the positive class.
         """
         rows = self._checked_rows(X)
-        return self.solution_._explanation(rows, row_index(X))
+        return self.solution_.explain_encoded(rows, row_index(X))
 
     def _fitted(self, data: GroupedData, loss: str | Loss, **more: Any) -> AdditiveSolution:
         data.encoding = self._encoding

@@ -120,7 +120,7 @@ class AdditiveSolution(RegressionSolution):
             "intercept".
         """
         X = row_as_frame(X)
-        return self._explanation(self._inputs(X, unseen), row_index(X))
+        return self.explain_encoded(self._inputs(X, unseen), row_index(X))
 
     def effects(self) -> list[Effect]:
         """Each term's curve or levels, with standard errors: the numbers behind `plot_effects`.
@@ -154,7 +154,8 @@ class AdditiveSolution(RegressionSolution):
     def _inputs(self, X: Any, unseen: str | None) -> Matrix:
         return self._matrix(X, self.basis.span, unseen)
 
-    def _explanation(self, X: Matrix, index: Any) -> Any:
+    def explain_encoded(self, X: Matrix, index: Any) -> Any:
+        """`explain` for rows such as `scores` takes. `index` labels the result's rows."""
         import pandas as pd
 
         names, means = self.basis.names, np.array([each.mean for each in self.profiles])

@@ -84,7 +84,7 @@ class RepairedSolution(AdditiveSolution):
     def explain(self, X: Any, predictions: Any = None, *, unseen: str | None = None) -> Any:
         """Each row's terms, as for `AdditiveSolution`. The parameters are those of `predict`."""
         X = row_as_frame(X)
-        return self._explanation(self._inputs(_paired(X, predictions), unseen), row_index(X))
+        return self.explain_encoded(self._inputs(_paired(X, predictions), unseen), row_index(X))
 
     def summary(self, data: GroupedData | None = None, predictions: Any = None) -> Printed:
         """Each group's loss before and after the repair, on new rows, and the correction's terms.

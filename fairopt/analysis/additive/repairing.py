@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fairopt.analysis.additive.fitting import AdditiveFit, Settings, default_loss
+from fairopt.analysis.additive.selection import effects_on
 from fairopt.analysis.tune.path import Groups, expected_worst
 from fairopt.data.grouped import GroupedData, cells_of, local_block
 from fairopt.data.labels import label_text
@@ -103,10 +104,9 @@ def repair(
     if misread := misreading(data, means):
         raise InputError(misread)
     if threshold is None:
-        is_binary = loss.is_binary
-        threshold = (
-            own_threshold(predictions, data, means[:, 0]) if is_binary else DEFAULT_THRESHOLD
-        )
+        threshold = DEFAULT_THRESHOLD
+        if loss.is_binary:
+            threshold = own_threshold(predictions, data, means[:, 0])
     settings = Settings(loss, objective, curves, interactions, seed, threshold)
 
     old, name = loss.link.score(means[:, 0]), _name_of_old(data, loss, means)
@@ -214,14 +214,24 @@ def _standard_error(values: Array, weights: Array) -> float:
 
 def _unchanged(whole: AdditiveFit, alone: GroupedData, name: str) -> AdditiveSolution:
     """The old model, as the one point of a problem whose slope on its score is held at one."""
-    settings, ends = whole.settings, whole.chosen.basis.terms[-1].grid()[[0, -1], 0]
-    knots = np.unique(ends)
-    line = Curve(name, 0.0, 1.0, knots, np.arange(len(knots)) * 1.0, 0, np.zeros(0), False, None)
+    settings, sample = whole.settings, whole.sample
+    knots = np.unique([sample.low[-1], sample.high[-1]])
+    line = Curve(
+        name=name,
+        center=0.0,
+        scale=1.0,
+        knots=knots,
+        positions=np.arange(len(knots), dtype=float),
+        n_waves=0,
+        steps=np.zeros(0),
+        flat=False,
+        imputed=None,
+    )
+    basis = Basis((line,))
     fixed: dict[str, Any] = {"bounds": (1.0, 1.0), "blend": 0.0, "threshold": settings.threshold}
     with quietly():
         solution = FairRegression(alone, whole.linear.loss, intercept=False, **fixed).solve()
-    old, weights = whole.sample.X[:, [-1]] @ np.ones(1), whole.sample.targets.weights
-    mean = np.average(old, weights=weights)
-    spread = np.sqrt(np.average((old - mean) ** 2, weights=weights))
+    old = basis.expand(sample.X[:, [-1]])
+    (mean,), (spread,) = effects_on(old, basis, np.ones(1), sample.targets.weights)
     profile = Profile(float(mean), float(spread), np.zeros(len(knots)))
-    return whole.model(solution, Basis((line,)), (profile,), tuning=None)
+    return whole.model(solution, basis, (profile,), tuning=None)

@@ -38,6 +38,8 @@ MAX_NUMBERS = 2**25
 #: rows. A ridge of this share of the Hessian's diagonal sets it to zero. It is well above the
 #: rounding error of subtracting Hessians.
 DAMPING = 1e-10
+#: A row whose own Newton step is shorter than this is fitted all but perfectly.
+SHORT_STEP = 1e-5
 
 
 def has_curvature(loss: Loss) -> bool:
@@ -77,7 +79,7 @@ def parabolas(loss: Loss, target: Array, scores: Array) -> tuple[Array, Array, A
         return losses, slopes, curvatures
     least = np.divide(slopes**2, 2 * losses, out=np.zeros(losses.shape), where=losses > 0)
     # Near a perfect fit the quotient is mostly rounding error, and the true curvature is enough.
-    is_far = np.abs(slopes) > np.sqrt(DAMPING) * curvatures
+    is_far = np.abs(slopes) > SHORT_STEP * curvatures
     return losses, slopes, np.maximum(curvatures, least * is_far)
 
 
@@ -144,9 +146,8 @@ class Quadratics:
             withheld = self._sums(fold.withheld_rows(self.problem.data))
         training = Sums(*map(np.subtract, self.all_rows, withheld))
         if training.counts.sum() in training.at_ends.sum(axis=0):
-            fold_problem(
-                self.problem, fold.training_data(self.problem.data)
-            )  # says why there is no fit
+            # With one class, or only zeros, there is no fit. The problem refuses, and says why.
+            fold_problem(self.problem, fold.training_data(self.problem.data))
         return QuadraticFits(self, training, test, test_rows)
 
     def newton_step(self, sums: Sums, weights: Array) -> Array:
